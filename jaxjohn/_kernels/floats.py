@@ -1,0 +1,60 @@
+"""Floating-point tools: exact scaling, and products that survive cancellation."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels.linalg import matmul
+
+
+def roundoff(x: Array) -> float:
+    """The largest relative error of one rounding in the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).eps) / 2
+
+
+def power_of_two(x: Array) -> Array:
+    """`x >= 0` rounded down to a power of two whose reciprocal is a normal number too.
+
+    Scaling by it is exact, so it changes no answer.
+    """
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{info.bits}"))
+    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
+    return lax.clamp(info.tiny, power, 1 / info.tiny)
+
+
+def column_scale(rows: Array) -> Array:
+    """The power of two that brings each column's largest entry into [1, 2)."""
+    return power_of_two(jnp.abs(rows).max(0))
+
+
+def sensitivity(transform: Array, norms: Array) -> Array:
+    """How many roundoffs `|a @ transform|` can move when every entry is rounded, for `|a| <= norms`.
+
+    An entry of either operand may also be flushed to zero, which counts near the dtype's limits.
+    """
+    flush = jnp.where(norms > 0, jnp.finfo(norms.dtype).tiny / roundoff(norms), 0)[:, None]
+    return jnp.linalg.norm(((norms[:, None] + flush) * (jnp.abs(transform) + flush)).sum(0))
+
+
+def extra_bits(left: Array) -> int:
+    """How many bits `accurate_matmul(left, ...)` gains over a plain product."""
+    return (jnp.finfo(left.dtype).nmant - 1 - math.ceil(math.log2(left.shape[1]))) // 2
+
+
+def accurate_matmul(left: Array, right: Array) -> Array:
+    """`left @ right` with `extra_bits` more precision, by Ozaki's splitting.
+
+    The leading bits of the operands lie on a grid coarse enough for their product to be exact,
+    which leaves rounding only in the small remainder.
+    """
+    grid = 2.0 ** -extra_bits(left)
+
+    def leading(x: Array, axis: int) -> Array:
+        unit = power_of_two(jnp.abs(x).max(axis, keepdims=True) * grid)
+        return jnp.round(x / unit) * unit
+
+    left_high, right_high = leading(left, 1), leading(right, 0)
+    remainder = matmul(left_high, right - right_high) + matmul(left - left_high, right)
+    return matmul(left_high, right_high) + remainder

@@ -1,0 +1,86 @@
+"""Every read of all n rows goes through this module."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels.linalg import matmul
+
+# Up to this width, a sum of columns is several times faster than XLA's matrix product.
+_NARROW = 6
+_BLOCK_ENTRIES = 2**18
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """`rows' diag(weights) rows`."""
+    return matmul(rows.T * weights, rows)
+
+
+def scores(rows: Array, transform: Array) -> Array:
+    """The squared norm of each row of `rows @ transform`."""
+    width, outputs = transform.shape
+    if width > _NARROW:
+        return jnp.square(matmul(rows, transform)).sum(1)
+    products = (sum(rows[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
+    return jnp.asarray(sum(jnp.square(product) for product in products))
+
+
+def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Apply a function giving one number per row block by block, to bound its temporaries."""
+    n, d = rows.shape
+    size = min(n, max(d, _BLOCK_ENTRIES // d))
+    if size == n:
+        return function(rows)
+
+    def fill(block: Array, result: Array) -> Array:
+        # Slices are clamped, so the last block overlaps the one before it.
+        values = function(lax.dynamic_slice_in_dim(rows, block * size, size))
+        return lax.dynamic_update_slice_in_dim(result, values, block * size, 0)
+
+    return lax.fori_loop(0, -(-n // size), fill, jnp.zeros(n, rows.dtype))
+
+
+def all_finite(rows: Array) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return jnp.isfinite(rows).all()
+
+
+def take(rows: Array, indices: Array) -> Array:
+    """The rows at `indices`, which must be in range."""
+    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def largest(values: Array, count: int) -> Array:
+    """Indices of the `count` largest values, best first.
+
+    Compares in float32, where `top_k` is a hundred times faster on CPU.
+    """
+    return lax.top_k(values.astype(jnp.float32), count)[1]
+
+
+def noise(count: int, seed: Array) -> Array:
+    """Numbers in (0, 1] from a hash of position and a uint32 seed.
+
+    Good enough to spread a choice of rows, and unlike `jax.random` nearly free to compile.
+    """
+    bits = lax.iota(jnp.uint32, count) * jnp.uint32(0x9E3779B1) + seed
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return ((bits >> 8) + 1).astype(jnp.float32) * 2.0**-24
+
+
+def sample(n: int, count: int, seed: Array) -> Array:
+    """One random index from each of `count` equal parts of the rows, so sorted input is covered."""
+    positions = (lax.iota(jnp.float32, count) + noise(count, seed)) * (n / count)
+    return jnp.minimum(positions.astype(jnp.int32), n - 1)
+
+
+def seed_from(key: Array | None) -> Array:
+    """A uint32 seed for `noise` that depends on every word of the key."""
+    seed = jnp.uint32(0)
+    if key is not None:
+        for word in jax.random.key_data(key):
+            seed = (seed ^ (seed >> 15) ^ word) * jnp.uint32(0x9E3779B1)
+    return seed

@@ -1,0 +1,123 @@
+"""The numerical row space: its rank, and columns that serve as its coordinates."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.floats import column_scale, roundoff
+from jaxjohn._kernels.linalg import inverse_cholesky
+
+# With no more rows than this, all are examined at once and none is sampled.
+_FEW_ROWS = 256
+
+
+class Span(NamedTuple):
+    """`A = A[:, columns] @ expansion` to rounding, over k = min(n, d) coordinates."""
+
+    columns: Array  # (k,); every column in order unless n < d
+    active: Array  # (k,); the independent coordinates, as many as the rank
+    expansion: Array  # (k, d); zero in the rows that are not active
+    anchors: Array  # indices of rows that span the whole row space
+
+
+def flat_tolerance(x: Array, d: int) -> float:
+    """The size, next to a column's largest entry, below which a residual is rounding noise."""
+    return 8 * roundoff(x) * math.sqrt(d)
+
+
+def find_span(A: Array, seed: Array) -> Span:
+    """The span of all rows. A sample settles it when the sample has full rank."""
+    n, d = A.shape
+    count = 2 * d + 16
+    if n < d:
+        return _eliminate(A, jnp.arange(n, dtype=jnp.int32))[0]
+    sampled = n > max(count, _FEW_ROWS)
+    anchors = kernels.sample(n, count, seed) if sampled else jnp.arange(n, dtype=jnp.int32)
+    full = Span(
+        jnp.arange(d, dtype=jnp.int32), jnp.ones(d, bool), jnp.eye(d, dtype=A.dtype), anchors
+    )
+    if not sampled:
+        return update_if(~_clearly_independent(A), lambda _: _eliminate(A, anchors)[0], full)
+    return _search(A, full, ~_clearly_independent(kernels.take(A, anchors)))
+
+
+def _clearly_independent(rows: Array) -> Array:
+    """Whether the columns are so far from dependent that even their Gram matrix shows it."""
+    scaled = rows / column_scale(rows)
+    matrix = kernels.gram(scaled, jnp.ones(len(rows), rows.dtype))
+    inflation = (jnp.square(inverse_cholesky(matrix)) * jnp.diagonal(matrix)[:, None]).sum()
+    return inflation * flat_tolerance(rows, rows.shape[1]) < 1 / 8
+
+
+class _Search(NamedTuple):
+    span: Span
+    candidates: Array
+    unsettled: Array
+    rounds: Array
+
+
+def _search(A: Array, span: Span, unsettled: Array) -> Span:
+    """Swap in the rows farthest from the candidates' span until no row is outside it."""
+    d = A.shape[1]
+
+    def widen(state: _Search) -> _Search:
+        span, pivots = _eliminate(kernels.take(A, state.candidates), state.candidates)
+        scale = column_scale(kernels.take(A, state.candidates))
+        # Twice the tolerance, so that a row just accepted as flat is not found again.
+        limit = 2 * flat_tolerance(A, d)
+        null = (jnp.eye(d, dtype=A.dtype) - span.expansion) / scale
+        residuals = kernels.scores(A, null)
+        residuals = jnp.where(jnp.isnan(residuals), jnp.inf, residuals)
+        worst = kernels.largest(residuals, len(state.candidates) - d)
+        nullity = d - span.active.sum(dtype=jnp.int32)
+        outside = (nullity > 0) & (residuals[worst[0]] > limit**2 * nullity)
+        unsettled = outside & kernels.all_finite(kernels.take(A, worst))
+        return _Search(span, jnp.concatenate([pivots, worst]), unsettled, state.rounds + 1)
+
+    start = _Search(span, span.anchors, unsettled, jnp.int32(0))
+    return lax.while_loop(lambda s: s.unsettled & (s.rounds < 2 * d + 8), widen, start).span
+
+
+class _Elimination(NamedTuple):
+    residual: Array
+    expansion: Array
+    pivot_rows: Array
+    pivot_columns: Array  # -1 in a slot that has no pivot
+    rank: Array
+
+
+def _eliminate(rows: Array, indices: Array) -> tuple[Span, Array]:
+    """The span of `rows` and its pivots' `indices`, by Gauss-Jordan with complete pivoting."""
+    n, d = rows.shape
+    k, tolerance = min(n, d), flat_tolerance(rows, d)
+    scale = column_scale(rows)
+    slots = jnp.arange(k, dtype=jnp.int32)
+
+    def pivot(state: _Elimination) -> _Elimination:
+        i = lax.argmax(jnp.abs(state.residual).max(1), 0, jnp.int32)
+        j = lax.argmax(jnp.abs(state.residual[i]), 0, jnp.int32)
+        row = jnp.where(jnp.arange(d) == j, 1, state.residual[i] / state.residual[i, j])
+        here = slots == (j if k == d else state.rank)
+        return _Elimination(
+            state.residual - state.residual[:, j, None] * row,
+            jnp.where(here[:, None], row, state.expansion - state.expansion[:, j, None] * row),
+            jnp.where(here, i, state.pivot_rows),
+            jnp.where(here, j, state.pivot_columns),
+            state.rank + 1,
+        )
+
+    def unfinished(state: _Elimination) -> Array:
+        return (state.rank < k) & (jnp.abs(state.residual).max() > tolerance)
+
+    empty = jnp.zeros((k, d), rows.dtype)
+    start = _Elimination(rows / scale, empty, slots, jnp.full_like(slots, -1), jnp.int32(0))
+    end = lax.while_loop(unfinished, pivot, start)
+    columns = slots if k == d else jnp.maximum(end.pivot_columns, 0)
+    # Noise would tie unrelated columns together, and their units could magnify it without limit.
+    kept = jnp.abs(end.expansion) > tolerance / d
+    expansion = jnp.where(kept, end.expansion * scale / scale[columns, None], 0)
+    return Span(columns, end.pivot_columns >= 0, expansion, indices), indices[end.pivot_rows]
