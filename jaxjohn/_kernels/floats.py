@@ -29,13 +29,10 @@ def column_scale(rows: Array) -> Array:
     return power_of_two(jnp.abs(rows).max(0))
 
 
-def sensitivity(transform: Array, norms: Array) -> Array:
-    """How many roundoffs `|a @ transform|` can move when every entry is rounded, for `|a| <= norms`.
-
-    An entry of either operand may also be flushed to zero, which counts near the dtype's limits.
-    """
-    flush = jnp.where(norms > 0, jnp.finfo(norms.dtype).tiny / roundoff(norms), 0)[:, None]
-    return jnp.linalg.norm(((norms[:, None] + flush) * (jnp.abs(transform) + flush)).sum(0))
+def sensitivity(transform: Array, bounds: Array) -> Array:
+    """The roundoffs by which rounding all entries can move `|a @ transform|`, if |a| <= bounds."""
+    moves = matmul(bounds, jnp.abs(transform))
+    return jnp.sqrt(matmul(moves, moves))
 
 
 def extra_bits(left: Array) -> int:

@@ -10,7 +10,8 @@ from jaxjohn._kernels.linalg import matmul
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
 _NARROW = 6
-_BLOCK_ENTRIES = 2**18
+_VECTOR = 16
+_BLOCK_ENTRIES = 2**15
 
 
 def gram(rows: Array, weights: Array) -> Array:
@@ -22,15 +23,22 @@ def scores(rows: Array, transform: Array) -> Array:
     """The squared norm of each row of `rows @ transform`."""
     width, outputs = transform.shape
     if width > _NARROW:
+        if outputs < _VECTOR * 4:  # whole vectors are faster, even with zeros in them
+            transform = jnp.pad(transform, ((0, 0), (0, -outputs % _VECTOR)))
         return jnp.square(matmul(rows, transform)).sum(1)
     products = (sum(rows[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
     return jnp.asarray(sum(jnp.square(product) for product in products))
 
 
+def block_size(n: int, d: int) -> int:
+    """How many rows to handle at a time so that temporaries stay in cache."""
+    return min(n, max(4 * d, _BLOCK_ENTRIES // d))
+
+
 def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
     """Apply a function giving one number per row block by block, to bound its temporaries."""
     n, d = rows.shape
-    size = min(n, max(d, _BLOCK_ENTRIES // d))
+    size = block_size(n, d)
     if size == n:
         return function(rows)
 
@@ -42,14 +50,26 @@ def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
     return lax.fori_loop(0, -(-n // size), fill, jnp.zeros(n, rows.dtype))
 
 
+def peak(values: Array) -> Array:
+    """The largest of some non-negative values, or infinity if any is NaN."""
+    # On CPU a large maximum drops NaN, but a sum does not.
+    return jnp.where(jnp.isnan(values.sum()), jnp.inf, values.max())
+
+
 def all_finite(rows: Array) -> Array:
     """Whether no entry is NaN or infinite."""
-    return jnp.isfinite(rows).all()
+    return jnp.isfinite((rows * 0).sum())
 
 
 def take(rows: Array, indices: Array) -> Array:
     """The rows at `indices`, which must be in range."""
     return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def accumulate(size: int, indices: Array, values: Array) -> Array:
+    """A vector of zeros with `values` added at `indices`, which must be in range."""
+    zeros = jnp.zeros(size, values.dtype)
+    return zeros.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def largest(values: Array, count: int) -> Array:
@@ -58,6 +78,18 @@ def largest(values: Array, count: int) -> Array:
     Compares in float32, where `top_k` is a hundred times faster on CPU.
     """
     return lax.top_k(values.astype(jnp.float32), count)[1]
+
+
+def level_below_top(values: Array, count: int, seed: Array) -> Array:
+    """`values`, with all but a few more than the `count` largest raised to one level.
+
+    On CPU, `top_k` spends most of its time on values that enter its heap and leave it again.
+    """
+    stride = 16
+    if len(values) < stride * count:
+        return values
+    drawn = take(values, sample(len(values), len(values) // stride, seed))
+    return jnp.maximum(values, lax.top_k(drawn, count * 5 // 4 // stride)[0].min())
 
 
 def noise(count: int, seed: Array) -> Array:

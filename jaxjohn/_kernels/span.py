@@ -9,19 +9,22 @@ from jax import Array, lax
 from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.floats import column_scale, roundoff
-from jaxjohn._kernels.linalg import inverse_cholesky
+from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.whitening import inflation
 
 # With no more rows than this, all are examined at once and none is sampled.
 _FEW_ROWS = 256
 
 
 class Span(NamedTuple):
-    """`A = A[:, columns] @ expansion` to rounding, over k = min(n, d) coordinates."""
+    """`B = B[:, columns] @ expansion` to rounding for `B = A / scale`, on k = min(n, d) columns."""
 
     columns: Array  # (k,); every column in order unless n < d
     active: Array  # (k,); the independent coordinates, as many as the rank
     expansion: Array  # (k, d); zero in the rows that are not active
+    scale: Array  # (d,)
     anchors: Array  # indices of rows that span the whole row space
+    residual: Array  # the farthest row's distance from the span, next to the columns' sizes
 
 
 def flat_tolerance(x: Array, d: int) -> float:
@@ -33,13 +36,13 @@ def find_span(A: Array, seed: Array) -> Span:
     """The span of all rows. A sample settles it when the sample has full rank."""
     n, d = A.shape
     count = 2 * d + 16
-    if n < d:
-        return _eliminate(A, jnp.arange(n, dtype=jnp.int32))[0]
     sampled = n > max(count, _FEW_ROWS)
-    anchors = kernels.sample(n, count, seed) if sampled else jnp.arange(n, dtype=jnp.int32)
-    full = Span(
-        jnp.arange(d, dtype=jnp.int32), jnp.ones(d, bool), jnp.eye(d, dtype=A.dtype), anchors
-    )
+    anchors = kernels.sample(n, count, seed) if sampled else lax.iota(jnp.int32, n)
+    if n < d:
+        return _eliminate(A, anchors)[0]
+    ones = jnp.ones(d, A.dtype)
+    identity, zero = jnp.eye(d, dtype=A.dtype), jnp.zeros((), A.dtype)
+    full = Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
     if not sampled:
         return update_if(~_clearly_independent(A), lambda _: _eliminate(A, anchors)[0], full)
     return _search(A, full, ~_clearly_independent(kernels.take(A, anchors)))
@@ -49,8 +52,7 @@ def _clearly_independent(rows: Array) -> Array:
     """Whether the columns are so far from dependent that even their Gram matrix shows it."""
     scaled = rows / column_scale(rows)
     matrix = kernels.gram(scaled, jnp.ones(len(rows), rows.dtype))
-    inflation = (jnp.square(inverse_cholesky(matrix)) * jnp.diagonal(matrix)[:, None]).sum()
-    return inflation * flat_tolerance(rows, rows.shape[1]) < 1 / 8
+    return inflation(matrix, inverse_cholesky(matrix)) * flat_tolerance(rows, rows.shape[1]) < 1 / 8
 
 
 class _Search(NamedTuple):
@@ -65,17 +67,18 @@ def _search(A: Array, span: Span, unsettled: Array) -> Span:
     d = A.shape[1]
 
     def widen(state: _Search) -> _Search:
-        span, pivots = _eliminate(kernels.take(A, state.candidates), state.candidates)
-        scale = column_scale(kernels.take(A, state.candidates))
+        candidates = kernels.take(A, state.candidates)
+        span, pivots = _eliminate(candidates, state.candidates)
+        null = (jnp.eye(d, dtype=A.dtype) - span.expansion) / span.scale[:, None]
+        squares = kernels.scores(A, null)
+        squares = jnp.where(jnp.isnan(squares), jnp.inf, squares)
+        worst = kernels.largest(squares, len(state.candidates) - d)
+        residual = jnp.sqrt(squares[worst[0]])
+        nullity = d - span.active.sum(dtype=A.dtype)
         # Twice the tolerance, so that a row just accepted as flat is not found again.
-        limit = 2 * flat_tolerance(A, d)
-        null = (jnp.eye(d, dtype=A.dtype) - span.expansion) / scale
-        residuals = kernels.scores(A, null)
-        residuals = jnp.where(jnp.isnan(residuals), jnp.inf, residuals)
-        worst = kernels.largest(residuals, len(state.candidates) - d)
-        nullity = d - span.active.sum(dtype=jnp.int32)
-        outside = (nullity > 0) & (residuals[worst[0]] > limit**2 * nullity)
+        outside = (nullity > 0) & (residual > 2 * flat_tolerance(A, d) * jnp.sqrt(nullity))
         unsettled = outside & kernels.all_finite(kernels.take(A, worst))
+        span = span._replace(residual=jnp.where(nullity > 0, residual, 0))
         return _Search(span, jnp.concatenate([pivots, worst]), unsettled, state.rounds + 1)
 
     start = _Search(span, span.anchors, unsettled, jnp.int32(0))
@@ -119,5 +122,8 @@ def _eliminate(rows: Array, indices: Array) -> tuple[Span, Array]:
     columns = slots if k == d else jnp.maximum(end.pivot_columns, 0)
     # Noise would tie unrelated columns together, and their units could magnify it without limit.
     kept = jnp.abs(end.expansion) > tolerance / d
-    expansion = jnp.where(kept, end.expansion * scale / scale[columns, None], 0)
-    return Span(columns, end.pivot_columns >= 0, expansion, indices), indices[end.pivot_rows]
+    expansion = jnp.where(kept, end.expansion, 0)
+    misfit = rows / scale - matmul((rows / scale)[:, columns], expansion)
+    residual = jnp.sqrt(jnp.square(misfit).sum(1).max())
+    span = Span(columns, end.pivot_columns >= 0, expansion, scale, indices, residual)
+    return span, indices[end.pivot_rows]

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels.control import update_if
-from jaxjohn._kernels.floats import accurate_matmul, column_scale, roundoff
-from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.designs import Design, fold
+from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff
+from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
 from jaxjohn._kernels.rows import gram
 
 _MOST_REFINEMENTS = 8
@@ -20,7 +21,7 @@ class Frame(NamedTuple):
     """
 
     scale: Array
-    norms: Array  # the columns' weighted norms, which bound their entries once the gap is small
+    gram: Array  # of the weighted rows `a / scale`, inactive columns included
     coarse: Array
     fine: Array
     refined: Array  # whether `coarse` is anything but the identity
@@ -29,51 +30,69 @@ class Frame(NamedTuple):
 
 class _Refinement(NamedTuple):
     frame: Frame
-    rows: Array
     shift: Array
-    count: Array
+    steps: Array
 
 
 def identity_frame(rows: Array) -> Frame:
     """The frame that changes nothing and is not yet valid."""
-    ones, no = jnp.ones(rows.shape[1], rows.dtype), jnp.array(False)
-    return Frame(ones, ones, jnp.diag(ones), jnp.diag(ones), no, no)
+    identity, no = jnp.eye(rows.shape[1], dtype=rows.dtype), jnp.array(False)
+    return Frame(jnp.ones(rows.shape[1], rows.dtype), identity, identity, identity, no, no)
 
 
-def whiten(rows: Array, weights: Array, active: Array, accuracy: Array) -> tuple[Frame, Array]:
-    """A frame for `rows' diag(weights) rows` on the `active` columns, and the rows before `fine`.
+def whiten(rows: Array, design: Design, active: Array, accuracy: Array) -> Frame:
+    """A frame for the design on the `active` columns.
 
     This is shifted CholeskyQR (Fukaya et al. 2020), repeated until the last factorisation is so
     well conditioned that its relative error is below `accuracy`. Once is enough for most input.
     """
     size, unit = len(active), roundoff(rows)
-    rows = jnp.where((weights > 0)[:, None] & active, rows, 0)
-    scale = column_scale(rows)
-    scaled = rows / scale
-    identity = jnp.eye(size, dtype=rows.dtype)
 
     def refine(state: _Refinement) -> _Refinement:
-        frame = state.frame
-        usable = (state.count > 0) & jnp.isfinite(frame.fine).all()
+        first, old = state.steps == 0, state.frame
+        usable = ~first & jnp.isfinite(old.fine[-1, -1])
+        coarse = jnp.where(usable, scaled_transform(old), old.coarse)
+        frame = old._replace(coarse=coarse, refined=old.refined | usable)
+        matrix = fold(
+            lambda total, chunk, weights: total + gram(straighten(frame, chunk), weights),
+            jnp.zeros_like(coarse),
+            rows,
+            design,
+        )
+        shift = jnp.where(first | usable, 0, 16 * state.shift + 4 * size * unit)
+        regular = regularise(matrix, active, shift)
+        fine = inverse_cholesky(regular)
+        valid = (shift == 0) & (inflation(regular, fine) < size + jnp.maximum(accuracy / unit, 4))
+        frame = frame._replace(gram=jnp.where(first, matrix, old.gram), fine=fine, valid=valid)
+        return _Refinement(frame, shift, state.steps + 1)
 
-        def advance() -> tuple[Array, Array]:
-            coarse = matmul(frame.coarse, frame.fine)
-            return coarse, accurate_matmul(scaled, coarse)
+    frame = identity_frame(rows)._replace(scale=_design_scale(rows, design))
+    start = _Refinement(frame, jnp.zeros((), rows.dtype), jnp.int32(0))
+    end = lax.while_loop(lambda s: ~s.frame.valid & (s.steps < _MOST_REFINEMENTS), refine, start)
+    return end.frame
 
-        coarse, current = update_if(usable, lambda _: advance(), (frame.coarse, state.rows))
-        shift = jnp.where(usable | (state.count == 0), 0, 16 * state.shift + 4 * size * unit)
-        matrix = gram(current, weights)
-        diagonal = jnp.where(active, jnp.diagonal(matrix), 1)
-        fine = inverse_cholesky(jnp.where(identity > 0, diagonal * (1 + shift), matrix))
-        inflation = (jnp.square(fine) * diagonal[:, None]).sum() - size
-        valid = (shift == 0) & (inflation < jnp.maximum(accuracy / unit, 4))
-        norms = jnp.where(state.count == 0, jnp.sqrt(jnp.diagonal(matrix)) * scale, frame.norms)
-        frame = Frame(scale, norms, coarse, fine, frame.refined | usable, valid)
-        return _Refinement(frame, current, shift, state.count + 1)
 
-    start = _Refinement(identity_frame(rows), scaled, jnp.zeros((), rows.dtype), jnp.int32(0))
-    end = lax.while_loop(lambda s: ~s.frame.valid & (s.count < _MOST_REFINEMENTS), refine, start)
-    return end.frame, end.rows
+def _design_scale(rows: Array, design: Design) -> Array:
+    def raise_peak(peak: Array, chunk: Array, _: Array) -> Array:
+        return jnp.maximum(peak, jnp.abs(chunk).max(0))
+
+    return power_of_two(fold(raise_peak, jnp.zeros(rows.shape[1], rows.dtype), rows, design))
+
+
+def regularise(matrix: Array, active: Array, shift: Array | float) -> Array:
+    """`matrix` with its diagonal raised by the fraction `shift`, and the identity off `active`."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.where(active & active[:, None], matrix * (1 + shift * identity), identity)
+
+
+def inflation(matrix: Array, whitener: Array) -> Array:
+    """The trace of the inverse of `matrix` scaled to a unit diagonal: a cheap condition number."""
+    return (jnp.square(whitener) * diagonal(matrix)[:, None]).sum()
+
+
+def straighten(frame: Frame, rows: Array) -> Array:
+    """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
+    return update_if(frame.refined, lambda x: accurate_matmul(x, frame.coarse), rows / frame.scale)
 
 
 def scaled_transform(frame: Frame) -> Array:

@@ -1,0 +1,53 @@
+"""Turn whatever a caller passes into an array of real numbers."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def real_array(value: Any, name: str) -> Any:
+    """`value` as an array of real numbers, on whichever side of the device boundary it is."""
+    array: Array | np.ndarray
+    if isinstance(value, Array):
+        array = value
+    elif isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
+    ):
+        array = jnp.asarray(value)
+    else:
+        array = _host_array(value, name)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array
+
+
+def _host_array(value: Any, name: str) -> np.ndarray:
+    if hasattr(value, "todense"):
+        raise TypeError(f"{name} must be a dense array, got {type(value).__name__}.")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Remove those rows, or set them to zero.")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype != object:
+        return array
+    # A DataFrame with columns of mixed numeric types arrives as objects.
+    for entry in array.flat:
+        if not isinstance(entry, numbers.Number | np.bool_) or isinstance(entry, complex):
+            raise TypeError(f"{name} must hold real numbers, got {type(entry).__name__}.")
+    return array.astype(float)
+
+
+def float_dtype(*arrays: Any) -> np.dtype:
+    """The dtype to compute in: float32 for it and narrower floats, else the widest JAX allows."""
+    sizes = [x.dtype.itemsize for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)]
+    return (
+        np.dtype("float32")
+        if 0 < max(sizes, default=0) <= 4
+        else jax.dtypes.canonicalize_dtype(float)
+    )

@@ -1,0 +1,1 @@
+"""The one loop that runs every method, certifies its weights and names the outcome."""

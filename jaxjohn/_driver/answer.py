@@ -1,0 +1,68 @@
+"""Turn the driver's outcome into the arrays that results are made of."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._driver.factors import factors
+from jaxjohn._driver.loop import drive
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.floats import column_scale
+from jaxjohn._kernels.linalg import diagonal
+from jaxjohn._kernels.rows import all_finite, gram
+from jaxjohn._methods.base import Certificate, Method
+from jaxjohn._status import Status
+
+# Beyond this the margin, not the gap, decides the volume, and the result must say so.
+_LARGEST_MARGIN = 1 / 16
+
+
+class Answer(NamedTuple):
+    """All that the problems need from the core."""
+
+    Q: Array
+    weights: Array
+    inner: Array  # the factor of the ellipsoid inside the polytope
+    outer: Array  # the factor of the ellipsoid around the rows
+    gap: Array
+    rank: Array
+    steps: Array
+    status: Array
+
+
+@standard_promotion()
+def answer(A: Array, seed: Array, eps: Array, weights: Array | None, *, method: Method) -> Answer:
+    """Solve one problem."""
+    outcome = drive(A, seed, eps, method, weights)
+    span, best = outcome.span, outcome.best
+    Q, norms = _information(A, best)
+    inner, outer, margin = factors(span, best.frame, norms)
+    radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin)
+    inner, outer = inner / radius, outer * radius
+
+    blurred = ~(margin <= _LARGEST_MARGIN)
+    nonfinite = outcome.status == Status.NONFINITE.value
+    failed = nonfinite | ~all_finite(inner * 0 + outer)
+    overruled = (failed | blurred) & (outcome.status == Status.CONVERGED.value)
+    design = best.design._replace(weights=jnp.where(failed, 0, best.design.weights))
+    return Answer(
+        Q=jnp.where(failed, jnp.nan, Q),
+        weights=design.dense(len(A)),
+        inner=jnp.where(failed, jnp.nan, inner),
+        outer=jnp.where(failed, jnp.nan, outer),
+        gap=jnp.where(failed, jnp.inf, jnp.where(blurred, radius**2 - 1, best.gap)),
+        rank=jnp.where(nonfinite, 0, span.active.sum(dtype=jnp.int32)),
+        steps=outcome.steps,
+        status=jnp.where(overruled, Status.STALLED.value, outcome.status),
+    )
+
+
+def _information(A: Array, best: Certificate) -> tuple[Array, Array]:
+    """`Q`, and the roots of its diagonal, which stay finite where `Q` overflows."""
+    scale, matrix = best.frame.scale, best.frame.gram
+    if len(scale) < A.shape[1]:  # the frame has seen only some of the columns
+        scale = column_scale(A)
+        matrix = gram(A / scale, best.design.dense(len(A)))
+    Q = jnp.triu(matrix * scale * scale[:, None])
+    return Q + jnp.triu(Q, 1).T, jnp.sqrt(diagonal(matrix)) * scale

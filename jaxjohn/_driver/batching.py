@@ -1,0 +1,61 @@
+"""How a batch of problems shares the machine."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxjohn._driver.answer import Answer, answer
+from jaxjohn._kernels.linalg import TINY
+from jaxjohn._kernels.rows import take
+from jaxjohn._methods.base import Method
+
+# Rows in a group of tiny problems: enough to hide XLA's cost per operation, and still in cache.
+_GROUP_ROWS = 8192
+_SMALLEST_GROUP = 8
+
+
+def batched_answer(
+    method: Method, A: Array, seed: Array, eps: Array, weights: Array | None
+) -> Answer:
+    """`answer`, with a `vmap` rule that suits the platform.
+
+    An accelerator runs the batch in lockstep. A CPU gains nothing from that and would make every
+    problem wait for the slowest, so it takes them one at a time, or tiny ones in groups.
+    """
+    n, d = A.shape
+    group = _GROUP_ROWS // max(n, 32) if d <= TINY else 1
+    single = jax.jit(functools.partial(answer, method=method), inline=True)
+    solve = custom_vmap(single)
+
+    @solve.def_vmap
+    def rule(size: int, batched: Sequence[Any], *args: Any) -> tuple[Answer, Answer]:
+        lockstep = jax.vmap(single, [0 if flag else None for flag in batched])
+
+        def select(index: Array) -> list[Any]:
+            return [take(x, index) if flag else x for x, flag in zip(args, batched, strict=True)]
+
+        def in_turn() -> Answer:
+            if group < _SMALLEST_GROUP:
+                return lax.map(lambda i: solve(*select(i)), lax.iota(jnp.int32, size))
+            return _in_groups(lambda indices: lockstep(*select(indices)), size, group)
+
+        if size == 0:
+            result = jax.tree.map(jnp.zeros_like, jax.eval_shape(lockstep, *args))
+        else:
+            result = lax.platform_dependent(cpu=in_turn, default=lambda: lockstep(*args))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return solve(A, seed, eps, weights)
+
+
+def _in_groups(solve: Callable[[Array], Answer], size: int, most: int) -> Answer:
+    """Equal groups, so that one compiled body serves; the last problem fills the last group."""
+    groups = -(-size // most)
+    indices = jnp.minimum(lax.iota(jnp.int32, groups * -(-size // groups)), size - 1)
+    results = lax.map(solve, indices.reshape(groups, -1))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)

@@ -1,0 +1,70 @@
+"""A working set laid out for many products, at a cost that follows the part in use."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels.control import batch_max
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import take
+
+
+class Chunks(NamedTuple):
+    """Rows stored as the columns of equal chunks, which XLA multiplies twice as fast as rows.
+
+    Weights and scores have the shape (chunks, rows in a chunk).
+    """
+
+    columns: Array  # (chunks, d, rows in a chunk); zero after the first `used` chunks
+    used: Array
+    rows: Array | None  # a lone chunk is kept both ways, which is faster still
+
+    def gram(self, weights: Array, start: Array) -> Array:
+        """`start` plus the weighted Gram matrix."""
+        if self.rows is not None:
+            return start + matmul(self.columns[0] * weights[0], self.rows)
+
+        def add(i: Array, total: Array) -> Array:
+            scaled = _at(self.columns, i) * _at(roots, i)
+            return total + matmul(scaled, scaled.T)
+
+        roots = jnp.sqrt(weights)
+        return lax.fori_loop(jnp.int32(0), batch_max(self.used), add, start)
+
+    def scores(self, transform: Array) -> Array:
+        """The squared norm of each row times `transform`."""
+        count, _, size = self.columns.shape
+        left = lax.optimization_barrier(transform.T)  # a transposed operand takes a slower kernel
+        return _fill(
+            lambda i: jnp.square(matmul(left, _at(self.columns, i))).sum(0),
+            jnp.zeros((count, size), transform.dtype),
+            self.used,
+        )
+
+
+def gather_chunks(rows: Array, places: Array, live: Array, used: Array) -> Chunks:
+    """The rows at `places`, shaped (chunks, rows in a chunk), and zero where not `live`."""
+
+    def chunk(i: Array | int) -> Array:
+        return jnp.where(_at(live, i)[:, None], take(rows, _at(places, i)), 0)
+
+    count, size = places.shape
+    empty = jnp.zeros((count, rows.shape[1], size), rows.dtype)
+    # The barrier stops XLA from seeing a transpose and storing only one of the two layouts.
+    lone = lax.optimization_barrier(chunk(0)) if count == 1 else None
+    return Chunks(_fill(lambda i: chunk(i).T, empty, used), used, lone)
+
+
+def _at(x: Array, i: Array | int) -> Array:
+    return lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+
+
+def _fill(part: Callable[[Array], Array], empty: Array, used: Array) -> Array:
+    def put(i: Array, result: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(result, part(i), i, 0, allow_negative_indices=False)
+
+    if len(empty) == 1:
+        return part(jnp.int32(0))[None]
+    return lax.fori_loop(jnp.int32(0), batch_max(used), put, empty)

@@ -1,0 +1,56 @@
+"""Pseudo-inverses of square factors whose rows may have wildly different units.
+
+All functions take leading batch axes.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels.floats import power_of_two, roundoff
+from jaxjohn._kernels.linalg import matmul
+
+
+def row_scale(factor: Array) -> Array:
+    """Powers of two, of shape (..., d, 1), that bring each row's norm near 1; 1 for a zero row."""
+    factor = lax.stop_gradient(factor)
+    peak = power_of_two(jnp.abs(factor).max(-1, keepdims=True))
+    norm = jnp.linalg.norm(factor / peak, axis=-1, keepdims=True)
+    return jnp.where(norm > 0, power_of_two(norm * peak), 1)
+
+
+@jax.custom_jvp
+def pseudoinverse(factor: Array) -> Array:
+    """The Moore-Penrose inverse, with the rank judged after scaling the rows."""
+    scale, d = row_scale(factor), factor.shape[-1]
+    finite = jnp.isfinite(factor).all((-2, -1), keepdims=True)
+    left, values, right = jnp.linalg.svd(jnp.where(finite, factor / scale, 0))
+    flat = (values <= 2 * max(2, math.sqrt(d)) * roundoff(factor) * values[..., :1])[..., None, :]
+    inverse = matmul(jnp.where(flat, 0, right.mT / values[..., None, :]), (left / scale).mT)
+    # Scaling has tilted the null space, so project along the true one. It has to come first in QR.
+    normals = jnp.where(flat, jnp.linalg.qr((left / scale)[..., ::-1])[0][..., ::-1], 0)
+    return jnp.where(finite, inverse - matmul(matmul(inverse, normals), normals.mT), jnp.nan)
+
+
+@pseudoinverse.defjvp
+def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The derivative at constant rank (Golub and Pereyra), finite where an SVD's is not."""
+    (factor,), (change,) = primals, tangents
+    inverse = pseudoinverse(factor)
+    identity = jnp.eye(factor.shape[-1], dtype=factor.dtype)
+    flat = rank(factor, inverse)[..., None, None] < factor.shape[-1]
+    off_range = jnp.where(flat, identity - matmul(factor, inverse), 0)
+    off_domain = jnp.where(flat, identity - matmul(inverse, factor), 0)
+    tangent = (
+        matmul(inverse, matmul(matmul(change, inverse).mT, off_range))
+        + matmul(matmul(off_domain, matmul(inverse, change).mT), inverse)
+        - matmul(inverse, matmul(change, inverse))
+    )
+    return inverse, tangent
+
+
+def rank(factor: Array, inverse: Array) -> Array:
+    """The rank, as the trace of the projector `inverse @ factor`."""
+    return jnp.round(lax.stop_gradient(inverse.mT * factor).sum((-2, -1)))

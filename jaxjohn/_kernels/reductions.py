@@ -1,0 +1,47 @@
+"""Reductions of short arrays that compile to one loop.
+
+On CPU, XLA splits each ordinary reduction into two to four kernels, and every kernel adds to the
+compile time and to the cost of an inner iteration. It leaves a joint reduction whole.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def summarise(
+    *, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int | None = None
+) -> list[Array]:
+    """The sums and then the maxima of arrays of one shape. Booleans are counted.
+
+    Sums run in sequence, so they suit counts and step sizes, and not the certificate.
+    """
+    sums = [x.astype(jnp.int32) if x.dtype == bool else x for x in sums]
+    starts = [x.dtype.type(0) for x in sums] + [x.dtype.type(-jnp.inf) for x in maxima]
+    operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
+
+    operands = [*sums, *maxima]
+    return lax.reduce(
+        operands, starts, combine, range(operands[0].ndim) if axis is None else [axis]
+    )
+
+
+def best_of(values: Array) -> tuple[Array, Array]:
+    """The largest of `values` that is not NaN, and its index."""
+
+    def better(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = (right[0] > left[0]) | ((right[0] == left[0]) & (right[1] < left[1]))
+        return lax.select(wins, right[0], left[0]), lax.select(wins, right[1], left[1])
+
+    start = (values.dtype.type(-jnp.inf), np.int32(0))
+    return lax.reduce((values, lax.iota(jnp.int32, len(values))), start, better, (0,))
+
+
+def total(x: Array) -> Array:
+    """The sum over a short first axis, written out so that it fuses and vectorises."""
+    return sum(x[1:], x[0]) if len(x) <= 16 else x.sum(0)

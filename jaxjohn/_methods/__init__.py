@@ -1,0 +1,1 @@
+"""Methods: each proposes weights, and the driver judges them."""

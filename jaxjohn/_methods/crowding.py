@@ -1,0 +1,47 @@
+"""Make room in a working set that ties have filled.
+
+An optimum needs at most d(d+1)/2 rows, but gradient steps spread weight evenly over tied ones:
+copies of a row, neighbours on a fine grid, or points on a common ellipsoid.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.reductions import summarise
+
+_HASH_BITS = 16
+
+
+def make_room(
+    rows: Array, weights: Array, scores: Array, keep: int, gap: Array, seed: Array
+) -> Array:
+    """Weights on at most `keep` of the whitened `rows`: merge the alike, then drop the lightest."""
+    merged = _merge_alike(rows, weights, scores, jnp.minimum(gap, 0.1) / 16, seed)
+    heavy = kernels.largest(merged, keep)
+    return kernels.accumulate(len(weights), heavy, kernels.take(merged, heavy))
+
+
+def _merge_alike(
+    rows: Array, weights: Array, scores: Array, closeness: Array, seed: Array
+) -> Array:
+    """Move weight to the highest score among rows at a squared sine below `closeness`.
+
+    Candidates are rows on the same sides of some random planes (Charikar's similarity hash).
+    """
+    size, d = rows.shape
+    planes = (kernels.noise(d * _HASH_BITS, seed) - 0.5).astype(rows.dtype).reshape(d, _HASH_BITS)
+    sides = matmul(rows, planes) > 0
+    # Sides are taken relative to the first plane's, since a and -a are the same constraint.
+    slot = ((sides ^ sides[:, :1]) << lax.iota(jnp.int32, _HASH_BITS)).sum(1, dtype=jnp.int32)
+    index = lax.iota(jnp.int32, size)
+    # Sorting is what ranks the scores; the first of a slot's rows is then its best.
+    order = kernels.largest(jnp.where(weights > 0, scores - 1, -jnp.inf), size)
+    table = jnp.full(2**_HASH_BITS, size - 1, jnp.int32)
+    table = table.at[kernels.take(slot, order)].min(index, wrap_negative_indices=False)
+    leader = kernels.take(order, kernels.take(table, slot))
+    other = kernels.take(rows, leader)
+    overlap, own, others = summarise(sums=[rows * other, rows * rows, other * other], axis=1)
+    alike = overlap**2 >= (1 - closeness) * own * others
+    return kernels.accumulate(size, jnp.where(alike, leader, index), weights)

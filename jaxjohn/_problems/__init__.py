@@ -1,0 +1,1 @@
+"""The public functions: each checks its input, reduces to the driver and builds a result."""

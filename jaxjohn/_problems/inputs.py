@@ -1,0 +1,101 @@
+"""Check arguments before any tracing, and say what was expected."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxjohn._arrays import float_dtype, real_array
+from jaxjohn._methods.base import Method
+from jaxjohn._methods.working_set import WorkingSet
+
+# The result alone holds three d x d matrices: 6 GiB in float64 at this width.
+_WIDEST = 2**14
+_DEFAULT_EPS = {np.dtype("float32"): 1e-4, np.dtype("float64"): 1e-6}
+
+
+def matrix(value: Any, name: str) -> Any:
+    """`value` as an n x d array in the dtype that the solve will use."""
+    array = real_array(value, name)
+    if array.ndim != 2 or 0 in array.shape:
+        hint = " Use jax.vmap for a batch." if array.ndim > 2 else ""
+        raise ValueError(f"{name} must have shape (n, d) with n, d >= 1, got {array.shape}.{hint}")
+    if array.shape[1] > _WIDEST:
+        raise ValueError(
+            f"{name} has {array.shape[1]} columns, and the d x d results are limited to "
+            f"d = {_WIDEST}. Transpose it if its rows and columns are swapped, or project "
+            "the rows onto their span first."
+        )
+    dtype = float_dtype(array)
+    if array.dtype == dtype:
+        return array
+    if isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize:
+        _check_range(array, dtype, name)
+    return array.astype(dtype)
+
+
+def _check_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:
+    """Refuse a column that narrowing would turn into infinities or zeros."""
+    info = np.finfo(dtype)
+    peak = np.maximum(np.abs(array.max(0).astype(np.longdouble)), np.abs(array.min(0)))
+    lost = np.isfinite(peak) & ((peak > info.max) | ((peak > 0) & (peak < info.tiny)))
+    if lost.any():
+        column = int(lost.argmax())
+        raise ValueError(
+            f"Column {column} of {name} reaches {float(peak[column]):.1e}, which {dtype} cannot "
+            "hold. Rescale it, or use float64 with jax_enable_x64."
+        )
+
+
+def weights(value: Any, rows: Any, name: str) -> Any:
+    """`value` as one weight for each of `rows`, or None."""
+    if value is None:
+        return None
+    array = real_array(value, name)
+    if array.shape != rows.shape[:1]:
+        raise ValueError(f"{name} must have shape {rows.shape[:1]}, got {array.shape}.")
+    return array if array.dtype == rows.dtype else array.astype(rows.dtype)
+
+
+def tolerance(eps: Any, dtype: np.dtype) -> Any:
+    """`eps` as a scalar of one fixed type, so that a new value never retraces."""
+    if eps is None:
+        return dtype.type(_DEFAULT_EPS[dtype])
+    if type(eps) is float and 0 < eps < 1:  # the usual case, kept short for small problems
+        return dtype.type(eps)
+    array = real_array(eps, "eps")
+    if array.shape:
+        raise ValueError(f"eps must be a scalar, got shape {array.shape}.")
+    if isinstance(array, jax.core.Tracer):
+        return array.astype(dtype)
+    if array.dtype == bool or not 0 < float(array) < math.inf:
+        raise ValueError(f"eps must be a positive, finite number, got {eps}.")
+    return dtype.type(min(float(array), float(np.finfo(dtype).max)))
+
+
+def key(value: Any) -> Any:
+    """`value` if it is None or a single PRNG key, typed or raw."""
+    if value is None:
+        return None
+    if isinstance(value, Array | np.ndarray):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            if value.shape:
+                raise ValueError(
+                    f"key must be a single key, got shape {value.shape}. Use jax.vmap for a batch."
+                )
+            return value
+        if value.dtype == np.uint32 and value.shape in ((2,), (4,)):
+            return value
+    raise TypeError(f"key must be None or a PRNG key such as jax.random.key(0), got {value!r}.")
+
+
+def method(value: Any) -> Method:
+    """`value` if it is a method, and the default one for None."""
+    if value is None:
+        return WorkingSet()
+    if not isinstance(value, Method):
+        raise TypeError(f"method must be None or an instance such as WorkingSet(), got {value!r}.")
+    return value

@@ -1,0 +1,106 @@
+"""How a solve ended, and what every result says about it."""
+
+import enum
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of one problem. A result holds it as an integer array that compares with these.
+
+    >>> Status(1)
+    <Status.MAX_STEPS: 1>
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    NO_INTERIOR = 4
+    UNBOUNDED = 5
+    SINGULAR = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gap is at most eps.",
+    Status.MAX_STEPS: (
+        "The method ran out of steps before the gap reached eps. Raise its max_steps, "
+        "continue with initial_weights, or accept the gap it reports."
+    ),
+    Status.STALLED: (
+        "The dtype's precision is spent before the gap reached eps. Use a larger eps, or "
+        "float64 input with jax_enable_x64, or accept the gap it reports."
+    ),
+    Status.NONFINITE: "The input holds NaN or infinity. Remove those rows, or set them to zero.",
+    Status.NO_INTERIOR: (
+        "The polytope is empty or flat. Check the constraints, and eliminate any equalities."
+    ),
+    Status.UNBOUNDED: "The polytope is unbounded. Add constraints, such as a bounding box.",
+    Status.SINGULAR: (
+        "No weights make the information matrix invertible. Add rows, or drop dependent columns."
+    ),
+}
+
+
+class Certified:
+    """What all results share: a gap, a count of steps and a status, each one per problem."""
+
+    gap: Array
+    steps: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the gap is at most eps."""
+        return self.status == Status.CONVERGED.value
+
+    def raise_for_status(self) -> None:
+        """Raise `RuntimeError`, naming the cause, unless every problem converged."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "raise_for_status needs concrete values: call it outside jit and vmap, "
+                "or use `converged` inside them."
+            )
+        if complaint := _complaint(self):
+            raise RuntimeError(complaint)
+
+
+def warn_unless_converged(result: Certified) -> None:
+    """Warn the caller of a public function. Inside a trace there is no value to look at."""
+    if not isinstance(result.status, jax.core.Tracer) and (complaint := _complaint(result)):
+        warnings.warn(f"jaxjohn: {complaint}", RuntimeWarning, stacklevel=3)
+
+
+def describe(result: Certified, **fields: Array) -> str:
+    """A one-line repr that also copes with batches, tracers and trees of non-arrays."""
+    name = type(result).__name__
+    if isinstance(result.status, jax.core.Tracer) or not isinstance(
+        result.status, Array | np.ndarray
+    ):
+        return f"{name}(status={result.status!r})"
+    status, gap = np.asarray(result.status), np.asarray(result.gap)
+    if status.ndim:
+        converged, worst = f"{(status == 0).sum()}/{status.size}", gap.max(initial=0)
+        return f"{name}(batch={status.shape}, converged={converged}, largest gap={worst:.1e})"
+    extras = "".join(f", {field}={value}" for field, value in fields.items())
+    return f"{name}({Status(int(status)).name}, gap={gap:.1e}{extras}, steps={result.steps})"
+
+
+def _complaint(result: Certified) -> str:
+    codes = np.asarray(result.status)
+    if not codes.any():
+        return ""
+    first = tuple(np.argwhere(codes)[0].tolist())
+    status = Status(int(codes[first]))
+    text = f"{status.name} with gap {np.asarray(result.gap)[first]:.2e}. {status.message}"
+    if not codes.ndim:
+        return text
+    return f"{np.count_nonzero(codes)} of {codes.size} problems failed; at index {first}, {text}"
