@@ -1,0 +1,91 @@
+"""Judge answers in plain NumPy, sharing no code with the solver."""
+
+import itertools
+
+import numpy as np
+
+EPS = {np.float64: 1e-6, np.float32: 1e-4}
+
+
+def coordinates(columns, points):
+    """The `u` with `columns @ u = x` for each row `x` of `points`, and the largest relative misfit.
+
+    Rows are scaled and residuals taken in extended precision, so thin input stays accurate.
+    """
+    columns, points = np.asarray(columns, float), np.asarray(points, float)
+    scale = np.abs(columns).max(1, initial=0)
+    scale = 2.0 ** np.round(np.log2(np.where(scale > 0, scale, 1)))
+    columns, points = columns / scale[:, None], (points / scale).astype(np.longdouble)
+    inverse = np.linalg.pinv(columns, rcond=1e-15)
+    u = np.zeros((len(points), columns.shape[1]), np.longdouble)
+    for _ in range(3 if np.linalg.norm(inverse) > 1e4 else 1):
+        u += (points - u @ columns.T).astype(float) @ inverse.T
+    return u.astype(float), float(np.abs(points - u @ columns.T).max())
+
+
+def gap(A, weights, rank):
+    """`max a' Q^-1 a - 1` for `Q = A' W A`, on the `rank` leading directions of the row space."""
+    A, weights = np.asarray(A, float), np.asarray(weights, float)
+    scale = np.abs(A).max(0)
+    A = A / 2.0 ** np.round(np.log2(np.where(scale > 0, scale, 1)))
+    used, roots = weights > 0, np.sqrt(weights[weights > 0, None])
+    for _ in range(2):  # the second whitening removes the rounding error of the first
+        _, values, right = np.linalg.svd(A[used] * roots, full_matrices=False)
+        wide = np.longdouble if values[0] > 1e4 * values[rank - 1] else float
+        A = (A.astype(wide) @ (right[:rank].T / values[:rank])).astype(float)
+    return (A**2).sum(1).max() - 1
+
+
+def assert_contained(A, solution):
+    """The inscribed ellipsoid is inside every slab, and every row inside the enclosing one."""
+    A, inner = np.asarray(A, float), np.asarray(solution.inscribed.factor, float)
+    assert np.linalg.norm(A @ inner, axis=1).max() <= 1
+    outer = np.asarray(solution.enclosing.factor)
+    u, misfit = coordinates(outer[:, outer.any(0)], A)
+    assert (u**2).sum(1).max() <= 1
+    assert misfit <= 64 * len(outer) * np.finfo(outer.dtype).eps
+    assert solution.enclosing.contains(A).all()
+
+
+def assert_certified(A, solution, *, rank=None, eps=None):
+    """The solution converged, and all that it reports is true of `A`."""
+    weights = np.asarray(solution.weights)
+    rounded = np.asarray(A).astype(weights.dtype).astype(float)
+    rank = rounded.shape[1] if rank is None else rank
+    eps, unit = eps or EPS[weights.dtype.type], np.finfo(weights.dtype).eps
+    assert solution.converged
+    assert solution.rank == rank
+    assert (weights >= 0).all()
+    np.testing.assert_allclose(weights.sum(dtype=float), rank, rtol=16 * unit)
+    true_gap = gap(rounded, weights, rank)
+    assert true_gap <= eps
+    assert 0 <= solution.gap <= eps
+    assert abs(solution.gap - max(true_gap, 0)) <= eps / 4
+    assert_contained(A, solution)
+
+
+def assert_same_matrix(actual, expected, tolerance):
+    """Equality of positive definite matrices, relative to each direction's own size."""
+    root = np.linalg.cholesky(np.asarray(expected, float))
+    ratio = np.linalg.solve(root, np.linalg.solve(root, np.asarray(actual, float)).T)
+    np.testing.assert_allclose(ratio, np.eye(len(root)), atol=tolerance)
+
+
+def rotation(rng, d):
+    return np.linalg.qr(rng.standard_normal((d, d)))[0]
+
+
+def sphere(rng, n, d):
+    points = rng.standard_normal((n, d))
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def grid(levels, factors):
+    return np.array(list(itertools.product(np.linspace(-1, 1, levels), repeat=factors)))
+
+
+def quadratic_model(points):
+    """Columns for the constant, each factor, and each product of two factors."""
+    lifted = np.column_stack([np.ones(len(points)), points])
+    first, second = np.triu_indices(lifted.shape[1])
+    return lifted[:, first] * lifted[:, second]

@@ -1,0 +1,32 @@
+"""Public data sets that ship with scikit-learn and statsmodels."""
+
+import numpy as np
+from reference import assert_certified
+from sklearn.datasets import load_digits
+from statsmodels.datasets import longley, randhie
+
+import jaxjohn
+
+
+def with_intercept(table):
+    return np.column_stack([np.ones(len(table)), table])
+
+
+def test_longley_is_nearly_collinear_but_full_rank(dtype):
+    A = with_intercept(longley.load().exog)
+    assert_certified(A, jaxjohn.solve(A))
+
+
+def test_randhie_repeats_most_rows(dtype):
+    A = with_intercept(randhie.load().exog)
+    assert_certified(A, jaxjohn.solve(A))
+
+
+def test_digits_has_three_blank_pixels(dtype):
+    A = load_digits().data
+    assert_certified(A, jaxjohn.solve(A), rank=61)
+
+
+def test_a_data_frame_of_mixed_types():
+    frame = longley.load().exog.astype({"YEAR": int}).assign(intercept=True)
+    assert_certified(frame.to_numpy(float), jaxjohn.solve(frame))
