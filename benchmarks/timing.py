@@ -1,0 +1,33 @@
+"""Timers and table output."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def once(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def warm(function: Callable[[], Any], budget: float = 1.0) -> float:
+    """The median of 5 to 200 calls, as many as fit in `budget` seconds, after one to warm up."""
+    once(function)
+    times: list[float] = []
+    while len(times) < 5 or (sum(times) < budget and len(times) < 200):
+        times.append(once(function)[0])
+    return statistics.median(times)
+
+
+def print_header(*cells: str) -> None:
+    print()
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def print_row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
