@@ -1,8 +1,23 @@
 """Fast, certified John ellipsoids in JAX."""
 
+from jaxjohn import paper
 from jaxjohn._ellipsoid import Ellipsoid
+from jaxjohn._methods.fixed_point import FixedPoint
+from jaxjohn._methods.lazy_updates import LazyUpdates
 from jaxjohn._methods.working_set import WorkingSet
+from jaxjohn._problems.leverage import approx_leverage_scores, leverage_scores
 from jaxjohn._problems.solve import Solution, solve
 from jaxjohn._status import Status
 
-__all__ = ["Ellipsoid", "Solution", "Status", "WorkingSet", "solve"]
+__all__ = [
+    "Ellipsoid",
+    "FixedPoint",
+    "LazyUpdates",
+    "Solution",
+    "Status",
+    "WorkingSet",
+    "approx_leverage_scores",
+    "leverage_scores",
+    "paper",
+    "solve",
+]

@@ -1,4 +1,4 @@
-"""Turn whatever a caller passes into an array of real numbers."""
+"""Turn whatever a caller passes into real arrays and sizes."""
 
 import numbers
 from typing import Any
@@ -51,3 +51,12 @@ def float_dtype(*arrays: Any) -> np.dtype:
         if 0 < max(sizes, default=0) <= 4
         else jax.dtypes.canonicalize_dtype(float)
     )
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """`value` as a size or a count."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if not 1 <= int(value) < 2**31:
+        raise ValueError(f"{name} must be from 1 to 2**31 - 1, got {value}.")
+    return int(value)

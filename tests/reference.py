@@ -89,3 +89,33 @@ def quadratic_model(points):
     lifted = np.column_stack([np.ones(len(points)), points])
     first, second = np.triu_indices(lifted.shape[1])
     return lifted[:, first] * lifted[:, second]
+
+
+def leverage(A):
+    return (np.linalg.qr(A)[0] ** 2).sum(1)
+
+
+def iterate(A, weights, count):
+    """The weights after each of `count` exact fixed-point iterations."""
+    path = [weights]
+    for _ in range(count):
+        path.append(leverage(A * np.sqrt(path[-1])[:, None]))
+    return np.array(path[1:])
+
+
+def hard_inputs(rng, n, d, dtype):
+    """One input of each hard kind, with its rank."""
+    single = dtype is np.float32
+    A, turn = rng.standard_normal((n, d)), rotation(rng, d)
+    lone = A * (np.arange(d) > 0)
+    lone[n // 3, 0] = 1
+    yield A / np.abs(rng.standard_normal((n, 1))), d
+    yield A * np.logspace(-30, 30, d), d
+    yield A * np.logspace(0, -2.5 if single else -9, d) @ turn, d
+    yield np.column_stack([np.ones(n), A[:, 1:] + (100 if single else 5e6)]), d
+    yield lone @ turn, d
+    yield sphere(rng, n, d), d
+    yield A[np.arange(n) % (2 * d)], d
+    yield np.eye(d)[np.minimum(np.arange(n) // 2, d - 1)], d
+    yield A * (np.arange(n) % 50 == 0)[:, None], d
+    yield A[:, : d // 2] @ turn[: d // 2], d // 2

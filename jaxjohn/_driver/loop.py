@@ -11,7 +11,7 @@ from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import choose, update_if
 from jaxjohn._kernels.designs import Design
 from jaxjohn._kernels.floats import column_scale, roundoff
-from jaxjohn._kernels.span import Span, find_span
+from jaxjohn._kernels.span import Span, find_span, own_columns
 from jaxjohn._kernels.whitening import identity_frame
 from jaxjohn._methods.base import Certificate, Method, Problem
 from jaxjohn._status import Status
@@ -42,11 +42,10 @@ class _Loop(NamedTuple):
 def drive(A: Array, seed: Array, eps: Array, method: Method, weights: Array | None) -> Outcome:
     """Alternate certificates and steps of `method`, starting from `weights` if given."""
     span = find_span(A, seed)
-    wide = A.shape[0] < A.shape[1]
-    rows = A[:, span.columns] if wide else A
+    rows = own_columns(A, span)
     problem = Problem(rows, span.active, span.anchors, _target(rows, eps), seed)
     # A pass exposes NaN in the rows it reads; whatever no pass reads is checked here.
-    finite = kernels.all_finite(A) if wide else jnp.array(True)
+    finite = jnp.array(True) if rows is A else kernels.all_finite(A)
     if weights is not None:
         finite &= jnp.isfinite(weights).all()
         weights = _tame(weights)
@@ -55,7 +54,7 @@ def drive(A: Array, seed: Array, eps: Array, method: Method, weights: Array | No
         latest, scores = certify(problem, state.design, eps)
         suspect = ~jnp.isfinite(latest.gap) & finite
         clean = update_if(suspect, lambda _: kernels.all_finite(rows), finite)
-        state = _record(state, latest, problem)
+        state = _record(state, latest, problem, _wasteful(latest.design, scores))
         status = _verdict(state, clean, eps, method.max_steps)
 
         def step(old: tuple[Design, Any]) -> tuple[Design, Any]:
@@ -94,12 +93,17 @@ def _blank(problem: Problem, design: Design) -> Certificate:
     return Certificate(design, identity_frame(problem.rows), infinity, infinity)
 
 
-def _record(state: _Loop, latest: Certificate, problem: Problem) -> _Loop:
+def _wasteful(design: Design, scores: Array) -> Array:
+    """Whether a zero row has weight, as it may at the start. Padding must end with none."""
+    return ((design.weights > 0) & (kernels.take(scores, design.indices) == 0)).any()
+
+
+def _record(state: _Loop, latest: Certificate, problem: Problem, wasteful: Array) -> _Loop:
     """Keep the best certificate, and count the steps that rounding has made useless."""
     bound, best_bound = latest.gap + latest.error, state.best.gap + state.best.error
     near_noise = ~(latest.gap > 32 * (latest.error + _precision_floor(problem.rows)))
     stuck = (near_noise | jnp.isinf(latest.gap)) & ~(bound < 0.9 * best_bound)
-    best = choose(bound < best_bound, latest, state.best)
+    best = choose((bound < best_bound) & ~wasteful, latest, state.best)
     return state._replace(best=best, idle=jnp.where(stuck, state.idle + 1, 0))
 
 

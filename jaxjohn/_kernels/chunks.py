@@ -17,7 +17,7 @@ class Chunks(NamedTuple):
     Weights and scores have the shape (chunks, rows in a chunk).
     """
 
-    columns: Array  # (chunks, d, rows in a chunk); zero after the first `used` chunks
+    columns: Array  # (chunks, d, rows in a chunk); only the first `used` chunks are set
     used: Array
     rows: Array | None  # a lone chunk is kept both ways, which is faster still
 
@@ -44,14 +44,18 @@ class Chunks(NamedTuple):
         )
 
 
-def gather_chunks(rows: Array, places: Array, live: Array, used: Array) -> Chunks:
-    """The rows at `places`, shaped (chunks, rows in a chunk), and zero where not `live`."""
+def gather_chunks(
+    rows: Array, places: Array, filled: Array, whiten: Callable[[Array], Array]
+) -> Chunks:
+    """The first `filled` rows at `places`, which is shaped (chunks, rows in a chunk), whitened."""
+    count, size = places.shape
 
     def chunk(i: Array | int) -> Array:
-        return jnp.where(_at(live, i)[:, None], take(rows, _at(places, i)), 0)
+        live = i * size + lax.iota(jnp.int32, size) < filled
+        return whiten(jnp.where(live[:, None], take(rows, _at(places, i)), 0))
 
-    count, size = places.shape
-    empty = jnp.zeros((count, rows.shape[1], size), rows.dtype)
+    used = lax.div(filled + (size - 1), jnp.int32(size))
+    empty = jnp.empty((count, rows.shape[1], size), rows.dtype)
     # The barrier stops XLA from seeing a transpose and storing only one of the two layouts.
     lone = lax.optimization_barrier(chunk(0)) if count == 1 else None
     return Chunks(_fill(lambda i: chunk(i).T, empty, used), used, lone)

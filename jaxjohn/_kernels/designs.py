@@ -24,6 +24,11 @@ class Design(NamedTuple):
         return accumulate(n, self.indices, self.weights)
 
 
+def dense_design(weights: Array) -> Design:
+    """One weight for every row."""
+    return Design(lax.iota(jnp.int32, len(weights)), weights)
+
+
 def fold(
     add: Callable[[Array, Array, Array], Array], start: Array, rows: Array, design: Design
 ) -> Array:

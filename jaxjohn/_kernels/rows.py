@@ -36,7 +36,7 @@ def block_size(n: int, d: int) -> int:
 
 
 def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
-    """Apply a function giving one number per row block by block, to bound its temporaries."""
+    """Apply a function of each row block by block, to bound its temporaries."""
     n, d = rows.shape
     size = block_size(n, d)
     if size == n:
@@ -47,7 +47,8 @@ def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
         values = function(lax.dynamic_slice_in_dim(rows, block * size, size))
         return lax.dynamic_update_slice_in_dim(result, values, block * size, 0)
 
-    return lax.fori_loop(0, -(-n // size), fill, jnp.zeros(n, rows.dtype))
+    shape = jax.eval_shape(function, rows[:size]).shape[1:]
+    return lax.fori_loop(0, -(-n // size), fill, jnp.zeros((n, *shape), rows.dtype))
 
 
 def peak(values: Array) -> Array:

@@ -48,6 +48,11 @@ def find_span(A: Array, seed: Array) -> Span:
     return _search(A, full, ~_clearly_independent(kernels.take(A, anchors)))
 
 
+def own_columns(A: Array, span: Span) -> Array:
+    """The rows in the span's k coordinates."""
+    return A if len(span.columns) == A.shape[1] else A[:, span.columns]
+
+
 def _clearly_independent(rows: Array) -> Array:
     """Whether the columns are so far from dependent that even their Gram matrix shows it."""
     scaled = rows / column_scale(rows)

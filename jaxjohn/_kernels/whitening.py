@@ -40,7 +40,7 @@ def identity_frame(rows: Array) -> Frame:
     return Frame(jnp.ones(rows.shape[1], rows.dtype), identity, identity, identity, no, no)
 
 
-def whiten(rows: Array, design: Design, active: Array, accuracy: Array) -> Frame:
+def whiten(rows: Array, design: Design, active: Array, accuracy: Array | float) -> Frame:
     """A frame for the design on the `active` columns.
 
     This is shifted CholeskyQR (Fukaya et al. 2020), repeated until the last factorisation is so

@@ -97,7 +97,9 @@ def _start(columns: Array, pivots: Array, weights: Array | None, active: Array) 
         return greedy
     heavy, spare = kernels.largest(weights, min(n, slots(d))), (0, max(slots(d) - n, 0))
     held, heavy = jnp.pad(kernels.take(weights, heavy), spare), jnp.pad(heavy, spare)
-    warm = _Support(heavy, kernels.take(columns.T, heavy).T, _normalise(held, active))
+    held_columns = kernels.take(columns.T, heavy).T
+    held = jnp.where(total(held_columns**2) > roundoff(columns), held, 0)
+    warm = _Support(heavy, held_columns, _normalise(held, active))
     better = diagonal(inverse_cholesky(_gram(warm, active))).prod() <= 1
     return choose(better, warm, greedy)
 

@@ -1,11 +1,11 @@
 """What the driver and a method exchange."""
 
 import abc
-import numbers
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
+from jaxjohn._arrays import positive_integer
 from jaxjohn._kernels.designs import Design
 from jaxjohn._kernels.whitening import Frame
 
@@ -43,12 +43,20 @@ class Method(abc.ABC, Generic[State]):
     """A frozen dataclass of static options that proposes ever better designs, of any sum."""
 
     max_steps: int
+    _default_eps: ClassVar[float | None] = None  # None stands for the dtype's own
 
     def __post_init__(self) -> None:
-        if isinstance(self.max_steps, bool) or not isinstance(self.max_steps, numbers.Integral):
-            raise TypeError(f"max_steps must be an integer, got {self.max_steps!r}.")
-        if not 1 <= self.max_steps < 2**31:
-            raise ValueError(f"max_steps must be from 1 to 2**31 - 1, got {self.max_steps}.")
+        """Every option is a positive integer, or None where that is its default."""
+        for name, value in vars(self).items():
+            if value is not None or getattr(type(self), name) is not None:
+                positive_integer(value, name)
+
+    def _needs_key(self) -> bool:
+        return False
+
+    def _fitted(self, n: int, d: int, eps: float) -> "Method":
+        """The method with every option settled for n rows in d coordinates."""
+        return self
 
     @abc.abstractmethod
     def _init(self, problem: Problem, weights: Array | None) -> Start[State]:

@@ -1,7 +1,6 @@
 """The default method."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,20 +8,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._kernels import rows as kernels
-from jaxjohn._kernels.designs import Design
-from jaxjohn._kernels.whitening import straighten
-from jaxjohn._methods.active_set import active_set, slots
+from jaxjohn._kernels.designs import Design, dense_design
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.whitening import Frame, straighten, whiten
+from jaxjohn._methods import sizes
+from jaxjohn._methods.active_set import active_set
 from jaxjohn._methods.base import Certificate, Method, Problem, Start
-from jaxjohn._methods.pool import HIGHEST_PRIORITY, layout, priority, solve_pool
+from jaxjohn._methods.pool import solve_pool
+from jaxjohn._methods.rounds import HIGHEST_PRIORITY, plan_round, priority, solve_round, survey
 
-# Up to this width Newton steps on the support beat gradient steps on a working set.
-_FEW_COLUMNS = 8
-_SMALLEST_POOL = 1024
 _TOP = int(np.float32(HIGHEST_PRIORITY).view(np.int32))
 
 
 class _State(NamedTuple):
     cold: Array  # whether the design is a mere sample, whose weights say nothing
+    slow: Array  # whether the last working set ran out of steps
     seed: Array
 
 
@@ -31,94 +31,97 @@ class WorkingSet(Method[_State]):
     """The default method: solve a pool of likely rows exactly, then score all rows.
 
     The first pool is chosen by the scores under a random sample. Each later one keeps the rows
-    that hold weight and adds violators. Most problems need one to three steps, and each step
-    reads all rows once.
+    that hold weight and adds violators. Each step reads all rows once. Most problems need one to
+    three, or a few more with hundreds of columns.
 
     Args:
-        max_steps: the most pools to solve before stopping with `Status.MAX_STEPS`.
+        max_steps: the most steps to take before stopping with `Status.MAX_STEPS`.
 
     >>> WorkingSet(max_steps=5)
     WorkingSet(max_steps=5)
     """
 
-    max_steps: int = 100
+    max_steps: int = 300
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
-        state, steps = _State(jnp.array(weights is None), problem.seed), jnp.int32(0)
-        if _is_small(problem):
+        state, steps = (
+            _State(jnp.array(weights is None), jnp.array(False), problem.seed),
+            jnp.int32(0),
+        )
+        if sizes.is_small(problem):
             # Solving at once saves the certificate of a sample, which is half the work here.
             design, count = active_set(problem.rows, weights, problem.active, problem.target)
             return Start(design, state._replace(cold=jnp.array(False)), jnp.minimum(count, 1))
         if weights is None:
             return Start(_sample(problem), state, steps)
-        indices = kernels.largest(weights, _design_length(problem))
+        indices = kernels.largest(weights, sizes.design_length(problem))
         return Start(Design(indices, kernels.take(weights, indices)), state, steps)
 
     def _step(
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
     ) -> tuple[Design, _State]:
-        seed, lost = state.seed * 1664525 + 1013904223, jnp.isinf(latest.gap)
-        cold = state.cold | lost
-        held = latest.design._replace(weights=jnp.where(cold, 0, latest.design.weights))
-        members, weights = _choose_pool(problem, held, priority(scores, ~cold, seed))
-        rows = problem.rows
-        if len(members) < len(rows):
-            rows, scores = kernels.take(rows, members), kernels.take(scores, members)
-        # A design that is singular, or far too small for some row, would only distort the pool.
-        frame = latest.frame
+        problem = problem._replace(seed=state.seed * 1664525 + 1013904223)
+        # A design that is singular, or far too small for some row, would only mislead.
+        lost, frame = jnp.isinf(latest.gap), latest.frame
         frame = frame._replace(scale=jnp.where(lost, 1, frame.scale), refined=frame.refined & ~lost)
-        solved = _solve(problem._replace(rows=straighten(frame, rows), seed=seed), weights, scores)
-        spare = (0, len(held.weights) - len(solved.weights))
-        indices = kernels.take(members, solved.indices)
-        design = Design(jnp.pad(indices, spare), jnp.pad(solved.weights, spare))
-        return design, _State(jnp.array(False), seed)
+        cold, slow = state.cold | lost, state.slow
+        held = latest.design._replace(weights=jnp.where(cold, 0, latest.design.weights))
+        if sizes.is_wide(problem):
+            solved, slow = _one_round(problem, held, scores, frame, cold, slow)
+        else:
+            solved = _through_pool(problem, held, scores, frame, cold)
+        design = Design(*(jnp.pad(x, (0, len(held.weights) - len(x))) for x in solved))
+        return design, _State(jnp.array(False), slow, problem.seed)
+
+
+def _through_pool(
+    problem: Problem, held: Design, scores: Array, frame: Frame, cold: Array
+) -> Design:
+    members, weights = _choose_pool(problem, held, priority(scores, ~cold, problem.seed))
+    rows = problem.rows
+    if len(members) < len(rows):
+        rows, scores = kernels.take(rows, members), kernels.take(scores, members)
+    solved = _solve(problem._replace(rows=straighten(frame, rows)), weights, scores)
+    return Design(kernels.take(members, solved.indices), solved.weights)
+
+
+def _one_round(
+    problem: Problem, held: Design, scores: Array, frame: Frame, cold: Array, slow: Array
+) -> tuple[Design, Array]:
+    """A working set drawn from all rows, which the certificate's pass will then score."""
+
+    def through(frame: Frame, rows: Array) -> Array:
+        return matmul(straighten(frame, rows), jnp.where(problem.active, frame.fine, 0))
+
+    scores = scores.at[problem.anchors].max(jnp.where(cold, jnp.inf, jnp.zeros_like(scores[0])))
+    state = survey(held.dense(len(scores)), scores)
+    plan = plan_round(problem, state, slow & ~cold, lambda: through(frame, problem.rows))
+    own = whiten(problem.rows, plan.start, problem.active, 1e-3)
+    design, _, slow = solve_round(problem, plan, lambda chunk: through(own, chunk))
+    return design, slow
 
 
 def _solve(pool: Problem, weights: Array, scores: Array) -> Design:
-    if len(pool.active) <= _FEW_COLUMNS:
+    if len(pool.active) <= sizes.FEW_COLUMNS:
         return active_set(pool.rows, weights, pool.active, pool.target)[0]
     return solve_pool(pool, weights, scores)
 
 
-def _capacity(problem: Problem) -> int:
-    """The most rows that can hold weight after a step."""
-    n, d = problem.rows.shape
-    return slots(d) if d <= _FEW_COLUMNS else min(n, math.prod(layout(n, d)))
-
-
-def _pool_size(problem: Problem) -> int:
-    """Large enough to hold the optimum's rows as a rule, yet cheap next to a pass."""
-    n, d = problem.rows.shape
-    room = _capacity(problem) * 5 // 4 + len(problem.anchors)
-    # Under a sample's scores, the optimum's rows are mostly among this many of the highest.
-    likely = _SMALLEST_POOL if d <= _FEW_COLUMNS else 1600 + 80 * d
-    size = max(room, likely, math.isqrt(n * d // 2))
-    return size if 2 * size <= n else n
-
-
-def _is_small(problem: Problem) -> bool:
-    return len(problem.active) <= _FEW_COLUMNS and _pool_size(problem) == len(problem.rows)
-
-
-def _design_length(problem: Problem) -> int:
-    """A large sample ranks the rows better, which matters only if some are left out of the pool."""
-    n, pool = len(problem.rows), _pool_size(problem)
-    return pool if pool < n else min(n, max(_capacity(problem), 2 * len(problem.anchors)))
-
-
 def _sample(problem: Problem) -> Design:
     """Equal weights on the anchors and on rows from all over."""
-    n, length = len(problem.rows), _design_length(problem)
-    ones = jnp.ones(length, problem.rows.dtype)
-    if length == n:
-        return Design(lax.iota(jnp.int32, n), ones)
-    drawn = kernels.sample(n, length - len(problem.anchors), problem.seed)
-    return Design(jnp.concatenate([problem.anchors, drawn]), ones)
+    (n, d), length = problem.rows.shape, sizes.design_length(problem)
+    size = min(length, 32 * d) if sizes.is_wide(problem) else length
+    ones = jnp.ones(size, problem.rows.dtype)
+    if size == n:
+        return dense_design(ones)
+    drawn = kernels.sample(n, size - len(problem.anchors), problem.seed)
+    sample = (jnp.concatenate([problem.anchors, drawn]), ones)
+    return Design(*(jnp.pad(x, (0, length - size)) for x in sample))
 
 
 def _choose_pool(problem: Problem, held: Design, urgency: Array) -> tuple[Array, Array]:
     """The anchors, the rows that hold weight and the most urgent others, with their weights."""
-    n, size = len(problem.rows), _pool_size(problem)
+    n, size = len(problem.rows), sizes.pool_size(problem)
     if size == n:
         return lax.iota(jnp.int32, n), held.dense(n)
     urgency = kernels.level_below_top(urgency, size, problem.seed)

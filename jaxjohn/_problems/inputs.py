@@ -17,13 +17,13 @@ _WIDEST = 2**14
 _DEFAULT_EPS = {np.dtype("float32"): 1e-4, np.dtype("float64"): 1e-6}
 
 
-def matrix(value: Any, name: str) -> Any:
+def matrix(value: Any, name: str, widest: int | None = _WIDEST) -> Any:
     """`value` as an n x d array in the dtype that the solve will use."""
     array = real_array(value, name)
     if array.ndim != 2 or 0 in array.shape:
         hint = " Use jax.vmap for a batch." if array.ndim > 2 else ""
         raise ValueError(f"{name} must have shape (n, d) with n, d >= 1, got {array.shape}.{hint}")
-    if array.shape[1] > _WIDEST:
+    if widest and array.shape[1] > widest:
         raise ValueError(
             f"{name} has {array.shape[1]} columns, and the d x d results are limited to "
             f"d = {_WIDEST}. Transpose it if its rows and columns are swapped, or project "
@@ -50,10 +50,24 @@ def _check_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:
         )
 
 
-def weights(value: Any, rows: Any, name: str) -> Any:
-    """`value` as one weight for each of `rows`, or None."""
-    if value is None:
-        return None
+def vector(value: Any, name: str) -> Any:
+    """`value` as n numbers."""
+    array = real_array(value, name)
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"{name} must have shape (n,) with n >= 1, got {array.shape}.")
+    return array.astype(float_dtype(array))
+
+
+def transforms(value: Any, rows: Any, name: str, ndim: int) -> Any:
+    """`value` as one matrix, or a stack of them, to multiply `rows` by."""
+    array, d = real_array(value, name), rows.shape[1]
+    if array.ndim != ndim or array.shape[-2] != d or not array.size:
+        raise ValueError(f"{name} must have shape ({'T, ' * (ndim - 2)}{d}, m), got {array.shape}.")
+    return array.astype(rows.dtype)
+
+
+def row_values(value: Any, rows: Any, name: str) -> Any:
+    """`value` as one number for each of `rows`."""
     array = real_array(value, name)
     if array.shape != rows.shape[:1]:
         raise ValueError(f"{name} must have shape {rows.shape[:1]}, got {array.shape}.")
@@ -62,8 +76,6 @@ def weights(value: Any, rows: Any, name: str) -> Any:
 
 def tolerance(eps: Any, dtype: np.dtype) -> Any:
     """`eps` as a scalar of one fixed type, so that a new value never retraces."""
-    if eps is None:
-        return dtype.type(_DEFAULT_EPS[dtype])
     if type(eps) is float and 0 < eps < 1:  # the usual case, kept short for small problems
         return dtype.type(eps)
     array = real_array(eps, "eps")
@@ -92,10 +104,20 @@ def key(value: Any) -> Any:
     raise TypeError(f"key must be None or a PRNG key such as jax.random.key(0), got {value!r}.")
 
 
-def method(value: Any) -> Method:
-    """`value` if it is a method, and the default one for None."""
+def required_key(value: Any, user: str) -> Any:
+    """`value` if it is a single PRNG key."""
     if value is None:
-        return WorkingSet()
-    if not isinstance(value, Method):
-        raise TypeError(f"method must be None or an instance such as WorkingSet(), got {value!r}.")
-    return value
+        raise ValueError(f"{user} needs a PRNG key, such as jax.random.key(0).")
+    return key(value)
+
+
+def settings(method: Any, given_key: Any, eps: Any, rows: Any) -> tuple[Method, Any, Any]:
+    """The method fitted to `rows`, the key and `eps`, with their defaults filled in."""
+    method = WorkingSet() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be None or an instance such as WorkingSet(), got {method!r}.")
+    name, default = type(method).__name__, method._default_eps or _DEFAULT_EPS[rows.dtype]
+    checked_key = required_key(given_key, name) if method._needs_key() else key(given_key)
+    eps = tolerance(default if eps is None else eps, rows.dtype)
+    known = default if isinstance(eps, jax.core.Tracer) else float(eps)
+    return method._fitted(len(rows), min(rows.shape), known), checked_key, eps

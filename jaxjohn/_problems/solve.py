@@ -61,8 +61,10 @@ def solve(
 
     Args:
         A: the rows, of shape (n, d). Zero rows are ignored, so they can pad a batch.
-        key: a PRNG key for the starting sample. Without one the sample is fixed.
-        eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
+        key: a PRNG key for the starting sample. Without one the default method uses a fixed
+            sample, and a method that needs randomness raises.
+        eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32, and 1e-2 for
+            `FixedPoint` and `LazyUpdates`.
         method: the algorithm and its options; by default `WorkingSet()`.
         initial_weights: weights of a similar problem to start from, of shape (n,) and any sum.
 
@@ -76,13 +78,10 @@ def solve(
     Reference: M. J. Todd, Minimum-Volume Ellipsoids: Theory and Algorithms, SIAM, 2016.
     """
     A = inputs.matrix(A, "A")
-    solution = _solve(
-        A,
-        inputs.key(key),
-        inputs.tolerance(eps, A.dtype),
-        inputs.weights(initial_weights, A, "initial_weights"),
-        inputs.method(method),
-    )
+    method, key, eps = inputs.settings(method, key, eps, A)
+    if initial_weights is not None:
+        initial_weights = inputs.row_values(initial_weights, A, "initial_weights")
+    solution = _solve(A, key, eps, initial_weights, method)
     warn_unless_converged(solution)
     return solution
 

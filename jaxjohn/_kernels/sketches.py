@@ -1,0 +1,104 @@
+"""Random summaries of the rows and of their scores."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.control import batch_max
+from jaxjohn._kernels.linalg import matmul
+
+
+class Sample(NamedTuple):
+    """Rows at `indices`. Weighted by `multipliers`, a sum over them estimates the sum over all."""
+
+    indices: Array
+    multipliers: Array
+
+
+class Slabs(NamedTuple):
+    """A sketch that can widen at run time: the first `used` slabs of `width` columns each."""
+
+    width: int
+    used: Array
+
+    def fraction(self, d: int) -> Array:
+        """The share of all d columns that is read."""
+        return jnp.minimum(self.used * self.width, d).astype(jnp.float32) / d
+
+
+def gaussian_sketch(whitener: Array, key: Array, width: int) -> Array:
+    """`whitener @ G / sqrt(width)`, whose scores are unbiased estimates of the whitener's."""
+    gaussian = jax.random.normal(key, (whitener.shape[1], width), whitener.dtype)
+    return matmul(whitener, gaussian * width**-0.5)
+
+
+def orthonormal_columns(like: Array, key: Array, width: int) -> Array:
+    """A Gaussian matrix made orthonormal. It sketches with less noise, and none at full width."""
+    return jnp.linalg.qr(jax.random.normal(key, (like.shape[-1], width), like.dtype))[0]
+
+
+def shuffle_columns(rotation: Array, key: Array, width: int) -> Array:
+    """A new sketch from one rotation: its columns in random order, padded to whole slabs."""
+    order = kernels.largest(jax.random.uniform(key, (len(rotation),), jnp.float32), len(rotation))
+    return jnp.pad(kernels.take(rotation.T, order).T, ((0, 0), (0, -len(rotation) % width)))
+
+
+def batched_scores(rows: Array, transforms: Array) -> Array:
+    """Scores of shape (n, count) under transforms of shape (count, d, m), by one wide product."""
+    count, d, width = transforms.shape
+    wide = transforms.swapaxes(0, 1).reshape(d, count * width)
+    return kernels.map_blocks(
+        lambda block: jnp.square(matmul(block, wide)).reshape(-1, count, width).sum(2), rows
+    )
+
+
+def slab_scores(rows: Array, transforms: Array, slabs: Slabs) -> Array:
+    """`batched_scores` estimated from some slabs of randomly rotated `transforms`."""
+
+    def add(i: Array, total: Array) -> Array:
+        slab = lax.dynamic_slice_in_dim(transforms, i * slabs.width, slabs.width, axis=2)
+        return total + jnp.where(i < slabs.used, batched_scores(rows, slab), 0)
+
+    start = jnp.zeros((len(rows), len(transforms)), rows.dtype)
+    total = lax.fori_loop(jnp.int32(0), batch_max(slabs.used), add, start)
+    return total / slabs.fraction(rows.shape[1]).astype(rows.dtype)
+
+
+def priority_sample(log_scores: Array, key: Array, size: int) -> Sample:
+    """`size` distinct rows, each kept with probability `min(1, score / threshold)`.
+
+    Priority sampling (Duffield, Lund and Thorup): taking the threshold from the first row left out
+    makes the estimate exactly unbiased although the size is fixed.
+    """
+    n = len(log_scores)
+    if size >= n:
+        return Sample(lax.iota(jnp.int32, n), (log_scores > -jnp.inf).astype(log_scores.dtype))
+    priorities = log_scores + jax.random.exponential(key, (n,), log_scores.dtype)
+    ranked = kernels.largest(priorities, size + 1)
+    # Read through a mask: a plain slice of top_k's result makes XLA sort all n values.
+    threshold = kernels.take(priorities, ranked).min()
+    indices = kernels.take(ranked, lax.iota(jnp.int32, size))
+    kept = kernels.take(log_scores, indices)
+    return Sample(indices, jnp.where(kept > -jnp.inf, jnp.exp(jnp.maximum(threshold - kept, 0)), 0))
+
+
+def count_sketch(rows: Array, include: Array, key: Array, buckets: int) -> Array:
+    """Add each row where `include` holds to one of `buckets` sums, with a random sign.
+
+    Runs of `buckets` rows are added at a random offset each, which needs no scatter.
+    """
+    n, runs = len(rows), -(-len(rows) // buckets)
+    sign_key, offset_key = jax.random.split(key)
+    signs = jax.random.rademacher(sign_key, (n,), rows.dtype) * include
+    offsets = jax.random.randint(offset_key, (runs,), 0, buckets, jnp.int32)
+
+    def add(run: Array, total: Array) -> Array:
+        source = run * buckets + (lax.iota(jnp.int32, buckets) + offsets[run]) % buckets
+        clipped = jnp.minimum(source, n - 1)
+        sign = jnp.where(source < n, kernels.take(signs, clipped), 0)
+        return total + sign[:, None] * kernels.take(rows, clipped)
+
+    return lax.fori_loop(jnp.int32(0), runs, add, jnp.zeros((buckets, rows.shape[1]), rows.dtype))

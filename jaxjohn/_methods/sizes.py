@@ -1,0 +1,43 @@
+"""Which route the default method takes for a shape, and how many rows each level holds."""
+
+import math
+
+from jaxjohn._methods.active_set import slots
+from jaxjohn._methods.base import Problem
+from jaxjohn._methods.rounds import capacity
+
+# Up to this width Newton steps on the support beat gradient steps on a working set.
+FEW_COLUMNS = 8
+_SMALLEST_POOL = 1024
+# A pool of all rows with more entries than this is not worth its copies.
+_LARGEST_WHOLE_POOL = 2**22
+
+
+def _capacity(problem: Problem) -> int:
+    """The most rows that can hold weight after a step."""
+    n, d = problem.rows.shape
+    return slots(d) if d <= FEW_COLUMNS else capacity(n, d)
+
+
+def pool_size(problem: Problem) -> int:
+    """Large enough to hold the optimum's rows as a rule, yet cheap next to a pass."""
+    n, d = problem.rows.shape
+    room = _capacity(problem) * 5 // 4 + len(problem.anchors)
+    # Under a sample's scores, the optimum's rows are mostly among this many of the highest.
+    likely = _SMALLEST_POOL if d <= FEW_COLUMNS else 1600 + 80 * d
+    size = max(room, likely, math.isqrt(n * d // 2))
+    return size if 2 * size <= n else n
+
+
+def is_small(problem: Problem) -> bool:
+    return len(problem.active) <= FEW_COLUMNS and pool_size(problem) == len(problem.rows)
+
+
+def is_wide(problem: Problem) -> bool:
+    return pool_size(problem) == len(problem.rows) and problem.rows.size > _LARGEST_WHOLE_POOL
+
+
+def design_length(problem: Problem) -> int:
+    """A large sample ranks the rows better, which matters only if some are left out of the pool."""
+    n, pool = len(problem.rows), pool_size(problem)
+    return pool if pool < n else min(n, max(_capacity(problem), 2 * len(problem.anchors)))
