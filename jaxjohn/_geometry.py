@@ -5,15 +5,17 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels import lapack
+from jaxjohn._kernels.control import batch_max, standard_promotion
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, row_scale
+from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, regular_inverse, row_scale
 from jaxjohn._kernels.span import flat_tolerance
 
 
@@ -29,21 +31,53 @@ def quadratic_form(factor: Array) -> Array:
 def log_volume(factor: Array) -> Array:
     d, scale = factor.shape[-1], row_scale(factor)
     unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
+    return unit_ball + _log_determinant(factor / scale) + jnp.log(scale).sum((-2, -1))
+
+
+@jax.custom_jvp
+def _log_determinant(matrix: Array) -> Array:
     # QR, because jnp.linalg.slogdet expands a 3 x 3 determinant, which cancels if it is thin.
-    triangle = jnp.linalg.qr(factor / scale, mode="r")
-    sides = jnp.abs(jnp.diagonal(triangle, axis1=-2, axis2=-1))
-    return unit_ball + (jnp.log(sides) + jnp.log(scale[..., 0])).sum(-1)
+    triangle = lapack.triangle_of_qr(matrix)
+    return jnp.log(jnp.abs(jnp.diagonal(triangle, axis1=-2, axis2=-1))).sum(-1)
 
 
+@_log_determinant.defjvp
+@standard_promotion()
+def _log_determinant_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """If the ellipsoid is flat, its volume within its own hull supplies a finite derivative."""
+    value = _log_determinant(*primals)
+    flat = batch_max((value == -jnp.inf).any())
+    inverse = lax.cond(flat, pseudoinverse, regular_inverse, *primals)
+    return value, (inverse.mT * tangents[0]).sum((-2, -1))
+
+
+@jax.custom_jvp
 @jax.jit
 @standard_promotion()
 def principal_axes(factor: Array) -> tuple[Array, Array]:
     finite = jnp.isfinite(factor).all((-2, -1), keepdims=True)
-    directions, lengths, _ = jnp.linalg.svd(jnp.where(finite, factor, 0))
+    directions, lengths, _ = lapack.svd(jnp.where(finite, factor, 0))
     largest = jnp.take_along_axis(directions, jnp.abs(directions).argmax(-2, keepdims=True), -2)
     directions = directions * jnp.sign(largest)
-    rotation = directions.at[..., -1].multiply(jnp.sign(jnp.linalg.det(directions))[..., None])
+    rotation = directions.at[..., -1].multiply(jnp.sign(lapack.determinant(directions))[..., None])
     return jnp.where(finite[..., 0], lengths, jnp.nan), jnp.where(finite, rotation, jnp.nan)
+
+
+@principal_axes.defjvp
+@standard_promotion()
+def _principal_axes_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """Equal axes have no preferred directions, so theirs are held still."""
+    lengths, directions = principal_axes(*primals)
+    half = matmul(matmul(directions.mT, tangents[0]), matmul(primals[0].mT, directions))
+    resolution = 64 * roundoff(lengths) * lengths[..., :1]
+    stretch = _ratio(jnp.diagonal(half, axis1=-2, axis2=-1), lengths, lengths > resolution)
+    row, column = lengths[..., None], lengths[..., None, :]
+    turn = _ratio(half + half.mT, column**2 - row**2, jnp.abs(column - row) > resolution[..., None])
+    return (lengths, directions), (stretch, matmul(directions, turn))
+
+
+def _ratio(top: Array, bottom: Array, defined: Array) -> Array:
+    return top * jnp.where(defined, 1 / jnp.where(defined, bottom, 1), 0)
 
 
 @jax.jit
@@ -72,8 +106,10 @@ def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
 @standard_promotion()
 def support(center: Array, factor: Array, directions: Array) -> Array:
     reach = matmul(directions, factor)
-    scale = power_of_two(jax.lax.stop_gradient(jnp.abs(reach).max(-1)))  # squares could overflow
-    radius = jnp.linalg.norm(reach / scale[..., None], axis=-1) * scale
+    scale = power_of_two(lax.stop_gradient(jnp.abs(reach).max(-1)))  # squares could overflow
+    squared = jnp.square(reach / scale[..., None]).sum(-1)
+    # The inner where keeps the derivative finite for a zero direction, such as a padding row.
+    radius = jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared))) * scale
     return matmul(directions, center[..., None])[..., 0] + radius
 
 
@@ -107,7 +143,7 @@ def polar(center: Array, factor: Array) -> tuple[Array, Array]:
 @standard_promotion()
 def sample(center: Array, factor: Array, key: Array, count: int) -> Array:
     """Uniform in the ball of the factor's row space, so that a flat ellipsoid is covered evenly."""
-    shape = jax.lax.stop_gradient(factor / row_scale(factor))
+    shape = lax.stop_gradient(factor / row_scale(factor))
     inverse = pseudoinverse(shape)
     dimension = rank(shape, inverse)[..., None, None]
     size = (*center.shape[:-1], count)

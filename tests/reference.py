@@ -119,3 +119,19 @@ def hard_inputs(rng, n, d, dtype):
     yield np.eye(d)[np.minimum(np.arange(n) // 2, d - 1)], d
     yield A * (np.arange(n) % 50 == 0)[:, None], d
     yield A[:, : d // 2] @ turn[: d // 2], d // 2
+
+
+def optimum(A):
+    """The optimal weights to full precision: fixed-point steps, then Newton's on the support."""
+    weights = iterate(A, np.ones(len(A)), 1500)[-1]
+    return refine(A, weights * (weights > 1e-4))
+
+
+def refine(A, weights):
+    """The optimal weights for `A`, from those of a nearby problem with the same support."""
+    weights, used = np.array(weights, float), np.asarray(weights) > 0
+    for _ in range(8):
+        kernel = A[used] @ np.linalg.solve(A.T * weights @ A, A[used].T)
+        weights[used] += np.linalg.solve(kernel**2, np.diag(kernel) - 1)
+    assert weights.min() >= 0 and gap(A, weights, A.shape[1]) < 1e-12
+    return weights

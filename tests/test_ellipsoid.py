@@ -151,6 +151,17 @@ def test_derivatives_exist_even_for_equal_axes(ball, center, factor):
     check_grads(jax.jit(measures), (center, np.eye(3) if ball else factor), order=1)
 
 
+def test_derivatives_of_axes(center, factor, disc):
+    check_grads(lambda F: Ellipsoid(center, F).axes, (factor,), order=2)
+
+    def measures(factor):
+        e = Ellipsoid(center, factor)
+        return e.axes, e.volume, e.support(np.zeros(3))
+
+    for degenerate in (np.eye(3), disc.factor):
+        assert all(np.isfinite(x).all() for x in jax.tree.leaves(jax.jacrev(measures)(degenerate)))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

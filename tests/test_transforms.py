@@ -116,12 +116,6 @@ def test_warm_starts_inside_scan(rng):
         assert_certified(A[index], member(path, index))
 
 
-def test_differentiation_is_refused_rather_than_wrong(rng):
-    A = rng.standard_normal((30, 3))
-    with pytest.raises(NotImplementedError, match="stop_gradient"):
-        jax.grad(lambda A: jaxjohn.solve(A).Q.sum())(A)
-
-
 @pytest.mark.parametrize("shape", [(100_000, 40), (5, 9), (16, 64, 3), (4, 256, 12)], ids=str)
 def test_exports_to_accelerators_at_full_precision(shape):
     function = jaxjohn.solve if len(shape) == 2 else jax.vmap(jaxjohn.solve)

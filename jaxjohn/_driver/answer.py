@@ -8,6 +8,7 @@ from jax import Array
 from jaxjohn._driver.factors import factors
 from jaxjohn._driver.loop import drive
 from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.designs import Design
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import diagonal
 from jaxjohn._kernels.rows import all_finite, gram
@@ -29,6 +30,11 @@ class Answer(NamedTuple):
     rank: Array
     steps: Array
     status: Array
+    origin: Array  # the centre of both ellipsoids: zero, or NaN like them
+    # The rest is for the derivative rule.
+    design: Design
+    whitener: Array
+    radius: Array  # by how much `outer` has been enlarged
 
 
 @standard_promotion()
@@ -37,7 +43,7 @@ def answer(A: Array, seed: Array, eps: Array, weights: Array | None, *, method: 
     outcome = drive(A, seed, eps, method, weights)
     span, best = outcome.span, outcome.best
     Q, norms = _information(A, best)
-    inner, outer, margin = factors(span, best.frame, norms)
+    inner, outer, whitener, margin = factors(span, best.frame, norms)
     radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin)
     inner, outer = inner / radius, outer * radius
 
@@ -55,6 +61,10 @@ def answer(A: Array, seed: Array, eps: Array, weights: Array | None, *, method: 
         rank=jnp.where(nonfinite, 0, span.active.sum(dtype=jnp.int32)),
         steps=outcome.steps,
         status=jnp.where(overruled, Status.STALLED.value, outcome.status),
+        origin=jnp.where(failed, jnp.nan, jnp.zeros_like(A[0])),
+        design=design,
+        whitener=whitener,
+        radius=jnp.where(failed, 1, radius),
     )
 
 

@@ -1,11 +1,14 @@
 """The two ellipsoids of a frame, and the margin that keeps their containment under rounding."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjohn._kernels import lapack
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.floats import roundoff, sensitivity
-from jaxjohn._kernels.linalg import diagonal_matrix, invert_triangular, matmul
+from jaxjohn._kernels.linalg import diagonal_matrix, invert_upper, matmul
 from jaxjohn._kernels.rows import accumulate
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.whitening import Frame, scaled_transform, transform
@@ -14,30 +17,33 @@ from jaxjohn._kernels.whitening import Frame, scaled_transform, transform
 _ROUNDINGS = 8
 
 
-def factors(span: Span, frame: Frame, norms: Array) -> tuple[Array, Array, Array]:
-    """The d x d factors of `{x : x' Q x <= 1}` in the row space and of its polar, and the margin.
+class Factors(NamedTuple):
+    inner: Array  # (d, d), of `{x : x' Q x <= 1}` within the row space
+    outer: Array  # (d, d), of its polar
+    whitener: Array  # (d, k); acts on the rows as `inner` does, through the span's columns alone
+    margin: Array
 
-    `norms` are the roots of `diag Q`.
-    """
+
+def factors(span: Span, frame: Frame, norms: Array) -> Factors:
+    """`norms` are the roots of `diag Q`."""
     k, d = span.expansion.shape
     whitener = transform(frame, span.active)
     ratio = jnp.where(span.active, frame.scale / span.scale[span.columns], 0)
-    root = invert_triangular(scaled_transform(frame), lower=False) * ratio[:, None]
+    root = invert_upper(scaled_transform(frame)) * ratio[:, None]
     outer = matmul(span.expansion.T, jnp.where(span.active, root, 0)) * span.scale[:, None]
     if k < d:
         inner = _into_row_space(span, whitener, outer)
+        whitener = jnp.zeros_like(inner).at[span.columns].add(whitener)
     else:
         inner = update_if(~span.active.all(), lambda w: _into_row_space(span, w, outer), whitener)
-    square = ((0, 0), (0, d - k))
-    return jnp.pad(inner, square), jnp.pad(outer, square), _margin(span, whitener, inner, norms)
+    square, margin = ((0, 0), (0, d - k)), _margin(span, whitener, inner, norms)
+    return Factors(jnp.pad(inner, square), jnp.pad(outer, square), whitener, margin)
 
 
 def _margin(span: Span, whitener: Array, inner: Array, norms: Array) -> Array:
     """The relative change of radius that rounding, and rows slightly off the span, could need."""
     unit = roundoff(inner)
     flush = jnp.finfo(inner.dtype).tiny / unit  # smaller numbers may turn into zero
-    if whitener.shape != inner.shape:
-        whitener = jnp.zeros_like(inner).at[span.columns].add(whitener)
     reach = jnp.maximum(jnp.abs(inner), jnp.abs(whitener)) + flush
     bounds = jnp.where(norms > 0, norms + flush, 0)
     spread = sensitivity(reach, bounds)
@@ -52,10 +58,10 @@ def _into_row_space(span: Span, whitener: Array, outer: Array) -> Array:
     # Householder QR is accurate row by row only when the largest rows come first.
     order = jnp.argsort(-jnp.abs(outer).max(1))
     # A unit entry below each inactive column keeps the matrix regular and the others unchanged.
-    basis, triangle = jnp.linalg.qr(
+    basis, triangle = lapack.qr(
         jnp.concatenate([outer[order], diagonal_matrix((~span.active).astype(outer.dtype))])
     )
-    sorted_inner = matmul(basis[:-k], invert_triangular(triangle, lower=False))
+    sorted_inner = matmul(basis[:-k], invert_upper(triangle))
     inner = jnp.where(span.active, jnp.zeros_like(outer).at[order].set(sorted_inner), 0)
     # An error here would break containment. So keep only the dependent columns' rows, and solve
     # `outer' inner = I` for the rest.

@@ -22,26 +22,39 @@ class Chunks(NamedTuple):
     rows: Array | None  # a lone chunk is kept both ways, which is faster still
 
     def gram(self, weights: Array, start: Array) -> Array:
-        """`start` plus the weighted Gram matrix."""
+        """`start` plus the Gram matrix under weights that are not negative."""
         if self.rows is not None:
             return start + matmul(self.columns[0] * weights[0], self.rows)
 
-        def add(i: Array, total: Array) -> Array:
+        def square(i: Array) -> Array:
             scaled = _at(self.columns, i) * _at(roots, i)
-            return total + matmul(scaled, scaled.T)
+            return matmul(scaled, scaled.T)
 
         roots = jnp.sqrt(weights)
-        return lax.fori_loop(jnp.int32(0), batch_max(self.used), add, start)
+        return self._sum(square, start)
+
+    def signed_gram(self, weights: Array) -> Array:
+        """The Gram matrix under weights of any sign, which costs one more copy of each chunk."""
+        start = jnp.zeros(self.columns.shape[1:2] * 2, weights.dtype)
+        return self._sum(
+            lambda i: matmul(_at(self.columns, i) * _at(weights, i), _at(self.columns, i).T), start
+        )
 
     def scores(self, transform: Array) -> Array:
         """The squared norm of each row times `transform`."""
-        count, _, size = self.columns.shape
         left = lax.optimization_barrier(transform.T)  # a transposed operand takes a slower kernel
-        return _fill(
-            lambda i: jnp.square(matmul(left, _at(self.columns, i))).sum(0),
-            jnp.zeros((count, size), transform.dtype),
-            self.used,
-        )
+        return self._per_row(lambda chunk: jnp.square(matmul(left, chunk)).sum(0))
+
+    def quadratic_forms(self, matrix: Array) -> Array:
+        """`a' matrix a` for each row."""
+        return self._per_row(lambda chunk: (matmul(matrix, chunk) * chunk).sum(0))
+
+    def _sum(self, term: Callable[[Array], Array], start: Array) -> Array:
+        return lax.fori_loop(jnp.int32(0), batch_max(self.used), lambda i, x: x + term(i), start)
+
+    def _per_row(self, function: Callable[[Array], Array]) -> Array:
+        zeros = jnp.zeros(self.columns.shape[::2], self.columns.dtype)
+        return _fill(lambda i: function(_at(self.columns, i)), zeros, self.used)
 
 
 def gather_chunks(

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
+from jaxjohn._kernels import lapack
+
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
 TINY = 4
 _LARGEST_ELIMINATION = 11
@@ -22,7 +24,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def small_matmul(a: Array, b: Array) -> Array:
     """`a @ b`, written out when `a` has very few rows or columns, so that a batch vectorises."""
-    if min(a.shape) > TINY:
+    if min(a.shape) > TINY or len(b) > 16:
         return matmul(a, b)
     return functools.reduce(jnp.add, (a[:, j, None] * b[j] for j in range(len(b))))
 
@@ -37,16 +39,38 @@ def diagonal_matrix(values: Array) -> Array:
     return jnp.where(jnp.eye(len(values), dtype=bool), values, 0)
 
 
+@jax.custom_jvp
 def inverse_cholesky(matrix: Array) -> Array:
     """The upper triangular `U` with `U' matrix U = I`; not finite if `matrix` is not definite."""
-    return invert_triangular(lax.linalg.cholesky(matrix, symmetrize_input=False), lower=True)
+    return _invert_lower(lapack.cholesky(matrix))
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    upper = inverse_cholesky(*primals)
+    change = small_matmul(upper.T, small_matmul(tangents[0], upper))
+    # Of the symmetric change, all that lies above the diagonal and half of what lies on it.
+    mask = jnp.triu(jnp.ones_like(upper)) - jnp.eye(len(upper), dtype=upper.dtype) / 2
+    return upper, -small_matmul(upper, (change + change.T) * (mask / 2))
+
+
+@jax.custom_jvp
+def invert_upper(matrix: Array) -> Array:
+    """The `X` with `matrix' X = I` for an upper triangular `matrix`."""
+    return _invert_upper(matrix)
+
+
+@invert_upper.defjvp
+def _invert_upper_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = invert_upper(*primals)
+    return result, -small_matmul(result, small_matmul(tangents[0].T, result))
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:
     """`matrix^-1 @ right` for a positive definite `matrix`."""
     size = len(matrix)
     if size > _LARGEST_ELIMINATION:
-        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        lower = lapack.cholesky(matrix)
         return jax.scipy.linalg.cho_solve((lower, True), right)
     index = lax.iota(jnp.int32, size)[:, None]
 
@@ -60,7 +84,10 @@ def solve_definite(matrix: Array, right: Array) -> Array:
 
 
 def inverse_definite(matrix: Array) -> Array:
-    """The inverse of a small, well-conditioned, positive definite `matrix`, by sweeps."""
+    """The inverse of a small, well-conditioned, positive definite `matrix`."""
+    if len(matrix) > _LARGEST_ELIMINATION:
+        root = inverse_cholesky(matrix)
+        return matmul(root, root.T)
     index = lax.iota(jnp.int32, len(matrix))
 
     def sweep(j: Array, work: Array) -> Array:
@@ -76,24 +103,29 @@ def _line(matrix: Array, j: Array, axis: int) -> Array:
     return lax.dynamic_slice_in_dim(matrix, j, 1, axis, allow_negative_indices=False)
 
 
-def invert_triangular(matrix: Array, *, lower: bool) -> Array:
+def _invert_triangular(matrix: Array, *, lower: bool) -> Array:
     """The `X` with `matrix' X = I`."""
-    size = len(matrix)
+    size = matrix.shape[-1]
 
-    def in_panels(width: int) -> Array:
-        count = -(-size // width)
-        identity = jnp.eye(size, count * width, dtype=matrix.dtype).reshape(size, count, width)
-        panels = lax.linalg.triangular_solve(
-            jnp.broadcast_to(matrix, (count, size, size)),
-            identity.swapaxes(0, 1),
-            left_side=True,
-            lower=lower,
-            transpose_a=True,
+    def solve(right: Array) -> Array:
+        right = jnp.broadcast_to(right, (*matrix.shape[:-1], right.shape[-1]))
+        return lax.linalg.triangular_solve(
+            matrix, right, left_side=True, lower=lower, transpose_a=True
         )
-        return panels.swapaxes(0, 1).reshape(size, -1)[:, :size]
+
+    def in_panels() -> Array:
+        width = _SERIAL_ENTRIES // size
+        identity = jnp.eye(size, size + -size % width, dtype=matrix.dtype).reshape(size, -1, width)
+        panels = lax.map(solve, identity.swapaxes(0, 1))
+        return jnp.moveaxis(panels, 0, -2).reshape(*matrix.shape[:-1], -1)[..., :size]
+
+    def whole() -> Array:
+        return solve(jnp.eye(size, dtype=matrix.dtype))
 
     if size**2 <= _SERIAL_ENTRIES or size >= _THREADED_CHOLESKY:
-        return in_panels(size)
-    return lax.platform_dependent(
-        cpu=lambda: in_panels(_SERIAL_ENTRIES // size), default=lambda: in_panels(size)
-    )
+        return whole()
+    return lax.platform_dependent(cpu=in_panels, default=whole)
+
+
+_invert_lower = lapack.unthreaded(functools.partial(_invert_triangular, lower=True), 1)
+_invert_upper = lapack.unthreaded(functools.partial(_invert_triangular, lower=False), 1)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import matmul
 
@@ -26,11 +27,11 @@ def pseudoinverse(factor: Array) -> Array:
     """The Moore-Penrose inverse, with the rank judged after scaling the rows."""
     scale, d = row_scale(factor), factor.shape[-1]
     finite = jnp.isfinite(factor).all((-2, -1), keepdims=True)
-    left, values, right = jnp.linalg.svd(jnp.where(finite, factor / scale, 0))
+    left, values, right = lapack.svd(jnp.where(finite, factor / scale, 0))
     flat = (values <= 2 * max(2, math.sqrt(d)) * roundoff(factor) * values[..., :1])[..., None, :]
     inverse = matmul(jnp.where(flat, 0, right.mT / values[..., None, :]), (left / scale).mT)
     # Scaling has tilted the null space, so project along the true one. It has to come first in QR.
-    normals = jnp.where(flat, jnp.linalg.qr((left / scale)[..., ::-1])[0][..., ::-1], 0)
+    normals = jnp.where(flat, lapack.qr((left / scale)[..., ::-1])[0][..., ::-1], 0)
     return jnp.where(finite, inverse - matmul(matmul(inverse, normals), normals.mT), jnp.nan)
 
 
@@ -49,6 +50,18 @@ def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
         - matmul(inverse, matmul(change, inverse))
     )
     return inverse, tangent
+
+
+@jax.custom_jvp
+def regular_inverse(factor: Array) -> Array:
+    """The inverse of a factor that is known not to be flat, at a fraction of the cost."""
+    return lapack.inverse(factor)
+
+
+@regular_inverse.defjvp
+def _regular_inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = regular_inverse(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))
 
 
 def rank(factor: Array, inverse: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._kernels import lapack
 from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.linalg import matmul
@@ -37,7 +38,7 @@ def gaussian_sketch(whitener: Array, key: Array, width: int) -> Array:
 
 def orthonormal_columns(like: Array, key: Array, width: int) -> Array:
     """A Gaussian matrix made orthonormal. It sketches with less noise, and none at full width."""
-    return jnp.linalg.qr(jax.random.normal(key, (like.shape[-1], width), like.dtype))[0]
+    return lapack.qr(jax.random.normal(key, (like.shape[-1], width), like.dtype))[0]
 
 
 def shuffle_columns(rotation: Array, key: Array, width: int) -> Array:

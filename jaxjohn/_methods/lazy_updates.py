@@ -25,7 +25,7 @@ class LazyUpdates(Multiplicative):
         sketch_width: columns of the sketch that updates the rough weights; the paper's k.
         sample_size: rows in each round's sample.
         reset_width: columns per round in the reset; the paper's m. It doubles whenever the gap
-            fails to fall, up to the exact product.
+            falls too slowly, up to the exact product.
         max_steps: the most certificates to compute before stopping with `Status.MAX_STEPS`.
 
     >>> LazyUpdates(block_length=6).block_length
@@ -45,14 +45,18 @@ class LazyUpdates(Multiplicative):
 
     def _fitted(self, n: int, d: int, eps: float) -> "LazyUpdates":
         eps = min(max(eps, 1e-6), 1)
-        # The gap after t iterations is about log(n/d) / 2t; beyond 16 the rough weights decay.
-        length = self.block_length or min(max(2, math.ceil(math.log(n / d) / eps / 2)), 16)
+        # A sample's noise leaves a gap of a few times d / size.
+        size = min(n, self.sample_size or max(512, math.ceil(3.2 * d / eps)))
+        # The gap after t iterations is about log(n/d) / 2t. In a longer block the rough weights
+        # decay, and rescoring each sample under all earlier rounds costs more than a pass.
+        needed = math.ceil(math.log(n / d) / eps / 2)
+        length = self.block_length or max(2, min(needed, 16, n // size))
         return dataclasses.replace(
             self,
             block_length=length,
             # The rough weights' logarithms gain a variance of 2 / width in each round.
             sketch_width=min(d, self.sketch_width or 16 * math.ceil(length / 8)),
-            sample_size=min(n, self.sample_size or max(16 * d, 512, min(n // 8, int(2 / eps**2)))),
+            sample_size=size,
             reset_width=min(d, self.reset_width or 16 * math.ceil(0.8 / eps)),
         )
 

@@ -15,7 +15,7 @@ from jaxjohn._kernels.whitening import transform
 from jaxjohn._methods.base import Certificate, Method, Problem, Start
 
 # After the sketch has reached full width, this many more setbacks end all sampling too.
-_SPARE_SETBACKS = 3
+_SPARE_SETBACKS = 2
 
 
 class Block(NamedTuple):
@@ -39,8 +39,8 @@ class _Path(NamedTuple):
 class _State(NamedTuple):
     path: _Path
     rotation: Array
-    gap: Array  # of the iterate last certified
-    setbacks: Array  # how often that gap has failed to fall
+    pace: Array  # gap times the root of the length, at the iterate last certified
+    setbacks: Array  # how often that has risen; exact iterations make the gap fall as 1 / length
     checkpoint: Array  # the length at which the average is next certified
     averaging: Array  # whether the design on show is the average
     steps: Array
@@ -97,10 +97,10 @@ class Multiplicative(Method[_State]):
         lost = jnp.isinf(latest.gap)
         scaled = jax.nn.log_softmax(state.path.log_weights) + jnp.log(latest.design.weights.sum())
         exact = jnp.where(lost, 0, scaled + jnp.log(scores))
-        setbacks = state.setbacks + (latest.gap >= state.gap)
-        state = state._replace(
-            path=_extend(state.path, exact[None]), gap=latest.gap, setbacks=setbacks
-        )
+        length = state.path.length.astype(scores.dtype)
+        pace = jnp.where(length > 0, latest.gap * jnp.sqrt(length), jnp.inf)
+        setbacks = state.setbacks + (pace > state.pace)
+        state = state._replace(path=_extend(state.path, exact[None]), pace=pace, setbacks=setbacks)
         if (width := self._slab_width()) is None:
             return state
 

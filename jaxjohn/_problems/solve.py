@@ -1,16 +1,13 @@
 """The John ellipsoid of a centrally symmetric polytope."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._derivative import solve_core
+from jaxjohn._derivative.rule import differentiable_answer
 from jaxjohn._ellipsoid import Ellipsoid
-from jaxjohn._kernels.rows import seed_from
 from jaxjohn._methods.base import Method
 from jaxjohn._problems import inputs
 from jaxjohn._status import Certified, describe, warn_unless_converged
@@ -59,6 +56,8 @@ def solve(
     `Q = A' diag(w) A`. Both volumes are then within `(1 + gap)^(d/2)` of the best, and `w / d` is
     a D-optimal design. If `A` is rank deficient, the answer lives in its row space.
 
+    `Q`, the weights and both ellipsoids are differentiable in `A`, with nothing unrolled.
+
     Args:
         A: the rows, of shape (n, d). Zero rows are ignored, so they can pad a batch.
         key: a PRNG key for the starting sample. Without one the default method uses a fixed
@@ -81,24 +80,16 @@ def solve(
     method, key, eps = inputs.settings(method, key, eps, A)
     if initial_weights is not None:
         initial_weights = inputs.row_values(initial_weights, A, "initial_weights")
-    solution = _solve(A, key, eps, initial_weights, method)
-    warn_unless_converged(solution)
-    return solution
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _solve(
-    A: Array, key: Array | None, eps: Array, weights: Array | None, method: Method
-) -> Solution:
-    answer = solve_core(method, A, seed_from(key), eps, weights)
-    center = jnp.where(jnp.isnan(answer.outer[:, 0]), jnp.nan, jnp.zeros_like(A[0]))
-    return Solution(
+    answer = differentiable_answer(method, A, key, eps, initial_weights)
+    solution = Solution(
         Q=answer.Q,
         weights=answer.weights,
-        inscribed=Ellipsoid(center, answer.inner),
-        enclosing=Ellipsoid(center, answer.outer),
+        inscribed=Ellipsoid.tree_unflatten(None, (answer.origin, answer.inner)),
+        enclosing=Ellipsoid.tree_unflatten(None, (answer.origin, answer.outer)),
         gap=answer.gap,
         rank=answer.rank,
         steps=answer.steps,
         status=answer.status,
     )
+    warn_unless_converged(solution)
+    return solution

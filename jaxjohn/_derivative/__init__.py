@@ -1,0 +1,1 @@
+"""One derivative rule for all methods: the implicit derivative of the optimum."""

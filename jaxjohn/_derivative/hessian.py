@@ -1,0 +1,117 @@
+"""Solve with the Hessian `H = K * K` of a support, where `K = V V'` for its whitened rows `V`.
+
+Ties make `H` singular, and a right-hand side outside its range marks a kink. Both routes then
+return a least-squares solution.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels import lapack
+from jaxjohn._kernels.chunks import gather_chunks
+from jaxjohn._kernels.control import branch
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_matmul
+from jaxjohn._kernels.reductions import total
+
+_LARGEST_DIRECT = 127
+_CHUNK = 256
+
+
+def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -> Array:
+    """A solution of `H x = right` that is zero where `weights` is; NaN if none could be found.
+
+    `H @ weights` is the vector of scores. That part of `right` is split off and solved by
+    inspection, and for the gradient of a log volume it is all there is.
+    """
+    scores, right = jnp.square(rows).sum(1), jnp.where(weights > 0, right, 0)
+    mass = matmul(weights, scores)
+    shares = weights / jnp.where(mass > 0, mass, 1)
+    along = matmul(shares, right)
+    rest = right - along * scores
+
+    def solved() -> Array:
+        if len(rows) <= _LARGEST_DIRECT:
+            x = _direct(rows, weights > 0, rest)
+        else:
+            x = _conjugate_residuals(_product(rows, weights > 0), rest, tolerance)
+        return x - shares * matmul(scores, x)
+
+    negligible = _norm(rest) <= 32 * math.sqrt(rows.shape[1]) * roundoff(rows) * _norm(right)
+    return along * weights + branch(~negligible, solved, lambda: jnp.zeros_like(rest))
+
+
+def _norm(x: Array) -> Array:
+    return jnp.sqrt(matmul(x, x))
+
+
+def _direct(rows: Array, live: Array, right: Array) -> Array:
+    """By elimination if `H` is clearly regular, and by its eigenvalues if not."""
+    identity, unit = jnp.eye(len(rows), dtype=rows.dtype), roundoff(rows)
+    hessian = jnp.where(live & live[:, None], small_matmul(rows, rows.T) ** 2, identity)
+    inverse = inverse_definite(hessian)
+    condition = jnp.abs(diagonal(inverse)).sum()
+
+    def least_squares() -> Array:
+        values, vectors = lapack.eigh(hessian)
+        kept = values > 4 * len(rows) * unit * values[-1]
+        x = matmul(vectors, jnp.where(kept, matmul(right, vectors) / values, 0))
+        return jnp.where(live, x, 0)
+
+    regular = condition < min(1e-4 / unit, 1e8)
+    return branch(~regular, least_squares, lambda: total(inverse * right[:, None]))
+
+
+def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
+    """`x -> H x` without forming `H`, at a cost that ends with the last live row."""
+    size = len(rows)
+    places = jnp.minimum(lax.iota(jnp.int32, size + -size % _CHUNK), size - 1).reshape(-1, _CHUNK)
+    filled = jnp.where(live, lax.iota(jnp.int32, size) + 1, 0).max()
+    chunks = gather_chunks(rows, places, filled, lambda chunk: chunk)
+
+    def multiply(x: Array) -> Array:
+        matrix = chunks.signed_gram(jnp.pad(x, (0, places.size - size)).reshape(places.shape))
+        return chunks.quadratic_forms(matrix).reshape(-1)[:size]
+
+    return multiply
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    pushed: Array  # H times the direction
+    energy: Array  # residual' H residual
+    steps: Array
+    solved: Array
+
+
+def _conjugate_residuals(
+    multiply: Callable[[Array], Array], right: Array, tolerance: Array
+) -> Array:
+    """Unlike conjugate gradients, this minimises the residual, so a kink cannot make it diverge."""
+    size, flat = _norm(right), 4 * math.sqrt(roundoff(right))
+
+    def advance(old: _Iterate) -> _Iterate:
+        image = multiply(old.residual)
+        energy, left = matmul(old.residual, image), _norm(old.residual)
+        solved = (left <= tolerance * size) | (_norm(image) <= flat * left)
+        keep = energy / old.energy
+        direction, pushed = old.residual + keep * old.direction, image + keep * old.pushed
+        step = jnp.where(solved, 0, energy / matmul(pushed, pushed))
+        x, residual = old.x + step * direction, old.residual - step * pushed
+        return _Iterate(x, residual, direction, pushed, energy, old.steps + 1, solved)
+
+    def unfinished(state: _Iterate) -> Array:
+        return ~state.solved & jnp.isfinite(state.energy) & (state.steps < 10 * len(right))
+
+    zero = jnp.zeros_like(right)
+    start = _Iterate(zero, right, zero, zero, jnp.ones_like(size), jnp.int32(0), jnp.array(False))
+    x = lax.while_loop(unfinished, advance, start).x
+    # The recurrence can drift, so check the normal equations afresh.
+    misfit = _norm(multiply(right - multiply(x)))
+    return jnp.where(misfit <= 32 * jnp.maximum(tolerance, flat) * size, x, jnp.nan)

@@ -1,0 +1,85 @@
+"""Find the rows that hold the optimum, accurately enough to differentiate."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._driver.answer import Answer
+from jaxjohn._driver.batching import batched_answer
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.designs import Design
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._methods.base import Method
+from jaxjohn._methods.working_set import WorkingSet
+
+# Up to this gap the weights are close enough to the optimum's as they are.
+_SHARP = 1e-6
+# Up to this gap, no row outside the method's last working set is likely to matter.
+_NEAR = 1e-4
+
+
+class Polish(enum.Enum):
+    """Which rows to solve again before differentiating."""
+
+    NONE = enum.auto()
+    WORKING_SET = enum.auto()
+    ALL = enum.auto()
+
+
+class Support(NamedTuple):
+    """The optimum that derivatives are taken at. After a failed solve all of it is zero."""
+
+    design: Design
+    basis: Array  # (d, k); whitens the design, and is zero in the columns that are not active
+    active: Array
+    gap: Array
+
+
+def polish_for(method: Method, eps: Array) -> Polish:
+    """Decided before tracing where possible, since each solver compiles for seconds."""
+    if not isinstance(method, WorkingSet) or isinstance(eps, jax.core.Tracer) or eps > 1.01 * _NEAR:
+        return Polish.ALL
+    return Polish.NONE if eps <= _SHARP else Polish.WORKING_SET
+
+
+def find_support(A: Array, answer: Answer, polish: Polish) -> Support:
+    """The support of the optimum near `answer`."""
+    sound = jnp.isfinite(answer.gap)
+    design, gap = answer.design, answer.gap
+    if polish is not Polish.NONE:
+        design, gap = _polished(A, answer, polish)
+    basis = jnp.where(sound, answer.whitener, 0)
+    active = (basis != 0).any(0)
+    weights = jnp.where(sound, design.weights, 0)
+    rows = matmul(jnp.where(weights[:, None] > 0, kernels.take(A, design.indices), 0), basis)
+    # At an optimum a row's weight or its slack is zero, so the larger of the two tells which.
+    slack = 1 - kernels.scores(rows, whitener_of(rows, weights, active))
+    weights = jnp.where(weights > slack, weights, 0)
+    basis = matmul(basis, whitener_of(rows, weights, active))
+    return Support(Design(design.indices, weights), basis, active, jnp.where(sound, gap, 0))
+
+
+def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
+    """The upper triangular whitener of weighted rows that are nearly white already."""
+    spare = diagonal_matrix((~active).astype(rows.dtype))
+    return inverse_cholesky(kernels.gram(rows, weights) + spare)
+
+
+def _polished(A: Array, answer: Answer, polish: Polish) -> tuple[Design, Array]:
+    """The default method, started from the answer, to a gap that separates the support."""
+    start = answer.design
+    rows, weights = A, answer.weights
+    if polish is Polish.WORKING_SET:
+        rows, weights = kernels.take(A, start.indices), start.weights
+    eps = jnp.asarray(max(_SHARP / 100, 16 * roundoff(A) * math.sqrt(min(A.shape))), A.dtype)
+    again = batched_answer(WorkingSet(), rows, jnp.uint32(0), eps, weights)
+    if polish is Polish.ALL:
+        return again.design, again.gap
+    return again.design._replace(
+        indices=kernels.take(start.indices, again.design.indices)
+    ), again.gap
