@@ -1,10 +1,14 @@
 """Tests run with x64 on. Those that ask for `dtype` also run in float32, with x64 off."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
 
+if jax.__version_info__ < (0, 11):  # its older code generator compiles a third faster
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -22,7 +26,12 @@ def rng():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_programs():
-    """Each compiled solve maps hundreds of memory regions, and a process may hold only so many."""
+def _programs(request):
+    """Compiling is most of the tests' time, so only the tests of numerics optimise fully.
+
+    Each compiled solve also maps hundreds of memory regions, and a process may hold only so many.
+    """
+    numerics = request.module.__name__ in ("test_hard_inputs", "test_real_data")
+    jax.config.update("jax_disable_most_optimizations", not numerics)
     yield
     jax.clear_caches()

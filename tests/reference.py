@@ -18,7 +18,7 @@ def coordinates(columns, points):
     columns, points = columns / scale[:, None], (points / scale).astype(np.longdouble)
     inverse = np.linalg.pinv(columns, rcond=1e-15)
     u = np.zeros((len(points), columns.shape[1]), np.longdouble)
-    for _ in range(3 if np.linalg.norm(inverse) > 1e4 else 1):
+    for _ in range(3 if np.linalg.norm(inverse, 2) > 20 else 1):
         u += (points - u @ columns.T).astype(float) @ inverse.T
     return u.astype(float), float(np.abs(points - u @ columns.T).max())
 

@@ -91,7 +91,7 @@ def test_reverse_over_reverse():
 @pytest.mark.parametrize(
     ("shape", "single", "eps", "tolerance"),
     [
-        ((4000, 14), False, TIGHT, 1e-6),
+        ((8000, 14), False, TIGHT, 1e-6),
         ((4000, 14), False, None, 1e-3),
         ((4000, 14), True, None, 1e-2),
         ((64, 3), False, None, 1e-3),
@@ -121,6 +121,18 @@ def test_dense_weights_are_polished_first(rng):
     expected = slope(A, way, jaxjohn.solve(A, eps=TIGHT).weights)
     for Q_weights_or_log_volume in (np.s_[:25], np.s_[25:225], np.s_[-1:]):
         assert_close(found[Q_weights_or_log_volume], expected[Q_weights_or_log_volume], 1e-3)
+
+
+def test_second_derivatives_with_a_large_support(rng):
+    """The support fills the design here, and takes the matrix-free route."""
+    A, way = rng.standard_normal((2, 600, 60))
+    A /= np.linalg.norm(A, axis=1, keepdims=True) ** 0.7
+    near, mix, h = jaxjohn.solve(A, eps=TIGHT).weights, rng.standard_normal(3600), 1e-5
+    along = jax.grad(lambda t: outputs(A + t * way)[:3600] @ mix)
+    first, second = jax.jit(jax.value_and_grad(along))(0.0)
+    ahead, behind = (slope(A + step * way, way, near, h)[:3600] @ mix for step in (h, -h))
+    assert_close(first, (ahead + behind) / 2, 1e-6)
+    assert_close(second, (ahead - behind) / (2 * h), 1e-3)
 
 
 def tied_inputs(rng, n):

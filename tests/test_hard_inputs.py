@@ -149,10 +149,11 @@ def test_eps_beyond_the_dtype_stalls_with_a_usable_answer(A, dtype):
     assert_contained(A, solution)
 
 
+@pytest.mark.filterwarnings("ignore:jaxjohn. STALLED")
 def test_too_thin_for_float32_is_flat_or_says_so(A, rng):
     thin = A * np.logspace(0, -6, A.shape[1]) @ rotation(rng, A.shape[1])
     with jax.enable_x64(False):
-        solution = jax.jit(jaxjohn.solve)(thin)
+        solution = jaxjohn.solve(thin)
         assert solution.status == jaxjohn.Status.STALLED or solution.rank < A.shape[1]
         assert_contained(thin, solution)
 
@@ -174,10 +175,11 @@ def test_fewer_rows_than_columns(n, d, rng, dtype):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:jaxjohn. STALLED")
 def test_wide_input_spanning_more_than_the_range_is_never_wrong(seed):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((7, 8)) * 10.0 ** rng.choice([-200, 200], 8)
-    solution = jax.jit(jaxjohn.solve)(A)
+    solution = jaxjohn.solve(A)
     if solution.converged:
         assert_contained(A, solution)
     else:

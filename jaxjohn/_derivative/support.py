@@ -34,8 +34,10 @@ class Polish(enum.Enum):
 class Support(NamedTuple):
     """The optimum that derivatives are taken at. After a failed solve all of it is zero."""
 
-    design: Design
-    basis: Array  # (d, k); whitens the design, and is zero in the columns that are not active
+    weights: Array
+    basis: (
+        Array  # (d, k); whitens the weighted rows, and is zero in the columns that are not active
+    )
     active: Array
     gap: Array
 
@@ -47,21 +49,23 @@ def polish_for(method: Method, eps: Array) -> Polish:
     return Polish.NONE if eps <= _SHARP else Polish.WORKING_SET
 
 
-def find_support(A: Array, answer: Answer, polish: Polish) -> Support:
-    """The support of the optimum near `answer`."""
-    sound = jnp.isfinite(answer.gap)
+def polished(A: Array, answer: Answer, polish: Polish) -> tuple[Design, Array]:
+    """A design near `answer` whose gap is small enough to tell the support, and that gap."""
     design, gap = answer.design, answer.gap
     if polish is not Polish.NONE:
-        design, gap = _polished(A, answer, polish)
-    basis = jnp.where(sound, answer.whitener, 0)
-    active = (basis != 0).any(0)
-    weights = jnp.where(sound, design.weights, 0)
-    rows = matmul(jnp.where(weights[:, None] > 0, kernels.take(A, design.indices), 0), basis)
+        design, gap = _solve_again(A, answer, polish)
+    sound = jnp.isfinite(answer.gap) & jnp.isfinite(gap)
+    return Design(design.indices, jnp.where(sound, design.weights, 0)), jnp.where(sound, gap, 0)
+
+
+def find_support(rows: Array, weights: Array, whitener: Array, gap: Array) -> Support:
+    """The support among the rows of a polished design, given any rough whitener."""
+    basis = jnp.where((weights > 0).any(), whitener, 0)
+    active, white = (basis != 0).any(0), matmul(rows, basis)
     # At an optimum a row's weight or its slack is zero, so the larger of the two tells which.
-    slack = 1 - kernels.scores(rows, whitener_of(rows, weights, active))
+    slack = 1 - kernels.scores(white, whitener_of(white, weights, active))
     weights = jnp.where(weights > slack, weights, 0)
-    basis = matmul(basis, whitener_of(rows, weights, active))
-    return Support(Design(design.indices, weights), basis, active, jnp.where(sound, gap, 0))
+    return Support(weights, matmul(basis, whitener_of(white, weights, active)), active, gap)
 
 
 def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
@@ -70,7 +74,7 @@ def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
     return inverse_cholesky(kernels.gram(rows, weights) + spare)
 
 
-def _polished(A: Array, answer: Answer, polish: Polish) -> tuple[Design, Array]:
+def _solve_again(A: Array, answer: Answer, polish: Polish) -> tuple[Design, Array]:
     """The default method, started from the answer, to a gap that separates the support."""
     start = answer.design
     rows, weights = A, answer.weights
