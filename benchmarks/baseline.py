@@ -7,7 +7,7 @@ def gap(A: np.ndarray, weights: np.ndarray) -> float:
     """`max a' Q^-1 a - 1`, with the weights scaled to sum to d."""
     weights = np.asarray(weights, float) * A.shape[1] / np.sum(weights)
     used = np.flatnonzero(weights)
-    triangle = np.linalg.qr(np.sqrt(weights[used, None]) * A[used], mode="r")
+    triangle = np.linalg.cholesky(A[used].T * weights[used] @ A[used]).T
     return float(np.square(A @ np.linalg.inv(triangle)).sum(1).max() - 1)
 
 
