@@ -27,11 +27,11 @@ def rng():
 
 @pytest.fixture(autouse=True, scope="module")
 def _programs(request):
-    """Compiling is most of the tests' time, so only the tests of numerics optimise fully.
+    """Compiling takes most of the time, so only tests of rounding and of bits optimise fully.
 
     Each compiled solve also maps hundreds of memory regions, and a process may hold only so many.
     """
-    numerics = request.module.__name__ in ("test_hard_inputs", "test_real_data")
+    numerics = request.module.__name__ in ("test_hard_inputs", "test_real_data", "test_transforms")
     jax.config.update("jax_disable_most_optimizations", not numerics)
     yield
     jax.clear_caches()
