@@ -4,19 +4,19 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from jaxjohn import paper
-from jaxjohn._ellipsoid import Ellipsoid
-from jaxjohn._methods.fixed_point import FixedPoint
-from jaxjohn._methods.lazy_updates import LazyUpdates
-from jaxjohn._methods.working_set import WorkingSet
-from jaxjohn._problems.design import OptimalDesign, optimal_design
-from jaxjohn._problems.enclosing import EnclosingSolution, enclosing_ellipsoid
-from jaxjohn._problems.exact import ExactDesign, exact_design
-from jaxjohn._problems.inscribed import InscribedSolution, inscribed_ellipsoid
-from jaxjohn._problems.leverage import approx_leverage_scores, leverage_scores
-from jaxjohn._problems.lewis import lewis_weights
-from jaxjohn._problems.solve import Solution, solve
-from jaxjohn._problems.stream import StreamSolution, solve_stream
-from jaxjohn._status import Status
+from jaxjohn._core.status import Status
+from jaxjohn._designs.exact import ExactDesign, exact_design
+from jaxjohn._designs.optimal import OptimalDesign, optimal_design
+from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
+from jaxjohn._john.enclosing import EnclosingSolution, enclosing_ellipsoid
+from jaxjohn._john.solve import Solution, solve
+from jaxjohn._lewis.weights import lewis_weights
+from jaxjohn._polytopes.inscribed import InscribedSolution, inscribed_ellipsoid
+from jaxjohn._streams.stream import StreamSolution, solve_stream
+from jaxjohn._working_set.method import WorkingSet
+from jaxjohn.paper._fixed_point import FixedPoint
+from jaxjohn.paper._lazy_updates import LazyUpdates
+from jaxjohn.paper._leverage import approx_leverage_scores, leverage_scores
 
 __all__ = [
     "Ellipsoid",

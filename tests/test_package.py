@@ -11,14 +11,10 @@ import jaxjohn
 
 PACKAGE = Path(jaxjohn.__file__).parent
 REFERENCE = Path(__file__).parent.parent / "docs" / "api.md"
-# A module may import from its own layer, or from those after it.
-LAYERS = [
-    "__init__ plot paper",
-    "_problems _outlines",
-    "_streams _derivative _ellipsoid",
-    "_driver _geometry",
-    "_methods",
-    "_kernels _status _arrays",
+# A folder may import from itself, or from those after it.
+FOLDERS = [
+    *("__init__", "_streams", "_lewis", "paper", "_designs", "_polytopes", "plot", "_john"),
+    *("_working_set", "_ellipsoid", "_core", "_kernels"),
 ]
 
 
@@ -62,13 +58,13 @@ def test_the_reference_lists_every_signature():
 
 
 def test_imports_point_one_way():
-    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
     edges = {
         (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), target)
         for path in PACKAGE.rglob("*.py")
         for target in re.findall(r"^from jaxjohn(?:\.| import )(\w+)", path.read_text(), re.M)
     }
-    assert not [(a, b) for a, b in edges if depth[a] > depth[b] or (a != b and (b, a) in edges)]
+    assert {a for a, _ in edges} == set(FOLDERS)
+    assert not [(a, b) for a, b in edges if FOLDERS.index(a) > FOLDERS.index(b)]
 
 
 def test_importing_loads_no_extra_and_starts_no_backend():

@@ -1,1 +1,7 @@
-"""Array routines that know nothing of methods or results. Only `rows` reads all n rows."""
+"""Array routines that know nothing of problems, methods or results.
+
+They compute Gram matrices, scores, spans and whitenings at the dtype's full precision, in forms
+that XLA compiles to few kernels.
+
+Read `rows.py` first, then `whitening.py`.
+"""

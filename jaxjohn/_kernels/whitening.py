@@ -7,10 +7,10 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import update_if
-from jaxjohn._kernels.designs import Design, fold
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.rows import gram
+from jaxjohn._kernels.weightings import Design, fold
 
 _MOST_REFINEMENTS = 8
 

@@ -1,1 +1,7 @@
-"""Host loops for rows that arrive in blocks. They feed the same driver and kernels."""
+"""The John ellipsoid of rows that do not fit in memory, or are sparse.
+
+A host loop reads blocks of one size, keeps a pool of the rows that score highest, and solves the
+pool with the ordinary driver. Each later pass certifies that answer or refills the pool.
+
+Read `stream.py` first, then `pool.py`.
+"""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._arrays import check_range, float_dtype, real_array
+from jaxjohn._core.arrays import check_range, float_dtype, real_array
 
 _BLOCK_ENTRIES = 2**23
 _FEWEST_ROWS = 1024

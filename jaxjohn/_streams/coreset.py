@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._driver import loop
-from jaxjohn._driver.certificate import certify
+from jaxjohn._core import loop
+from jaxjohn._core.certificate import certify
+from jaxjohn._core.method import Problem
+from jaxjohn._core.status import Status, verdict
 from jaxjohn._kernels.control import standard_promotion
-from jaxjohn._kernels.designs import dense_design
 from jaxjohn._kernels.span import find_span
+from jaxjohn._kernels.weightings import dense_design
 from jaxjohn._kernels.whitening import whitened
-from jaxjohn._methods.base import Problem
-from jaxjohn._status import Status, verdict
 from jaxjohn._streams.blocks import Block
 from jaxjohn._streams.gauges import Gauge, Reader, Reading, gauge_of, recorded
 from jaxjohn._streams.pool import Pool, pool_size, solved

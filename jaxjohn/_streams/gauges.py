@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._driver.answer import Answer, finish
-from jaxjohn._driver.certificate import score
-from jaxjohn._driver.loop import Judgement, Limits, Outcome, begin, record
-from jaxjohn._kernels import sparse
+from jaxjohn._core.certificate import score
+from jaxjohn._core.loop import Judgement, Limits, Outcome, begin, record
+from jaxjohn._core.method import Certificate
+from jaxjohn._john.answer import Answer, finish
 from jaxjohn._kernels.control import branch, standard_promotion
-from jaxjohn._kernels.designs import Design
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
+from jaxjohn._kernels.weightings import Design
 from jaxjohn._kernels.whitening import amplification, scaled_transform
-from jaxjohn._methods.base import Certificate
+from jaxjohn._streams import sparse
 from jaxjohn._streams.blocks import Block
 
 

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._driver import loop
-from jaxjohn._driver.symmetric import drive
+from jaxjohn._core import loop
+from jaxjohn._core.status import RUNNING
+from jaxjohn._john.driver import drive
 from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.whitening import transform
-from jaxjohn._methods.rounds import priority
-from jaxjohn._methods.working_set import WorkingSet
-from jaxjohn._status import RUNNING
 from jaxjohn._streams.blocks import Block, block_rows
 from jaxjohn._streams.gauges import Gauge, Reader, Reading, gauge_of, recorded, widened
 from jaxjohn._streams.source import Source
+from jaxjohn._working_set.method import WorkingSet
+from jaxjohn._working_set.rounds import priority
 
 _ROUGH = 0.1  # the gap of a solve that only has to rank rows
 

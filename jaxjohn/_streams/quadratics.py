@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._driver import loop
+from jaxjohn._core import loop
+from jaxjohn._core.status import RUNNING
 from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.whitening import whitened
-from jaxjohn._status import RUNNING
 from jaxjohn._streams.blocks import Block
 from jaxjohn._streams.coreset import coreset
 from jaxjohn._streams.gauges import Gauge, Reader, recorded, widened

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._kernels.checksums import checksum
 from jaxjohn._streams.blocks import Block, block_rows, checked, cut
+from jaxjohn._streams.checksums import checksum
 
 Result = TypeVar("Result")
 

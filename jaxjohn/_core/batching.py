@@ -1,0 +1,60 @@
+"""How a batch of problems shares the machine."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxjohn._kernels.control import Tree
+from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.shards import on_any_mesh, per_device, split_axes
+
+_SMALLEST_GROUP = 8
+
+
+def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree]:
+    """`function`, with a `vmap` rule that suits the platform.
+
+    An accelerator runs the batch in lockstep. A CPU gains nothing from that and would make every
+    problem wait for the slowest, so it takes them one at a time, or up to `group` together.
+    On a mesh, each device does so with its own share of the problems.
+    """
+    single = jax.jit(on_any_mesh(function), inline=True)
+    solve = custom_vmap(single)
+
+    @on_any_mesh
+    def run(size: int, flags: tuple[Any, ...], *args: Any) -> Tree:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
+        lockstep = jax.vmap(single, axes)
+
+        def select(index: Array) -> tuple[Any, ...]:
+            return jax.tree.map(lambda x, flag: take(x, index) if flag else x, args, flags)
+
+        def in_turn() -> Tree:
+            if group < _SMALLEST_GROUP:
+                return lax.map(lambda i: solve(*select(i)), lax.iota(jnp.int32, size))
+            return _in_groups(lambda indices: lockstep(*select(indices)), size, group)
+
+        if size == 0:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(lockstep, *args))
+        if jax.tree.leaves(flags)[0] and split_axes(args, size):
+            return per_device(jax.vmap(solve, axes), size, flags, *args)
+        return lax.platform_dependent(cpu=in_turn, default=lambda: lockstep(*args))
+
+    @solve.def_vmap
+    def rule(size: int, flags: Sequence[Any], *args: Any) -> tuple[Tree, Tree]:
+        result = run(size, tuple(flags), *args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return solve
+
+
+def _in_groups(solve: Callable[[Array], Tree], size: int, most: int) -> Tree:
+    """Equal groups, so that one compiled body serves; the last problem fills the last group."""
+    groups = -(-size // most)
+    indices = jnp.minimum(lax.iota(jnp.int32, groups * -(-size // groups)), size - 1)
+    results = lax.map(solve, indices.reshape(groups, -1))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)

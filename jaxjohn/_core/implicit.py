@@ -1,0 +1,92 @@
+"""The one derivative rule: an optimum moves so that its optimality conditions keep holding."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core.hessian import solve_symmetric
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.floats import roundoff
+
+
+class Optimum(NamedTuple):
+    """A solved problem. All of it counts as constant."""
+
+    point: Array
+    free: Array  # the entries of `point` that no bound holds
+    gap: Array
+    context: Any = None
+
+
+class Conditions(NamedTuple):
+    """A kind of problem."""
+
+    # `(data, point, context) -> (gradient, aux)`. The gradient's free entries stay constant.
+    gradient: Callable[..., tuple[Array, Any]]
+    # `(aux, right, tolerance) -> x`, where there is a faster way than the general one.
+    solve: Callable[..., Array] | None = None
+    costly: bool = False  # whether a gradient reads all rows, so its Jacobian must not be formed
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def stationary(conditions: Conditions, data: Any, optimum: Optimum) -> Array:
+    """`optimum.point` as a function of `data`. Only its derivative needs computing."""
+    return optimum.point
+
+
+@stationary.defjvp
+@standard_promotion()
+def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    data, optimum = primals
+    point, free = stationary(conditions, data, optimum), optimum.free
+    tolerance = jnp.clip(16 * optimum.gap, 1e-12 + 16 * roundoff(point), 1e-4)
+
+    def gradient(data: Any, point: Array) -> tuple[Array, Any]:
+        values, aux = conditions.gradient(data, point, optimum.context)
+        return jnp.where(free, values, 0), aux
+
+    _, right, aux = jax.jvp(lambda data: gradient(data, point), (data,), tangents[:1], has_aux=True)
+
+    def multiply(x: Array) -> Array:
+        return jax.jvp(lambda point: gradient(data, point)[0], (point,), (-x * free,))[1]
+
+    def solve(multiply: Callable[[Array], Array], right: Array) -> Array:
+        if conditions.solve:
+            return conditions.solve(aux, right, tolerance)
+        return solve_symmetric(multiply, free, right, tolerance, conditions.costly)
+
+    move = lax.custom_linear_solve(multiply, right, solve, symmetric=True)
+    return point, jnp.where(free, move, 0)
+
+
+def constant(tree: Any) -> Any:
+    """`tree` with no tangents, and no cost outside a trace."""
+    return jax.tree.map(
+        lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
+    )
+
+
+def with_model(model: Callable[..., Any], data: Any, values: Any, context: Any) -> Any:
+    """`values`, which a solver found, with the derivative of `model(data, context)` in `data`.
+
+    The model runs only when a derivative is taken, so a plain call pays nothing for it.
+    """
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data))
+    return _attach(model, data, values, context) if traced else values
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(model: Callable[..., Any], data: Any, values: Any, context: Any) -> Any:
+    return values
+
+
+@_attach.defjvp
+def _attach_rule(model: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    data, values, context = primals
+    fixed = lax.stop_gradient(context)
+    _, change = jax.jvp(lambda data: model(data, fixed), (data,), tangents[:1])
+    return _attach(model, data, values, context), change

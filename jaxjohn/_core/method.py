@@ -1,0 +1,74 @@
+"""What the driver and a method exchange."""
+
+import abc
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+from jax import Array
+
+from jaxjohn._core.arrays import positive_integer
+from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.whitening import Frame
+
+State = TypeVar("State")
+
+
+class Problem(NamedTuple):
+    """The rows in the coordinates of their span."""
+
+    rows: Rows  # (n, k)
+    active: Array  # (k,); the other columns are dependent and must be ignored
+    anchors: Array  # indices of rows that have full rank together
+    target: Array  # the gap to aim for, a little below eps
+    seed: Array  # uint32, drawn from the key
+
+
+class Certificate(NamedTuple):
+    """A design whose weights sum to the rank, and what is proven about it."""
+
+    design: Design
+    frame: Frame
+    gap: Array  # infinite if the design is singular
+    error: Array  # how far rounding may have moved the gap
+
+
+class Start(NamedTuple, Generic[State]):
+    """A method's first design, and the steps that it already stands for."""
+
+    design: Design
+    state: State
+    steps: Array
+
+
+class Method(abc.ABC, Generic[State]):
+    """A frozen dataclass of static options that proposes ever better designs, of any sum."""
+
+    max_steps: int
+    _default_eps: ClassVar[float | None] = None  # None stands for the dtype's own
+
+    def __post_init__(self) -> None:
+        """Every option is a positive integer, or None where that is its default."""
+        for name, value in vars(self).items():
+            if value is not None or getattr(type(self), name) is not None:
+                positive_integer(value, name)
+
+    def _needs_key(self) -> bool:
+        return False
+
+    def _fitted(self, n: int, d: int, eps: float) -> "Method":
+        """The method with every option settled for n rows in d coordinates."""
+        return self
+
+    def _picks_rows(self, problem: Problem) -> bool:
+        """Whether the method reads only a few rows, so that a cloud need not be written out."""
+        return False
+
+    @abc.abstractmethod
+    def _init(self, problem: Problem, weights: Array | None) -> Start[State]:
+        """The first design, from the caller's weights if there are any."""
+
+    @abc.abstractmethod
+    def _step(
+        self, problem: Problem, state: State, latest: Certificate, scores: Array
+    ) -> tuple[Design, State]:
+        """A better design than `latest`, given `a' Q^-1 a` under it; NaN where that overflows."""

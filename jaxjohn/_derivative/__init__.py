@@ -1,1 +1,0 @@
-"""One derivative rule for all methods: the implicit derivative of the optimum."""

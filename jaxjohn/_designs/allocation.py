@@ -1,0 +1,152 @@
+"""The best weights on a few candidates, by primal-dual Newton steps.
+
+The equations are `score + z_low = level + z_high` and `sum w = 1`, with `z_low` complementary to
+the weights, and `z_high` to their room under the cap if there is one.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxjohn._core.primal_dual import SHARP, Point, System, follow
+from jaxjohn._designs.criteria import Experiment
+from jaxjohn._kernels import lapack
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul, solve_lower
+
+
+class _Result(NamedTuple):
+    weights: Array
+    leverages: Array
+    low: Array  # `z_low` and `z_high`, next to the mean score
+    high: Array
+
+
+def allocate(
+    experiment: Experiment, held: Array, cap: Array | None, excess: Array, tolerance: Array
+) -> Array:
+    """Optimal weights, from feasible ones whose gap is about `excess`."""
+    size, margin = len(held), jnp.clip(excess, 1e-3, 0.5)
+    weights = (1 - margin) * held + margin / size
+    experiment = _rounded(experiment, weights)
+    scores = experiment.scores()
+    mean = matmul(weights, scores)
+    level = mean if cap is None else matmul(weights, jnp.minimum(scores, mean))
+    y, z = weights, jnp.maximum(level - scores, margin * mean / jnp.maximum(size * weights, 1))
+    if cap is not None:
+        y = jnp.concatenate([y, jnp.maximum(cap - weights, margin * cap / 4)])
+        z = jnp.concatenate([z, jnp.maximum(scores - level, margin * mean / (size * cap))])
+    system = System(functools.partial(_assess, cap), functools.partial(_linearise, cap))
+    return _snapped(follow(system, experiment, Point(y, z, level), tolerance), cap, tolerance)
+
+
+def _rounded(experiment: Experiment, weights: Array) -> Experiment:
+    return experiment.times(inverse_cholesky(experiment.information(weights)))
+
+
+def _halves(x: Array, size: int) -> tuple[Array, Array]:
+    return x[:size], x[size:] if len(x) > size else jnp.zeros_like(x)
+
+
+def _assess(
+    cap: Array | None, old: Experiment, point: Point
+) -> tuple[Experiment, Point, _Result, Array, Array]:
+    size = len(old.blocks)
+    (weights, room), (low, high) = _halves(point.y, size), _halves(point.z, size)
+    experiment = _rounded(old, weights)
+    scores = experiment.scores()
+    mean = matmul(weights, scores)
+    misfit = (scores + low - high - point.free) / mean
+    error = jnp.maximum((misfit - low / mean).max(), 0) + matmul(weights, jnp.abs(misfit))
+    if cap is not None:
+        error += jnp.abs((weights + room) / cap - 1).max()
+    result = _Result(weights, experiment.leverages(), low / mean, high / mean)
+    return experiment, point, result, matmul(point.y, point.z) / mean, error
+
+
+def _linearise(cap: Array | None, experiment: Experiment, point: Point) -> Callable[[Array], Point]:
+    y, z, level = point
+    size, order = len(experiment.blocks), experiment.criterion.order
+    (weights, room), (low, high) = _halves(y, size), _halves(z, size)
+    have, want = experiment.scores() + low, level + high
+    # In this form a lone candidate's equation is linear in its weight.
+    misfit = order * have * ((have / jnp.maximum(want, have / 100)) ** (1 / order) - 1)
+    misfit = misfit if cap is None else have - want
+    shift = jnp.zeros_like(y) if cap is None else jnp.pad(cap - weights - room, (size, 0))
+    solve = _solver(experiment, sum(_halves(z / y, size), jnp.zeros_like(low)))
+    even = solve(jnp.ones_like(weights))
+
+    def direction(target: Array) -> Point:
+        up, down = _halves((target - z * shift) / y - z, size)
+        free = solve(misfit + up - down)
+        rise = (free.sum() + weights.sum() - 1) / even.sum()
+        move = free - rise * even
+        dy = move if cap is None else jnp.concatenate([move, -move]) + shift
+        return Point(dy, (target - z * dy) / y - z, rise)
+
+    return direction
+
+
+def _solver(experiment: Experiment, barrier: Array) -> Callable[[Array], Array]:
+    """Solve with the criterion's Hessian plus `diag(barrier)`, in the smaller of two spaces."""
+    size, responses, d = experiment.blocks.shape
+    order, unit = experiment.criterion.order, roundoff(barrier)
+    curvature = order * experiment.leverages() * experiment.scores()  # at least the diagonal's
+
+    def inverse_of(matrix: Array) -> Callable[[Array], Array]:
+        lower = lapack.cholesky(matrix)
+        return lambda right: solve_lower(lower, solve_lower(lower, right), transposed=True)
+
+    if size * responses <= 1.25 * d * (d + 1) + 64:
+        plain, focused = (x.reshape(-1, d) for x in (experiment.blocks, experiment.focused()))
+        products = matmul(plain, plain.T) * matmul(focused, focused.T)
+        hessian = order * products.reshape(size, responses, size, responses).sum((1, 3))
+        return inverse_of(hessian + diagonal_matrix(barrier + 4 * size**0.5 * unit * curvature))
+
+    # The Hessian has rank d(d+1)/2, so Woodbury's identity costs only linear time in the size.
+    features = _features(experiment)
+    pairs = features.shape[1]
+    ease = 1 / (barrier + 8 * pairs * unit * curvature)
+    core = inverse_of(matmul(features.T * ease, features) + jnp.eye(pairs, dtype=barrier.dtype))
+    return lambda right: ease * (right - matmul(features, core(matmul(ease * right, features))))
+
+
+def _features(experiment: Experiment) -> Array:
+    """Rows whose Gram matrix is the Hessian: each block's information, along the lens's axes."""
+    blocks, criterion = experiment.blocks, experiment.criterion
+    lens = criterion.lens(blocks)
+    values = jnp.square(lens).sum(1)
+    if criterion.targets is not None:
+        values, axes = lapack.eigh(matmul(lens, lens.T))
+        blocks = matmul(blocks, axes)
+    first, second = np.triu_indices(blocks.shape[-1])
+    strength = jnp.abs(values[first] + jnp.where(first == second, 0, values[second]))
+    return (blocks[..., first] * blocks[..., second]).sum(1) * jnp.sqrt(criterion.order * strength)
+
+
+def _snapped(result: _Result, cap: Array | None, tolerance: Array) -> Array:
+    """The weights with those that tend to a bound put on it, if the others can make up for it."""
+    weights, leverages, low, high = result
+    doubt = jnp.where(tolerance <= SHARP, 1, 0.1)
+
+    def spare(room: Array, pressure: Array) -> Array:
+        """Moving a weight shifts the scores by this share, which must not undo the solve."""
+        return room * leverages < jnp.minimum(doubt * pressure, jnp.minimum(2 * tolerance, 0.01))
+
+    snapped = jnp.where(spare(weights, low), 0, weights)
+    if cap is None:
+        return snapped / snapped.sum()
+    snapped = jnp.where(spare(cap - weights, high) & (2 * snapped > cap), cap, snapped)
+
+    def balanced(weights: Array) -> Array:
+        weights = jnp.minimum(weights, cap)
+        give = weights * (cap - weights)
+        total = jnp.where(give.sum() > 0, give.sum(), 1)
+        return jnp.clip(weights + (1 - weights.sum()) * give / total, 0, cap)
+
+    snapped = balanced(snapped)
+    return jnp.where(abs(snapped.sum() - 1) < 16 * roundoff(weights), snapped, balanced(weights))

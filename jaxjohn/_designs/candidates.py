@@ -1,0 +1,49 @@
+"""A working set of candidates for an experiment: those with weight, and those that want it."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core.crowding import make_room
+from jaxjohn._designs.criteria import Experiment
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.span import FEW_ROWS, anchor_count
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._working_set.sizes import newton_capacity
+
+
+def set_size(n: int, d: int, cap: float | None) -> int:
+    """The working set's size, with room for the candidates that a cap holds."""
+    if n <= FEW_ROWS or (cap is not None and cap * n <= 1):
+        return n
+    # A power of two, so that most new caps need no new program.
+    capped = 0 if cap is None else 2 ** math.ceil(math.log2(3 / cap))
+    return newton_capacity(n, d, d * (d + 1) // 2, capped + d + 16)
+
+
+def first_design(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.dtype) -> Design:
+    """Equal weights on the anchors and on a sample, with no candidate twice."""
+    indices = lax.iota(jnp.int32, n)
+    if size < n:
+        indices = selection.largest(selection.noise(n, seed).at[anchors].set(2, mode="drop"), size)
+    return Design(indices, jnp.full(size, 1 / size, dtype))
+
+
+def uncrowded(
+    white: Experiment, weights: Array, cap: Array | None, cold: Array, excess: Array, seed: Array
+) -> Array:
+    """The weights, with room for violators where ties have left too little."""
+    keep = len(weights) * 3 // 4
+
+    def thinned(weights: Array) -> Array:
+        # A tiny weight can carry a whole direction, so rank by the share of the information.
+        unit = jnp.where((white.leverages() > 0) & (cap is None), white.leverages(), 1)
+        rows, shares = white.blocks.reshape(len(weights), -1), weights * unit
+        return make_room(rows, shares, white.scores(), keep, excess, seed, cap) / unit
+
+    # A sample's weights say nothing, so it keeps only its rank, through the anchors at its front.
+    front = lax.iota(jnp.int32, len(weights)) < anchor_count(white.blocks.shape[-1])
+    weights = jnp.where(cold & ~front, 0, weights)
+    return update_if((weights > 0).sum() > keep, thinned, weights)

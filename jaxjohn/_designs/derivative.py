@@ -1,0 +1,119 @@
+"""A model of an optimal design, where every weight between its bounds scores the same."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core.batching import batched
+from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
+from jaxjohn._designs.driver import DesignAnswer, design_answer
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.weightings import Design
+
+
+class Data(NamedTuple):
+    F: Array
+    prior: Array | None
+    cap: Array | None
+
+
+class _Smooth(NamedTuple):
+    weights: Array
+    information: Array
+
+
+class _White(NamedTuple):
+    """The problem in coordinates where the optimum's information is `I`."""
+
+    blocks: Array
+    prior: Array
+    cost: Array | None  # the criterion is `tr(cost M^-1)`, or else the determinant
+    fixed: Array  # the weights that a bound holds
+
+
+def differentiable_design(
+    name: str, size: int, polish: float | None, data: Data, key: Array | None, eps: Array
+) -> DesignAnswer:
+    """The driver's answer. Its derivative is taken after solving to `polish`, if that is given."""
+    answer = _answer(name, size, *constant((data, key, eps)))
+
+    def model(data: Data, answer: DesignAnswer) -> _Smooth:
+        if polish:
+            answer = _answer(name, size, constant(data), None, data.F.dtype.type(polish))
+        return _model(name, data, answer)
+
+    values = _Smooth(answer.weights, answer.information)
+    return answer._replace(**with_model(model, data, values, answer)._asdict())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _answer(name: str, size: int, data: Data, key: Array | None, eps: Array) -> DesignAnswer:
+    solve = batched(functools.partial(design_answer, name=name, size=size))
+    return solve(*data, selection.seed_from(key), eps)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@on_any_mesh
+@standard_promotion()
+def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
+    (indices, held), d = answer.design, data.F.shape[-1]
+    found, identity = (held > 0).any(), jnp.eye(d, dtype=held.dtype)
+    # These masks stop NaN from a failed problem on its way back to the input.
+    basis = jnp.where(found, answer.whitener, identity)
+    blocks = jnp.where(held[:, None, None] > 0, kernels.take(data.F, indices), 0)
+    prior = 0 * identity if data.prior is None else (data.prior + data.prior.T) / 2
+    prior = jnp.where(found, prior, identity)
+    free, fixed = held > 0, jnp.zeros_like(held)
+    if data.cap is not None:
+        free, fixed = free & (held < data.cap), jnp.where(held >= data.cap, data.cap, 0) * found
+    cost = _cost(name, jnp.where(found, data.F, 0), basis)
+    white = _White(matmul(blocks, basis), matmul(basis.T, matmul(prior, basis)), cost, fixed)
+
+    # Weights are measured in units that bring the Hessian's diagonal near 1.
+    still = constant(white)
+    scores = _scores(still, held)
+    level = jnp.where(free, scores, 0).max()
+    level = jnp.where(level > 0, level, 1)
+    leverages = jnp.square(still.blocks).sum((1, 2))
+    units = jnp.where(free, jnp.where(leverages > 0, leverages, 1) ** -0.5, 0)
+    point = jnp.append(held / jnp.where(free, units, 1) * free, 1)
+    gap = jnp.where(found, answer.gap, 0)
+    optimum = Optimum(point, jnp.append(free, free.any()), gap, (units, level))
+    weights = fixed + units * stationary(_LEVEL_SCORES, white, optimum)[:-1]
+    information = kernels.block_gram(blocks, weights) + prior
+    return _Smooth(Design(indices, weights).dense(len(data.F)), information)
+
+
+def _cost(name: str, F: Array, basis: Array) -> Array | None:
+    if name == "D":
+        return None
+    rows = basis if name == "A" else matmul(F.reshape(-1, len(basis)), basis)
+    peak = constant(jnp.abs(rows).max())
+    rows = rows / jnp.where(peak > 0, peak, 1)
+    return jnp.where(peak > 0, matmul(rows.T, rows), jnp.eye(len(basis), dtype=basis.dtype))
+
+
+def _scores(white: _White, weights: Array) -> Array:
+    whitener = inverse_cholesky(kernels.block_gram(white.blocks, weights) + white.prior)
+    rows = matmul(white.blocks, whitener)
+    if white.cost is None:
+        return jnp.square(rows).sum((1, 2)) / len(whitener)
+    cost = matmul(whitener.T, matmul(white.cost, whitener))
+    return (matmul(rows, cost) * rows).sum((1, 2)) / jnp.trace(cost)
+
+
+def _gradient(white: _White, point: Array, context: Any) -> tuple[Array, None]:
+    """Of the Lagrangian, in the free weights and the multiplier of their sum."""
+    units, level = context
+    weights = white.fixed + units * point[:-1]
+    return jnp.append(units * (_scores(white, weights) / level - point[-1]), -weights.sum()), None
+
+
+_LEVEL_SCORES = Conditions(_gradient)

@@ -1,0 +1,150 @@
+"""Optimal designs with any criterion, prior, cap or blocks, on the driver's loop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core import loop
+from jaxjohn._core.primal_dual import round_tolerance
+from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._designs import candidates
+from jaxjohn._designs.allocation import allocate
+from jaxjohn._designs.criteria import Experiment
+from jaxjohn._designs.information import (
+    all_scores,
+    criterion_of,
+    frame_of,
+    in_frame,
+    root_rows,
+    with_prior,
+)
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.control import standard_promotion, update_if
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.span import find_span
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.whitening import Frame, identity_frame, transform, unscaled
+from jaxjohn._working_set.rounds import refilled
+
+_MOST_STEPS = 300
+
+
+class DesignAnswer(NamedTuple):
+    """The information is NaN and the weights are zero where there is no design."""
+
+    weights: Array
+    information: Array
+    gap: Array
+    rank: Array
+    steps: Array
+    status: Array
+    # The rest is for the derivative rule and for rounding.
+    design: Design
+    whitener: Array
+
+
+class Certificate(NamedTuple):
+    design: Design
+    frame: Frame
+    gap: Array  # the efficiency is at least 1 / (1 + gap)
+    error: Array
+
+
+class _Proposal(NamedTuple):
+    design: Design
+    cold: Array
+    seed: Array
+
+
+@standard_promotion()
+def design_answer(
+    F: Array, prior: Array | None, cap: Array | None, seed: Array, eps: Array, name: str, size: int
+) -> DesignAnswer:
+    """Solve one problem, with a working set of `size` candidates."""
+    n, responses, d = F.shape
+    root = None if prior is None else root_rows(prior)
+    rows = with_prior(F.reshape(-1, d), root)
+    span = find_span(rows, seed)
+    rank = span.active.sum(dtype=jnp.int32)
+    status = verdict(
+        RUNNING,
+        (rank < d, Status.SINGULAR),
+        (False if cap is None else ~(cap * n >= 1 - 4 * roundoff(F)), Status.NO_INTERIOR),
+    )
+    first = candidates.first_design(n, size, span.anchors // responses, seed, F.dtype)
+    experiment = Experiment(F, root, criterion_of(name, F, eps))
+    outcome = _optimise(experiment, cap, first, seed, eps, status)
+
+    design, frame, gap, _ = outcome.best
+    found = jnp.isfinite(gap)
+    finite = update_if(~found, lambda _: kernels.all_finite(rows), found)
+    design = design._replace(weights=jnp.where(found, design.weights, 0))
+    information = unscaled(frame.gram, frame.scale)
+    return DesignAnswer(
+        weights=design.dense(n),
+        information=jnp.where(found, information, jnp.nan),
+        gap=gap,
+        rank=jnp.where(finite, rank, 0),
+        steps=outcome.steps,
+        status=verdict(outcome.status, (~finite, Status.NONFINITE)),
+        design=design,
+        whitener=transform(frame, jnp.ones(d, bool)),
+    )
+
+
+def _optimise(
+    experiment: Experiment, cap: Array | None, first: Design, seed: Array, eps: Array, status: Array
+) -> loop.Outcome:
+    F, root, _ = experiment
+    target, yes = loop.target(F[0], eps), jnp.array(True)
+
+    def judge(proposal: _Proposal) -> loop.Judgement:
+        """By concavity, no design beats this one by more than the best weighted sum of scores."""
+        frame = frame_of(F, root, proposal.design, eps)
+        scores, fixed, error = all_scores(experiment, frame, eps)
+        best, level = _best_sum(scores, cap, proposal.design)
+        gap = jnp.where(frame.valid & (best < jnp.inf), jnp.maximum(fixed + best - 1, 0), jnp.inf)
+        certificate = Certificate(proposal.design, frame, gap, error)
+        feasible = jnp.abs(proposal.design.weights.sum() - 1) <= 256 * roundoff(F)
+        return loop.Judgement(certificate, scores / level, feasible, yes)
+
+    def step(proposal: _Proposal, judged: loop.Judgement) -> _Proposal:
+        (design, cold, seed), frame = proposal, judged.certificate.frame
+        excess, settled = jnp.clip(judged.certificate.gap, target, 1), yes
+        if len(design.indices) < len(F):
+            white = in_frame(experiment, design.indices, frame)
+            weights = candidates.uncrowded(white, design.weights, cap, cold, excess, seed)
+            design, few = refilled(Design(design.indices, weights), judged.scores, ~cold, seed)
+            settled = few & ~cold
+        white, held = in_frame(experiment, design.indices, frame), design.weights
+        tolerance = round_tolerance(excess, target, settled)
+        weights = allocate(white, held / held.sum(), cap, excess, tolerance)
+        return _Proposal(Design(design.indices, weights), ~yes, selection.next_seed(seed))
+
+    infinity = jnp.array(jnp.inf, F.dtype)
+    start = loop.begin(Certificate(first, identity_frame(F[0]), infinity, infinity), status=status)
+    limits = loop.Limits(eps, _MOST_STEPS, loop.precision_floor(F[0]))
+    return loop.iterate(judge, step, _Proposal(first, yes, seed), start, limits)
+
+
+def _best_sum(scores: Array, cap: Array | None, design: Design) -> tuple[Array, Array]:
+    """The largest `weights @ scores` of any design, and the score at which weight is deserved."""
+    highest = kernels.peak(scores)
+    if cap is None:
+        return highest, matmul(design.weights, design.own(scores))
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = ends[0] + (ends[1] - ends[0]) // 2
+        enough = (bits > middle).sum(dtype=cap.dtype) * cap > 1
+        return jnp.where(enough, middle, ends[0]), jnp.where(enough, ends[1], middle)
+
+    # The bits of floats that are not negative are ordered as the floats are.
+    width = jnp.finfo(scores.dtype).bits
+    bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{width}"))
+    ends = lax.fori_loop(0, width - 1, halve, (jnp.zeros_like(bits[0]), bits.max()))
+    level = lax.bitcast_convert_type(ends[1], scores.dtype)
+    best = level + cap * jnp.maximum(scores - level, 0).sum()
+    return jnp.where(highest < jnp.inf, best, jnp.inf), level

@@ -1,0 +1,80 @@
+"""An experiment's information: its prior, its criterion, and the scores under a design."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core.certificate import frame_accuracy, score
+from jaxjohn._core.factors import outer_factor
+from jaxjohn._designs.criteria import Criterion, Experiment
+from jaxjohn._kernels import lapack
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.floats import power_of_two, roundoff
+from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, matmul
+from jaxjohn._kernels.span import find_span, own_columns
+from jaxjohn._kernels.weightings import Design, dense_design
+from jaxjohn._kernels.whitening import Frame, whiten, whitened
+
+
+def root_rows(matrix: Array) -> Array:
+    """Rows whose Gram matrix is `matrix`, with its rank; NaN unless it is positive semidefinite."""
+    sizes = jnp.abs(diagonal(matrix))
+    scale = jnp.where(sizes > 0, power_of_two(jnp.sqrt(sizes)), 1)
+    scaled = (matrix + matrix.T) / 2 / scale / scale[:, None]
+    sound = kernels.all_finite(scaled)
+    values, vectors = lapack.eigh(jnp.where(sound, scaled, 0))
+    noise = 8 * roundoff(matrix) * values[-1]
+    sound &= values[0] >= -(2**-10) * values[-1]
+    roots = jnp.sqrt(jnp.where(values > noise, values, 0))
+    return jnp.where(sound, (vectors * roots).T * jnp.where(sizes > 0, scale, 0), jnp.nan)
+
+
+def with_prior(rows: Array, root: Array | None) -> Array:
+    return rows if root is None else jnp.concatenate([rows, root])
+
+
+def frame_of(F: Array, root: Array | None, design: Design, eps: Array) -> Frame:
+    """The frame that whitens the design's information, prior included."""
+    _, responses, d = F.shape
+    rows = with_prior(kernels.take(F, design.indices).reshape(-1, d), root)
+    weights = jnp.repeat(design.weights, responses)
+    weights = jnp.pad(weights, (0, len(rows) - len(weights)), constant_values=1)
+    return whiten(rows, dense_design(weights), jnp.ones(d, bool), frame_accuracy(F, eps))
+
+
+def criterion_of(name: str, F: Array, eps: Array) -> Criterion:
+    """A targets the parameters, and I the predictions at all candidates."""
+    d = F.shape[-1]
+    if name != "I":
+        return Criterion(jnp.eye(d, dtype=F.dtype)[None] if name == "A" else None)
+    span = find_span(F.reshape(-1, d), jnp.uint32(0))
+    rows = own_columns(F.reshape(-1, d), span)
+    frame = whiten(
+        rows, dense_design(jnp.ones(len(rows), F.dtype)), span.active, frame_accuracy(F, eps)
+    )
+    root = outer_factor(span, frame).T
+    # For thin candidates, rounding the root would change the criterion. A second term undoes it.
+    image = whitened(frame, span.active, root[:, span.columns])
+    correction = matmul(diagonal_matrix(span.active.astype(F.dtype)) - image, root)
+    # Candidates that are all zero predict nothing, and any criterion then serves.
+    return Criterion(jnp.stack([root + ~span.active.any(), correction]))
+
+
+def in_frame(experiment: Experiment, indices: Array, frame: Frame) -> Experiment:
+    """Some of the candidates, in the frame's coordinates."""
+    active = jnp.ones(len(frame.scale), bool)
+    chosen = experiment._replace(blocks=kernels.take(experiment.blocks, indices))
+    return jax.tree.map(
+        lambda x: whitened(frame, active, x.reshape(-1, len(active))).reshape(x.shape), chosen
+    )
+
+
+def all_scores(experiment: Experiment, frame: Frame, eps: Array) -> tuple[Array, Array, Array]:
+    """Every candidate's score, the prior's, and the rounding error of their weighted sum."""
+    n, _, d = experiment.blocks.shape
+    white = in_frame(experiment, jnp.zeros(1, jnp.int32), frame)
+    lens = white.criterion.lens(white.blocks)
+    focus = frame._replace(fine=matmul(frame.fine, lens))
+    scores, error = score(experiment.blocks.reshape(-1, d), jnp.ones(d, bool), focus, eps)
+    fixed = 0 * error if white.prior is None else jnp.square(matmul(white.prior, lens)).sum()
+    return scores.reshape(n, -1).sum(1), fixed, error

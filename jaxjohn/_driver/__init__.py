@@ -1,1 +1,0 @@
-"""The one loop that runs every method, certifies its weights and names the outcome."""

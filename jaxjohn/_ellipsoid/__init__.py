@@ -1,0 +1,6 @@
+"""Ellipsoids as `{center + factor @ u : |u| <= 1}`, and what can be asked of them.
+
+Every operation works on the factor, so that flat and very thin ellipsoids stay accurate.
+
+Read `ellipsoid.py` first. The formulas are in `geometry.py`.
+"""

@@ -1,0 +1,95 @@
+"""Turn the driver's outcome into the arrays that results are made of."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core.batching import batched
+from jaxjohn._core.factors import factors
+from jaxjohn._core.loop import Outcome, with_margin
+from jaxjohn._core.method import Certificate, Method
+from jaxjohn._core.status import Status
+from jaxjohn._john.driver import drive
+from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.floats import column_scale
+from jaxjohn._kernels.linalg import TINY, diagonal
+from jaxjohn._kernels.rows import all_finite, gram, spread_like, whole
+from jaxjohn._kernels.span import Span
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.whitening import unscaled
+
+# Rows in a group of tiny problems: enough to hide XLA's cost per operation, and still in cache.
+_GROUP_ROWS = 8192
+
+
+class Answer(NamedTuple):
+    """All that the problems need from the core."""
+
+    Q: Array
+    weights: Array
+    inner: Array  # the factor of the ellipsoid inside the polytope
+    outer: Array  # the factor of the ellipsoid around the rows
+    gap: Array
+    rank: Array
+    steps: Array
+    status: Array
+    origin: Array  # the centre of both ellipsoids: zero, or NaN like them
+    # The rest is for the derivative rule.
+    design: Design
+    whitener: Array
+    radius: Array  # by how much `outer` has been enlarged
+
+
+def batched_answer(
+    method: Method, A: Rows, seed: Array, eps: Array, weights: Array | None
+) -> Answer:
+    """`answer`, with tiny problems of a batch taken in groups."""
+    n, d = A.shape
+    group = _GROUP_ROWS // max(n, 32) if d <= TINY else 1
+    return batched(functools.partial(answer, method=method), group)(A, seed, eps, weights)
+
+
+@standard_promotion()
+def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: Method) -> Answer:
+    """Solve one problem."""
+    return finish(A, *drive(A, seed, eps, method, weights))
+
+
+def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
+    """The ellipsoids of the best design, scaled so that they keep their containment."""
+    best = outcome.best
+    Q, norms = _information(A, best)
+    inner, outer, whitener, margin = factors(A, span, best.frame, norms)
+    radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin)
+    inner, outer = inner / radius, outer * radius
+
+    nonfinite = outcome.status == Status.NONFINITE.value
+    failed = nonfinite | ~all_finite(inner * 0 + outer)
+    gap, status = with_margin(best.gap, outcome.status, jnp.where(failed, jnp.inf, margin))
+    design = best.design._replace(weights=jnp.where(failed, 0, best.design.weights))
+    return Answer(
+        Q=jnp.where(failed, jnp.nan, Q),
+        weights=spread_like(design.dense(len(A)), A),
+        inner=jnp.where(failed, jnp.nan, inner),
+        outer=jnp.where(failed, jnp.nan, outer),
+        gap=gap,
+        rank=jnp.where(nonfinite, 0, span.active.sum(dtype=jnp.int32)),
+        steps=outcome.steps,
+        status=status,
+        origin=jnp.where(failed, jnp.nan, jnp.zeros_like(Q[0])),
+        design=design,
+        whitener=whitener,
+        radius=jnp.where(failed, 1, radius),
+    )
+
+
+def _information(A: Rows, best: Certificate) -> tuple[Array, Array]:
+    """`Q`, and the roots of its diagonal, which stay finite where `Q` overflows."""
+    scale, matrix = best.frame.scale, best.frame.gram
+    if len(scale) < A.shape[1]:  # the frame has seen only some of the columns
+        scale = column_scale(whole(A))
+        matrix = gram(whole(A) / scale, best.design.dense(len(A)))
+    return unscaled(matrix, scale), jnp.sqrt(diagonal(matrix)) * scale

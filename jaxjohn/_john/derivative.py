@@ -1,0 +1,134 @@
+"""A model of the symmetric optimum, where every support row scores exactly 1.
+
+It is built from the support's rows alone, so nothing is unrolled.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core.hessian import solve_hessian
+from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
+from jaxjohn._core.method import Method
+from jaxjohn._john.answer import Answer, batched_answer
+from jaxjohn._john.support import (
+    Polish,
+    Support,
+    find_support,
+    polished,
+)
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.control import batch_max, branch, standard_promotion
+from jaxjohn._kernels.linalg import invert_upper, matmul
+from jaxjohn._kernels.pseudoinverse import pseudoinverse
+from jaxjohn._kernels.shards import alike, on_any_mesh
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.whitening import whitener_of
+
+_SHORT_DESIGN = 127
+
+
+class _Smooth(NamedTuple):
+    """The fields of an `Answer` that have derivatives."""
+
+    Q: Array
+    weights: Array
+    inner: Array
+    outer: Array
+
+
+def differentiable_answer(
+    method: Method, polish: Polish, A: Rows, key: Array | None, eps: Array, weights: Array | None
+) -> Answer:
+    """The driver's answer, which JAX can differentiate in `A` to any order."""
+    answer = _answer(method, *constant((A, key, eps, weights)))
+    values = _Smooth(answer.Q, answer.weights, answer.inner, answer.outer)
+    smooth = with_model(functools.partial(_polished_model, polish), A, values, answer)
+    return answer._replace(**smooth._asdict())
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _answer(
+    method: Method, A: Rows, key: Array | None, eps: Array, weights: Array | None
+) -> Answer:
+    return batched_answer(method, A, selection.seed_from(key), eps, weights)
+
+
+def _polished_model(polish: Polish, A: Rows, answer: Answer) -> _Smooth:
+    return _model(A, answer, *_polished(constant(A), answer, polish))
+
+
+_polished = jax.jit(standard_promotion()(polished), static_argnums=2)
+
+
+@jax.jit
+@on_any_mesh
+@standard_promotion()
+def _model(A: Rows, answer: Answer, design: Design, gap: Array) -> _Smooth:
+    """The optimum as a smooth function of `A`, for as long as the support stays the same."""
+    length, A = len(design.indices), jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
+    if length > _SHORT_DESIGN:
+        design = design.compacted()
+    # This mask also stops NaN from a failed problem on its way back to the input.
+    rows = jnp.where(design.weights[:, None] > 0, kernels.take(A, design.indices), 0)
+
+    def on_first(count: int, rows: Array) -> _Smooth:
+        part = _local_model(rows[:count], design.weights[:count], answer, gap)
+        return part._replace(weights=jnp.pad(part.weights, (0, length - count)))
+
+    if length <= _SHORT_DESIGN:
+        smooth = on_first(length, rows)
+    else:
+        # A design has room for any support, and rarely uses a quarter of it. The checkpoint
+        # spares the usual branch from filling the other's residuals with zeros.
+        full = batch_max((design.weights[length // 4 :] > 0).any())
+        whole = jax.checkpoint(functools.partial(on_first, length))
+        smooth = lax.cond(full, whole, functools.partial(on_first, length // 4), rows)
+    weights = Design(design.indices, smooth.weights).dense(len(A))
+    return smooth._replace(weights=kernels.spread_like(weights, A))
+
+
+def _local_model(rows: Array, held: Array, answer: Answer, gap: Array) -> _Smooth:
+    support = find_support(lax.stop_gradient(rows), held, answer.whitener)
+    white = matmul(rows, support.basis)
+    optimum = Optimum(support.weights, support.weights > 0, gap, support.active)
+    weights = stationary(_EQUAL_SCORES, white, optimum)
+    inner, outer = _factors(rows, white, weights, answer, support)
+    return _Smooth(kernels.gram(rows, weights), weights, inner, outer)
+
+
+def _factors(
+    rows: Array, white: Array, weights: Array, answer: Answer, support: Support
+) -> tuple[Array, Array]:
+    """The answer's factors, moved by the Cholesky factor of the change, so they stay triangular."""
+    d, k = support.basis.shape
+    inner, outer = (jnp.where(jnp.isfinite(x), x, 0)[:, :k] for x in (answer.inner, answer.outer))
+    change = whitener_of(white, weights, support.active)
+
+    def square(x: Array) -> Array:
+        return jnp.pad(x, ((0, 0), (0, d - k)))
+
+    def flat() -> tuple[Array, Array]:
+        """The row space moves too, so rebuild the factors from the rows."""
+        exact = square(matmul(matmul(rows.T * weights, white), change))
+        return pseudoinverse(exact).T / answer.radius, exact * answer.radius
+
+    def solid() -> tuple[Array, Array]:
+        root = invert_upper(change)
+        return square(matmul(inner, change)), square(matmul(outer, root))
+
+    return branch((answer.rank < d) & support.active.any(), flat, solid)
+
+
+def _scores(white: Array, weights: Array, active: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The gradient of `log det Q` in the weights, and what its Hessian is made of."""
+    whitened = matmul(white, whitener_of(white, weights, active))
+    return jnp.square(whitened).sum(1), (whitened, weights)
+
+
+_EQUAL_SCORES = Conditions(_scores, lambda aux, *rest: solve_hessian(*aux, *rest))

@@ -1,0 +1,170 @@
+"""The smallest ellipsoid around a cloud of points."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core.method import Method
+from jaxjohn._core.status import Certified, Status, describe, verdict, warn_unless_converged
+from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
+from jaxjohn._john import inputs
+from jaxjohn._john.answer import Answer
+from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._john.support import Polish, polish_for
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.clouds import Cloud
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.shards import on_any_mesh
+
+_SAMPLE = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class EnclosingSolution(Certified):
+    """The result of `enclosing_ellipsoid`. Under `vmap` every field gains the batch axes.
+
+    Attributes:
+        ellipsoid: contains every point.
+        weights: one per point, non-negative and summing to 1; positive only near the boundary.
+        gap: the volume is within `(1 + gap)^(rank/2)` of the smallest.
+        rank: the dimension of the ellipsoid, which is flat if that is below d.
+        steps: how many steps the method took.
+        status: a `Status` value.
+    """
+
+    ellipsoid: Ellipsoid
+    weights: Array
+    gap: Array
+    rank: Array
+    steps: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self, rank=self.rank)
+
+
+def enclosing_ellipsoid(
+    points: Any,
+    key: Array | None = None,
+    *,
+    eps: float | Array | None = None,
+    mask: Any = None,
+    center: Any = None,
+    method: Method | None = None,
+    initial_weights: Any = None,
+) -> EnclosingSolution:
+    """The ellipsoid of least volume that contains `points`.
+
+    With the weights' mean `c` and covariance `S`, every point has
+    `(x - c)' S^-1 (x - c) <= rank * (1 + gap)`. This is `solve` on the rows `(1, x)`, or on
+    `x - center`. A flat cloud gets the smallest ellipsoid within its affine hull.
+
+    The ellipsoid and the weights are differentiable in `points` and `center`.
+
+    Args:
+        points: of shape (n, d).
+        key, eps, method, initial_weights: as for `solve`.
+        mask: n booleans, false for padding. Such points may hold anything, even NaN.
+        center: a centre of shape (d,) to keep. By default the best one is found.
+
+    Returns:
+        An `EnclosingSolution`. Outside a JAX trace, one that did not converge also warns.
+
+    >>> result = enclosing_ellipsoid([[-1, 1], [-1, -1], [1, -1], [2, 2]])
+    >>> result.ellipsoid.center.round(3).tolist(), (32 * result.weights).round(1).tolist()
+    ([0.5, 0.5], [9.0, 4.0, 9.0, 10.0])
+    """
+    points = inputs.matrix(points, "points")
+    n, d = points.shape
+    rows = jax.ShapeDtypeStruct((n, d + (center is None)), points.dtype)
+    method, key, eps = inputs.settings(method, key, eps, rows)
+    mask = None if mask is None else inputs.mask(mask, points)
+    center = None if center is None else inputs.point(center, points, "center")
+    if initial_weights is not None:
+        initial_weights = inputs.row_values(initial_weights, points, "initial_weights")
+    polish = polish_for(method, eps)
+    result = _enclose(method, polish, points, center, mask, key, eps, initial_weights)
+    warn_unless_converged(result)
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@standard_promotion()
+def _enclose(
+    method: Method,
+    polish: Polish,
+    points: Array,
+    center: Array | None,
+    mask: Array | None,
+    key: Array | None,
+    eps: Array,
+    weights: Array | None,
+) -> EnclosingSolution:
+    if weights is not None and mask is not None:
+        weights = jnp.where(mask, weights, 0)
+    if center is None:
+        cloud = Cloud(points, _origin(lax.stop_gradient(points), mask), mask, lifted=True)
+        # Unlifting multiplies the gap by (rank + 1) / rank, and the rank may be 1.
+        answer = differentiable_answer(method, polish, cloud, key, eps / 2, weights)
+        result = _unlifted(answer, cloud.origin)
+    else:
+        cloud = Cloud(points, center, mask, lifted=False)
+        result = _centred(differentiable_answer(method, polish, cloud, key, eps, weights), cloud)
+    return result if mask is None else _unless_empty(result, mask.any())
+
+
+@on_any_mesh
+def _origin(points: Array, mask: Array | None) -> Array:
+    """A point's coordinates in the columns that lie far from zero, where subtracting is exact."""
+    n = len(points)
+    first = kernels.take(points, jnp.int32(0) if mask is None else lax.argmax(mask, 0, jnp.int32))
+    picked = selection.sample(n, min(n, _SAMPLE), jnp.uint32(0))
+    offsets = kernels.take(Cloud(points, first, mask, lifted=False), picked)
+    return jnp.where(jnp.abs(offsets).max(0) < jnp.abs(first) / 2, first, 0)
+
+
+def _unlifted(answer: Answer, origin: Array) -> EnclosingSolution:
+    """The slice of the lifted ellipsoid where its first coordinate is 1.
+
+    The lifted factor is zero to the right of its corner, so the slice can be read off.
+    """
+    rank = jnp.maximum(answer.rank - 1, 0)
+    # These masks keep a failed problem's NaN out of the derivative.
+    outer = jnp.where(jnp.isfinite(answer.outer), answer.outer, 0)
+    corner = jnp.where(outer[0, 0] > 1, outer[0, 0], 2)
+    center = origin + outer[1:, 0] / corner + answer.origin[1:]
+    factor = outer[1:, 1:] * lax.stop_gradient(jnp.sqrt(1 - corner**-2)) + answer.origin[1:]
+    size, dimension = (jnp.maximum(x, 1).astype(origin.dtype) for x in (answer.rank, rank))
+    ellipsoid = Ellipsoid.tree_unflatten(None, (center, factor))
+    gap = answer.gap * size / dimension
+    return EnclosingSolution(
+        ellipsoid, answer.weights / size, gap, rank, answer.steps, answer.status
+    )
+
+
+@on_any_mesh
+def _centred(answer: Answer, cloud: Cloud) -> EnclosingSolution:
+    live = jnp.ones(len(cloud), bool) if cloud.mask is None else cloud.mask
+    size = jnp.maximum(answer.rank, 1).astype(cloud.dtype)
+    even = live / jnp.maximum(live.sum(dtype=cloud.dtype), 1)
+    all_at_center = (answer.rank == 0) & jnp.isfinite(answer.gap)
+    weights = jnp.where(all_at_center, even, answer.weights / size)
+    ellipsoid = Ellipsoid.tree_unflatten(None, (cloud.origin + answer.origin, answer.outer))
+    return EnclosingSolution(
+        ellipsoid, weights, answer.gap, answer.rank, answer.steps, answer.status
+    )
+
+
+def _unless_empty(result: EnclosingSolution, any_point: Array) -> EnclosingSolution:
+    return dataclasses.replace(
+        result,
+        ellipsoid=jax.tree.map(lambda x: jnp.where(any_point, x, jnp.nan), result.ellipsoid),
+        gap=jnp.where(any_point, result.gap, jnp.inf),
+        status=verdict(result.status, (~any_point, Status.SINGULAR)),
+    )

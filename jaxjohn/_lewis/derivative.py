@@ -1,0 +1,67 @@
+"""A model of Lewis weights, in coordinates where their `Q` is the identity."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core.batching import batched
+from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.floats import power_of_two
+from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.rows import gram
+from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._lewis.iteration import Lewis, lewis, normalised_weights
+
+
+def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
+    answer = _answer(*constant((A, p, eps)))
+    weights = with_model(lambda A, context: _model(A, *context), A, answer.weights, (p, answer))
+    return answer._replace(weights=weights)
+
+
+@jax.jit
+def _answer(A: Array, p: Array, eps: Array) -> Lewis:
+    return batched(lewis)(A, p, eps)
+
+
+@jax.jit
+@on_any_mesh
+@standard_promotion()
+def _model(A: Array, p: Array, answer: Lewis) -> Array:
+    found = jnp.isfinite(answer.gap)
+    basis = jnp.where(found, answer.basis, 0)
+    rows, d = matmul(jnp.where(found, A, 0), basis), basis.shape[1]
+    sizes = power_of_two(constant(jnp.abs(rows).max(1)))
+    rows, active = rows / sizes[:, None], (basis != 0).any(0)
+    excess = normalised_weights(jnp.log(sizes), jnp.square(constant(rows)).sum(1), p, active)[1]
+    context = p, jnp.log(sizes) - excess / p
+    # Outside the rows' span nothing depends on the inverse, so all its entries may count as free.
+    start, gap = jnp.eye(d, dtype=A.dtype).ravel(), jnp.where(found, answer.gap, 0)
+    inverse = stationary(_BALANCE, rows, Optimum(start, jnp.ones(d * d, bool), gap, context))
+    return _weights(rows, _symmetric(inverse, d), context)[0]
+
+
+def _symmetric(entries: Array, d: int) -> Array:
+    return (entries.reshape(d, d) + entries.reshape(d, d).T) / 2
+
+
+def _weights(rows: Array, inverse: Array, context: Any) -> tuple[Array, Array]:
+    """The weights under `Q^-1`, and the scores of the scaled rows; 1 for a zero row."""
+    p, log_sizes = context
+    squares = (matmul(rows, inverse) * rows).sum(1)
+    safe = jnp.where(squares > 0, squares, 1)
+    return jnp.where(squares > 0, jnp.exp(p * (log_sizes + jnp.log(safe) / 2)), 0), safe
+
+
+def _gradient(rows: Array, point: Array, context: Any) -> tuple[Array, None]:
+    """Of `log det S - (2/p) sum (a' S a)^(p/2)` in `S = Q^-1`."""
+    inverse = _symmetric(point, rows.shape[1])
+    weights, squares = _weights(rows, inverse, context)
+    root = inverse_cholesky(inverse)
+    return (matmul(root, root.T) - gram(rows, weights / squares)).ravel(), None
+
+
+_BALANCE = Conditions(_gradient, costly=True)

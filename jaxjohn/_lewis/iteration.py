@@ -1,0 +1,150 @@
+"""Lewis weights `w = s^(p/2)`, where `s` are the scores under `Q = A' W^(1 - 2/p) A`.
+
+That `Q` minimises `log det Q + (2 d / p) log sum s^(p/2)`, which is convex along geodesics. In
+coordinates where the current `Q` is `I`, the plain iteration moves to `M = sum w u u'`, for unit
+rows `u`. It overshoots from p = 4, so this moves to a power of `M` instead, with Barzilai-Borwein
+exponents and a non-monotone line search. A large p is reached through a sequence of smaller ones.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core import loop
+from jaxjohn._kernels import lapack
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.control import choose, standard_promotion
+from jaxjohn._kernels.floats import power_of_two, roundoff
+from jaxjohn._kernels.linalg import diagonal_matrix, matmul
+from jaxjohn._kernels.span import find_span, own_columns
+from jaxjohn._kernels.weightings import dense_design
+from jaxjohn._kernels.whitening import transform, whiten, whitened
+
+_MOST_STEPS = 5000
+_PATIENCE = 30
+_FIRST_P = 8
+
+
+class Lewis(NamedTuple):
+    weights: Array
+    gap: Array  # a bound on the relative error of the defining equation, on every row
+    basis: Array  # (d, k); whitens the rows, up to a factor that could overflow for a small p
+
+
+class _Iterate(NamedTuple):
+    whitener: Array
+    log_volume: Array  # minus `log det Q`
+    p: Array
+
+
+class _View(NamedTuple):
+    """An iterate, and how it scores once its weights are scaled to sum to the rank."""
+
+    iterate: _Iterate
+    logs: Array  # of the eigenvalues of `M`
+    axes: Array
+    value: Array
+    gap: Array
+    error: Array
+
+    def slope(self) -> Array:
+        return matmul(self.axes * self.logs, self.axes.T)
+
+
+class _Search(NamedTuple):
+    trial: _Iterate
+    last: _View
+    power: Array
+    ceiling: Array
+
+
+@standard_promotion()
+def lewis(A: Array, p: Array, eps: Array) -> Lewis:
+    """The weights are NaN if `A` is not finite."""
+    span = find_span(A, jnp.uint32(0))
+    rows, active = kernels.whole(own_columns(A, span)), span.active
+    frame = whiten(rows, dense_design(jnp.ones_like(rows[:, 0])), active, 1e-3)
+    rows = kernels.map_blocks(lambda block: whitened(frame, active, block), rows)
+    sizes = power_of_two(jnp.abs(rows).max(1))  # taken out, so that no square underflows
+    rows, finite = rows / sizes[:, None], kernels.all_finite(A)
+
+    def judge(search: _Search) -> loop.Judgement:
+        view = _view(rows, jnp.log(sizes), active, search.trial)
+        return loop.Judgement(
+            view._replace(gap=jnp.where(view.iterate.p == p, view.gap, 1e9)),
+            view,
+            view.iterate.p == p,
+            finite,
+        )
+
+    one, identity = jnp.ones_like(p), diagonal_matrix(active.astype(A.dtype))
+    first = _Iterate(identity, 0 * one, jnp.minimum(p, _FIRST_P))
+    blank = _View(first, jnp.zeros_like(rows[0]), identity, *[jnp.inf * one] * 3)
+    best = loop.iterate(
+        judge,
+        lambda search, judged: _step(search, judged.scores, p),
+        _Search(first, blank, one, jnp.inf * one),
+        loop.begin(blank),
+        loop.Limits(eps, _MOST_STEPS, 0.0, _PATIENCE),
+    ).best
+    whitener, gap = best.iterate.whitener, jnp.where(finite & frame.valid, best.gap, jnp.inf)
+    weights = normalised_weights(jnp.log(sizes), kernels.scores(rows, whitener), p, active)[0]
+    basis = jnp.zeros((A.shape[1], len(active)), A.dtype)
+    basis = basis.at[span.columns].add(matmul(transform(frame, active), whitener))
+    return Lewis(jnp.where(gap < jnp.inf, weights, jnp.nan), gap, basis)
+
+
+def normalised_weights(
+    log_sizes: Array, squares: Array, p: Array, active: Array
+) -> tuple[Array, Array]:
+    """`(sizes^2 * squares)^(p/2)` scaled to sum to the rank, and the logarithm of the divisor."""
+    exponents = jnp.where(
+        squares > 0, p * (log_sizes + jnp.log(squares + (squares == 0)) / 2), -jnp.inf
+    )
+    rank = active.sum(dtype=squares.dtype)
+    excess = jnp.where(rank > 0, jax.nn.logsumexp(exponents) - jnp.log(rank), 0)
+    return jnp.exp(exponents - excess), excess
+
+
+def _view(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _View:
+    whitener, log_volume, p = iterate
+    rank, unit = active.sum(dtype=rows.dtype), roundoff(rows)
+    white = matmul(rows, whitener)
+    squares = jnp.square(white).sum(1)
+    weights, excess = normalised_weights(log_sizes, squares, p, active)
+    shares = weights / jnp.where(squares > 0, squares, 1)
+    moment = kernels.gram(white, shares) + diagonal_matrix((~active).astype(rows.dtype))
+    sound = kernels.all_finite(moment)
+    values, axes = lapack.eigh(jnp.where(sound, moment, 0))
+    logs = jnp.log(jnp.maximum(values, unit**0.5))
+    amplified = jnp.maximum(p / 2, 1)
+    gap = jnp.where(sound, amplified * jnp.abs(logs).max(), jnp.inf)
+    value = jnp.where(sound, 2 * rank * excess / p - log_volume, jnp.inf)
+    return _View(iterate, logs, axes, value, gap, 2 * unit * amplified**2)
+
+
+def _step(search: _Search, view: _View, goal: Array) -> _Search:
+    p, unit = view.iterate.p, roundoff(goal)
+    fresh = jnp.isinf(search.ceiling)
+    accepted = view.value <= search.ceiling + 64 * unit * (
+        len(view.logs) / jnp.minimum(p, 1) + abs(view.value)
+    )
+    move = search.power * search.last.slope()
+    change = search.last.slope() - view.slope()
+    shortest, longest = jnp.minimum(2 / p, 1), jnp.maximum(2 / p, 1)
+    secant = jnp.vdot(move, change, precision="highest") / jnp.vdot(
+        change, change, precision="highest"
+    )
+    power = jnp.where(fresh | ~(secant > 0), shortest, jnp.clip(secant, shortest, longest))
+    power, last = choose(accepted, (power, view), (search.power / 4, search.last))
+    power = jnp.minimum(power, 8 / jnp.abs(last.logs).max())
+    ceiling = jnp.where(fresh, view.value, 0.8 * search.ceiling + 0.2 * last.value)
+
+    whitener, log_volume, _ = last.iterate
+    turn = matmul(last.axes * jnp.exp(-power * last.logs / 2), last.axes.T)
+    onward = (p < goal) & (jnp.abs(last.logs).max() < 0.1)
+    next_p = jnp.where(onward, jnp.minimum(2 * p, goal), p)
+    trial = _Iterate(matmul(whitener, turn), log_volume - power * last.logs.sum(), next_p)
+    return _Search(trial, last, power, jnp.where(onward, jnp.inf, ceiling))

@@ -1,1 +1,0 @@
-"""Methods: each proposes weights, and the driver judges them."""

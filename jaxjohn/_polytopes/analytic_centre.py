@@ -1,0 +1,115 @@
+"""Find a point deep inside a polytope and coordinates that round it, or say why there are none.
+
+Primal-dual Newton steps follow the analytic centre of `A x <= b + shift` while the shift falls to
+zero. A slack at that centre is at least 1/n of the width across its constraint, so one that sinks
+into rounding noise shows that there is no interior. Until the shift is gone, a linear term keeps
+the centre from running away. After that, only an unbounded polytope lets it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._kernels.floats import column_scale, roundoff
+from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.whitening import regularise
+from jaxjohn._polytopes.halfspaces import Chart, slack_noise
+
+_MOST_STEPS = 1000
+_TO_BOUNDARY = 0.95
+
+
+class _State(NamedTuple):
+    chart: Chart
+    slack: Array
+    product: Array  # slack times multiplier: 1 at the centre
+    shift: Array
+    entered: Array  # whether some iterate has been strictly inside
+    entry: Array  # the first that was
+    steps: Array
+    status: Array
+
+
+def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Chart, Array]:
+    """A chart near the analytic centre whose ball lies inside, and `RUNNING` if there is one.
+
+    Only the `active` columns are independent. Nothing is done unless `wanted`.
+    """
+    unit, live = roundoff(A), (A != 0).any(1)
+    shift, least = _first_shift(b, live)
+    slack = b + shift
+    # Slacks have no rounding noise near the origin or along an axis. These bounds stand in for it.
+    floor, ceiling = least * unit**3, jnp.where(live, slack, 0).max() / unit**2
+
+    def advance(old: _State) -> _State:
+        center = old.chart.center
+        true, noise = b - matmul(A, center), slack_noise(A, b, jnp.abs(center))
+        entered = old.entered | ((old.shift == 0) & (true > 2 * noise).all())
+        factor, move, growth, drift = _newton(A, true, old, active, entered)
+        lost = ~(old.slack > noise + 4 * unit * old.shift + floor).all() | jnp.isnan(growth.sum())
+        # A move that nears no constraint is a ray. Once precision is spent, judge the whole way.
+        entry = jnp.where(old.entered, old.entry, center)
+        way = jnp.where(lost, center - entry, move)
+        ray = (matmul(A, way) <= jnp.where(lost, jnp.abs(way).max() / 64, 0)).all()
+        ray = (ray & way.any()) | (jnp.where(live, old.slack, 0).max() > ceiling)
+        centred = (drift.min() > -0.9) & (jnp.abs(growth).max() < 0.5) & (true > 2 * noise).all()
+        status = verdict(
+            RUNNING,
+            (old.steps >= _MOST_STEPS, Status.STALLED),
+            (lost, Status.NO_INTERIOR),
+            (entered & ray, Status.UNBOUNDED),
+            (entered & centred, Status.CONVERGED),
+            (entered & ~active.all(), Status.UNBOUNDED),
+        )
+        primal, dual = (_TO_BOUNDARY / jnp.maximum(-x.min(), _TO_BOUNDARY) for x in (growth, drift))
+        primal = jnp.where(status == RUNNING, primal, 0)
+        return _State(
+            Chart(center + primal * move, factor),
+            old.slack * (1 + primal * growth),
+            old.product * (1 + primal * growth) * (1 + dual * drift),
+            old.shift * (1 - primal),
+            entered,
+            entry,
+            old.steps + 1,
+            status,
+        )
+
+    scale = jnp.where(active, 1 / column_scale(A / slack[:, None]), 0)
+    chart, no = Chart(jnp.zeros_like(scale), diagonal_matrix(scale)), jnp.array(False)
+    start = _State(
+        chart, slack, jnp.ones_like(b), shift, no, chart.center, jnp.int32(0), jnp.int32(RUNNING)
+    )
+    end = lax.while_loop(lambda state: wanted & (state.status == RUNNING), advance, start)
+    return end.chart, jnp.where(end.status == Status.CONVERGED.value, RUNNING, end.status)
+
+
+def _first_shift(b: Array, live: Array) -> tuple[Array, Array]:
+    """A shift that puts the origin safely inside, and the smallest length that `b` mentions."""
+    sized = live & (b != 0)
+    logs = jnp.log(jnp.where(sized, jnp.abs(b), 1))
+    safe = roundoff(b) ** 0.5 * jnp.exp(logs.sum() / jnp.maximum(sized.sum(dtype=b.dtype), 1))
+    nearest = jnp.where(live, b, jnp.inf).min()
+    shift = jnp.where(nearest > safe, 0, jnp.maximum(-2 * nearest, safe))
+    return shift, jnp.minimum(shift, jnp.where(sized, jnp.abs(b), jnp.inf).min())
+
+
+def _newton(
+    A: Array, true_slack: Array, state: _State, active: Array, balance: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A fresh whitener, the centre's move, and the relative change of slacks and multipliers.
+
+    If `balance`, the step also makes the multipliers sum the rows to zero. Positive ones that do
+    prove the polytope bounded.
+    """
+    root = jnp.sqrt(state.product)
+    rows = matmul(A, state.chart.factor) * (root / state.slack)[:, None]
+    matrix = regularise(matmul(rows.T, rows), active, 8 * len(active) * roundoff(A))
+    whitener = inverse_cholesky(matrix)
+    misfit = true_slack / state.slack - 1
+    pull = 1 / root - root * (misfit + ~balance)
+    move = -matmul(whitener, matmul(matmul(pull, rows), whitener))
+    growth = misfit - matmul(rows, move) / root
+    factor = state.chart.factor
+    return matmul(factor, whitener), matmul(factor, move), growth, 1 / state.product - 1 - growth

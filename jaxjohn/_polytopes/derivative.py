@@ -1,0 +1,86 @@
+"""A model of the largest ellipsoid in a polytope, built from the constraints that touch it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core.batching import batched
+from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.whitening import whitener_of
+from jaxjohn._polytopes.driver import PolytopeAnswer, polytope_answer
+
+
+class _Smooth(NamedTuple):
+    center: Array
+    factor: Array
+    weights: Array
+
+
+def differentiable_polytope(
+    A: Array, b: Array, key: Array | None, eps: Array, max_steps: int, polish: float | None
+) -> PolytopeAnswer:
+    """The driver's answer. Its derivative is taken after solving to `polish`, if that is given."""
+    answer = _answer(*constant((A, b, key, eps)), max_steps)
+    values = _Smooth(answer.center, answer.factor, answer.weights)
+
+    def model(data: tuple[Array, Array], answer: PolytopeAnswer) -> _Smooth:
+        if polish:
+            answer = _answer(*constant(data), None, data[0].dtype.type(polish), max_steps)
+        return _model(*data, answer)
+
+    return answer._replace(**with_model(model, (A, b), values, answer)._asdict())
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _answer(A: Array, b: Array, key: Array | None, eps: Array, max_steps: int) -> PolytopeAnswer:
+    solve = batched(functools.partial(polytope_answer, max_steps=max_steps))
+    return solve(A, b, selection.seed_from(key), eps)
+
+
+@jax.jit
+@on_any_mesh
+@standard_promotion()
+def _model(A: Array, b: Array, answer: PolytopeAnswer) -> _Smooth:
+    """The optimum in the answer's own coordinates, for as long as the same constraints touch."""
+    indices, held = answer.design
+    live, size = held > 0, len(held)
+    active = jnp.broadcast_to(live.any(), answer.center.shape)
+    # These masks also stop NaN from a failed problem or from padding on its way back to the input.
+    center, factor = (jnp.where(live.any(), x, 0) for x in (answer.center, answer.factor))
+    rows = jnp.where(live[:, None], kernels.take(A, indices), 0)
+    slack = jnp.where(live, kernels.take(b, indices), 1) - matmul(rows, center)
+    unit = constant(slack)
+    rows, slack = matmul(rows / unit[:, None], factor), slack / unit
+    basis = whitener_of(constant(rows), held, active)
+    rows = matmul(rows, basis)
+
+    point, free = jnp.pad(held, (0, len(active))), jnp.concatenate([live, active])
+    gap = jnp.where(live.any(), answer.gap, 0)
+    point = stationary(_TOUCHING, (rows, slack), Optimum(point, free, gap, active))
+    y, move = point[:size], point[size:]
+    return _Smooth(
+        center + matmul(factor, matmul(basis, move)),
+        matmul(factor, whitener_of(rows, y, active)),
+        Design(indices, y * (slack - matmul(rows, move)) ** 2).dense(len(A)),
+    )
+
+
+def _gradient(data: tuple[Array, Array], point: Array, active: Array) -> tuple[Array, None]:
+    """Of `log det(P' Y P) - sum(y * slack^2)` in `y` and the centre; the optimum is its saddle."""
+    rows, slack = data
+    y, move = point[: len(rows)], point[len(rows) :]
+    slack = slack - matmul(rows, move)
+    squares = jnp.square(matmul(rows, whitener_of(rows, y, active))).sum(1)
+    return jnp.concatenate([squares - slack**2, 2 * matmul(y * slack, rows)]), None
+
+
+_TOUCHING = Conditions(_gradient)

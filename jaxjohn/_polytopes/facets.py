@@ -1,0 +1,95 @@
+"""A working set of constraints `rows @ u <= 1`: those that touch, and those that cut deepest."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjohn._core.crowding import make_room
+from jaxjohn._core.primal_dual import SHARP, round_tolerance
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._polytopes.halfspaces import Chart
+from jaxjohn._polytopes.zhang_gao import fit_ellipsoid
+from jaxjohn._working_set.rounds import refilled
+from jaxjohn._working_set.sizes import newton_capacity
+
+
+class Fit(NamedTuple):
+    """An ellipsoid, and the weights of the constraints that it was fitted to."""
+
+    chart: Chart
+    design: Design
+
+
+def first_fit(rows: Array) -> Fit:
+    """The unit ball, with no weights."""
+    n, d = rows.shape
+    size = newton_capacity(n, d, d * (d + 3) // 2)
+    chart = Chart(jnp.zeros(d, rows.dtype), jnp.eye(d, dtype=rows.dtype))
+    return Fit(chart, Design(lax.iota(jnp.int32, size), jnp.zeros(size, rows.dtype)))
+
+
+def refit(rows: Array, fit: Fit, clearance: Array, target: Array, seed: Array) -> Fit:
+    """A better fit. `clearance` is each constraint's distance from the centre, in radii."""
+    (n, d), size = rows.shape, len(fit.design.indices)
+    cold = ~(fit.design.weights > 0).any()
+    scale = jnp.where(cold, clearance.min(), 1)
+    chart, clearance = fit.chart._replace(factor=fit.chart.factor * scale), clearance / scale
+    overreach = jnp.where(cold, 1, jnp.clip(1 - clearance.min(), target, 1))
+    design, settled = fit.design, jnp.array(True)
+    if size < n:
+        design = _uncrowded(rows, Fit(chart, design), clearance, overreach, seed)
+        # At first, every constraint within a tenth of the nearest counts as violated.
+        scores = jnp.where(cold, 2.1, 2) - clearance
+        design, settled = refilled(design, scores, jnp.array(True), seed)
+    tolerance = round_tolerance(overreach, target, settled)
+    chosen = kernels.take(rows, design.indices)
+    image, slack = matmul(chosen, chart.factor), 1 - matmul(chosen, chart.center)
+    held = design.weights
+    if size < n:
+        image = jnp.concatenate([image, _fence(d).astype(rows.dtype)])
+        slack, held = jnp.pad(slack, (0, d + 1), constant_values=1), jnp.pad(held, (0, d + 1))
+    start = _start(image, slack, held, overreach, cold)
+    chart, weights, room = fit_ellipsoid(chart, *start, tolerance)
+    touching = weights > room * jnp.where(tolerance <= SHARP, 1, 0.3 * d / size)
+    weights = jnp.where(touching[:size] & (chosen != 0).any(1), weights[:size], 0)
+    return Fit(chart, Design(design.indices, weights))
+
+
+def _uncrowded(rows: Array, fit: Fit, clearance: Array, overreach: Array, seed: Array) -> Design:
+    """The design with room for violators, which ties would otherwise leave none of."""
+    indices, weights = fit.design
+    keep = len(indices) * 3 // 4
+
+    def thinned(weights: Array) -> Array:
+        normals = matmul(kernels.take(rows, indices), fit.chart.factor)
+        distances = kernels.take(clearance, indices)
+        offsets = jnp.linalg.norm(normals, axis=1) * distances / 2
+        planes = jnp.column_stack([jnp.where(weights > 0, offsets, 1), normals])
+        return make_room(planes, weights, 2 - distances, keep, overreach, seed)
+
+    return Design(indices, update_if((weights > 0).sum() > keep, thinned, weights))
+
+
+def _fence(d: int) -> np.ndarray:
+    """A wide simplex around the ellipsoid, since the working set alone may be unbounded."""
+    return np.vstack([-np.eye(d), np.full(d, 1 / math.sqrt(d))]) / (8 * d + 24)
+
+
+def _start(
+    rows: Array, slack: Array, held: Array, overreach: Array, cold: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Rows and slacks of size at most 1, and `y` and `z` as far from the boundary as is useful."""
+    size, d = rows.shape
+    reach = jnp.sqrt(jnp.square(rows).sum(1))
+    length = jnp.maximum(reach, jnp.abs(slack))
+    rows, slack, reach = rows / length[:, None], slack / length, reach / length
+    room = jnp.maximum(slack - reach, 0) * (slack + reach)
+    margin = jnp.clip(overreach, 1e-3, 0.5)
+    y = jnp.where(cold, d / jnp.square(reach).sum(), held + margin**2 * d / size / (room + margin))
+    return rows, slack, y, jnp.maximum(room, margin * jnp.minimum(d / size / y, 1) ** ~cold)

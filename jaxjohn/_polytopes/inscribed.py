@@ -1,0 +1,141 @@
+"""The largest ellipsoid inside any polytope."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core.implicit import constant
+from jaxjohn._core.loop import with_margin
+from jaxjohn._core.method import Method
+from jaxjohn._core.status import Certified, Status, describe, verdict, warn_unless_converged
+from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
+from jaxjohn._john import inputs
+from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._john.support import Polish, polish_eps, polish_for
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._polytopes.derivative import differentiable_polytope
+from jaxjohn._polytopes.halfspaces import slack_noise
+from jaxjohn._working_set.method import WorkingSet
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class InscribedSolution(Certified):
+    """The result of `inscribed_ellipsoid`. Under `vmap` every field gains the batch axes.
+
+    Attributes:
+        ellipsoid: lies inside the polytope; NaN if there is none.
+        weights: one per constraint, non-negative and summing to d; positive only near a contact.
+        gap: the volume is within `(1 + gap)^(d/2)` of the largest.
+        steps: how many working sets were solved.
+        status: a `Status` value.
+    """
+
+    ellipsoid: Ellipsoid
+    weights: Array
+    gap: Array
+    steps: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+def inscribed_ellipsoid(
+    A: Any,
+    b: Any,
+    key: Array | None = None,
+    *,
+    eps: float | Array | None = None,
+    center: Any = None,
+    method: Method | None = None,
+) -> InscribedSolution:
+    """The ellipsoid of greatest volume inside `{x : A x <= b}`.
+
+    With `p_i = a_i / (b_i - a_i' c)` for its centre `c`, the weights satisfy John's conditions:
+    `sum w_i p_i p_i'` is the ellipsoid's matrix and, if the centre is free, `sum w_i p_i = 0`.
+    No interior point is needed. A polytope without one ends in `Status.NO_INTERIOR`, and one that
+    holds ever larger ellipsoids in `Status.UNBOUNDED`.
+
+    The ellipsoid and the weights are differentiable in `A`, `b` and `center`.
+
+    Args:
+        A: the constraints' normals, of shape (n, d) and any length.
+        b: their bounds, of shape (n,). A constraint with `+inf` is ignored, so it can pad a batch.
+        key: a PRNG key for choosing working sets. Without one the choice is fixed.
+        eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
+        center: a centre of shape (d,) to keep. By default the best one is found.
+        method: a `WorkingSet`, for its `max_steps`. A fixed centre takes any method of `solve`.
+
+    Returns:
+        An `InscribedSolution`. Outside a JAX trace, one that did not converge also warns.
+
+    >>> triangle = inscribed_ellipsoid([[-1, 0], [0, -1], [1, 1]], [0, 0, 3])
+    >>> triangle.ellipsoid.center.round(3).tolist()
+    [1.0, 1.0]
+
+    Reference: Y. Zhang and L. Gao, On Numerical Solution of the Maximum Volume Ellipsoid Problem,
+    SIAM Journal on Optimization 14(1), 2003.
+    """
+    A, b = inputs.constraints(A, b)
+    if center is None and isinstance(method, Method) and not isinstance(method, WorkingSet):
+        raise ValueError(f"A free centre needs method=None or a WorkingSet, got {method}.")
+    method, key, eps = inputs.settings(method, key, eps, A)
+    polish = polish_for(method, eps)
+    if center is None:
+        sharp = polish_eps(polish, A.dtype)
+        answer = differentiable_polytope(A, b, key, eps, method.max_steps, sharp)
+        ellipsoid = Ellipsoid.tree_unflatten(None, (answer.center, answer.factor))
+        result = InscribedSolution(
+            ellipsoid, answer.weights, answer.gap, answer.steps, answer.status
+        )
+    else:
+        result = _around(method, polish, A, b, inputs.point(center, A, "center"), key, eps)
+    warn_unless_converged(result)
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@standard_promotion()
+def _around(
+    method: Method,
+    polish: Polish,
+    A: Array,
+    b: Array,
+    center: Array,
+    key: Array | None,
+    eps: Array,
+) -> InscribedSolution:
+    """An ellipsoid is symmetric, so each constraint may as well be mirrored in the centre."""
+    rows, blur, finite = _polar_rows(A, b, center)
+    answer = differentiable_answer(method, polish, rows, key, eps, None)
+    gap, status = with_margin(answer.gap, answer.status, blur / (1 - blur))
+    flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(blur < 1)
+    causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
+    status, found = verdict(status, *causes), jnp.isfinite(gap) & ~flat & ~outside & finite
+    parts = center, answer.inner * jnp.where(found, 1 - blur, 0)
+    ellipsoid = Ellipsoid.tree_unflatten(None, [jnp.where(found, x, jnp.nan) for x in parts])
+    weights, gap = jnp.where(found, answer.weights, 0), jnp.where(found, gap, jnp.inf)
+    return InscribedSolution(ellipsoid, weights, gap, answer.steps, status)
+
+
+@on_any_mesh
+def _polar_rows(A: Array, b: Array, center: Array) -> tuple[Array, Array, Array]:
+    """`a / slack`, the largest relative noise of a slack, and whether the input is finite.
+
+    The noise is infinite unless the centre is inside.
+    """
+    live = (b != jnp.inf) & ((A != 0).any(1) | ~(b >= 0))
+    A, b = jnp.where(live[:, None], A, 0), jnp.where(live, b, 1)
+    finite = kernels.all_finite(A + center) & ~jnp.isnan(b).any()
+    A, center = jnp.where(finite, A, 0), jnp.where(finite, center, 0)
+    slack = b - matmul(A, center)
+    noise = jnp.where(slack > 0, slack_noise(A, b, jnp.abs(center)) / slack, jnp.inf)
+    return A / jnp.where(slack > 0, slack, 1)[:, None], constant(noise).max(), finite

@@ -1,1 +1,0 @@
-"""The public functions: each checks its input, reduces to the driver and builds a result."""

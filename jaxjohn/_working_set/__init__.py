@@ -1,0 +1,7 @@
+"""The default method for John's weights, of which at most d(d+1)/2 need to be positive.
+
+It looks for them at three levels, so that most of the work touches few rows: one pass scores all
+rows, the best form a pool, and the pool is solved one working set at a time.
+
+Read `method.py` first, then `pool.py`.
+"""

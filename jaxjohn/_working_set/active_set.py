@@ -1,0 +1,160 @@
+"""Newton's method on the support itself, for rows with few columns.
+
+An optimum needs at most d(d+1)/2 rows, so one slot more always has room for the worst violator.
+Each step admits it with its best weight, then takes a damped Newton step for
+`sum(w) - log det(B' W B)` that stops where a weight reaches zero. Both moves descend. The number
+of steps is small and varies little, which is what a batch needs: it waits for its slowest member.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.control import choose
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import (
+    diagonal,
+    diagonal_matrix,
+    inverse_cholesky,
+    inverse_definite,
+    small_matmul,
+    solve_definite,
+)
+from jaxjohn._kernels.reductions import best_of, total
+from jaxjohn._kernels.weightings import Design
+
+_STEPS_PER_SLOT = 20
+
+
+class _Support(NamedTuple):
+    indices: Array
+    columns: Array  # (d, slots)
+    weights: Array
+
+
+class _State(NamedTuple):
+    support: _Support
+    worst: Array  # the highest score, and then its row
+    violator: Array
+    settled: Array  # whether the last Newton step had next to nothing to do
+    steps: Array
+
+
+def slots(d: int) -> int:
+    """The length of the designs that `active_set` returns."""
+    return d * (d + 1) // 2 + 1
+
+
+def active_set(
+    rows: Array, weights: Array | None, active: Array, target: Array
+) -> tuple[Design, Array]:
+    """The optimal design on `rows`, and the number of steps from `weights` or a greedy start."""
+    columns, pivots = _pivot_basis(rows.T, active)
+    start = _start(columns, pivots, weights, active)
+
+    def judge(support: _Support, settled: Array, steps: Array) -> _State:
+        worst, violator = best_of(_scores(columns, _inverse(support, active)))
+        return _State(support, worst, violator, settled, steps)
+
+    def advance(state: _State) -> _State:
+        return judge(*_newton(_admit(state, columns), active), state.steps + 1)
+
+    def unfinished(state: _State) -> Array:
+        return (state.worst - 1 > target) & (state.steps < _STEPS_PER_SLOT * slots(len(active)))
+
+    if weights is None:  # the pivots' Gram matrix is the identity
+        first = _State(start, *best_of(total(columns**2)), jnp.array(False), jnp.int32(0))
+    else:
+        first = judge(start, jnp.array(False), jnp.int32(0))
+    end = lax.while_loop(unfinished, advance, first)
+    return Design(end.support.indices, end.support.weights), end.steps
+
+
+def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
+    """The rows as combinations of d greedily chosen ones: a whitening that squares nothing."""
+    index = lax.iota(jnp.int32, len(active))
+
+    def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, pivots = state
+        line = kernels.take(columns, j)
+        _, i = best_of(jnp.abs(line))
+        line = jnp.where(kernels.take(active, j), line / kernels.take(line, i), 0)
+        reduced = columns - _column(columns, i) * line
+        return jnp.where((index == j)[:, None], line, reduced), jnp.where(index == j, i, pivots)
+
+    return lax.fori_loop(jnp.int32(0), len(active), eliminate, (columns, index))
+
+
+def _start(columns: Array, pivots: Array, weights: Array | None, active: Array) -> _Support:
+    """The pivots, or the heaviest rows of `weights` if they give a larger determinant."""
+    d, n = columns.shape
+    spare = (0, slots(d) - d)
+    indices, start = jnp.pad(pivots, spare), jnp.pad(active.astype(columns.dtype), spare)
+    greedy = _Support(indices, jnp.eye(d, slots(d), dtype=columns.dtype), start)
+    if weights is None:
+        return greedy
+    heavy, spare = selection.largest(weights, min(n, slots(d))), (0, max(slots(d) - n, 0))
+    held, heavy = jnp.pad(kernels.take(weights, heavy), spare), jnp.pad(heavy, spare)
+    held_columns = kernels.take(columns.T, heavy).T
+    held = jnp.where(total(held_columns**2) > roundoff(columns), held, 0)
+    warm = _Support(heavy, held_columns, _normalise(held, active))
+    better = diagonal(inverse_cholesky(_gram(warm, active))).prod() <= 1
+    return choose(better, warm, greedy)
+
+
+def _admit(state: _State, columns: Array) -> _Support:
+    """Give the worst violator its best weight, in its own slot or else the lightest."""
+    old = state.support
+    own = old.indices == state.violator
+    _, slot = best_of(jnp.where(own, 1, -old.weights))
+    # Only ties keep every slot full; once those are solved, one of them has to give way.
+    room = own | (old.weights == 0) | state.settled
+    here = (lax.iota(jnp.int32, len(own)) == slot) & room
+    return _Support(
+        jnp.where(here, state.violator, old.indices),
+        jnp.where(here, _column(columns, state.violator), old.columns),
+        jnp.where(here, own * old.weights + (1 - 1 / state.worst), old.weights),
+    )
+
+
+def _newton(support: _Support, active: Array) -> tuple[_Support, Array]:
+    """The support after one step, and whether the step was tiny."""
+    weights, free = support.weights, support.weights > 0
+    mapped = small_matmul(_inverse(support, active), support.columns)
+    kernel = small_matmul(mapped.T, support.columns)
+    excess = jnp.where(free, total(mapped * support.columns) - 1, 0)
+    # Where the Hessian is singular, the ridge gives a long step that ends by dropping a row.
+    identity = jnp.eye(len(free), dtype=weights.dtype)
+    ridged = kernel**2 * (1 + 8 * len(free) * roundoff(weights) * identity)
+    hessian = jnp.where(free & free[:, None], ridged, identity)
+    move = solve_definite(hessian, excess[:, None])[:, 0]
+    decrement = jnp.sqrt(jnp.abs(total(move * excess)))
+    damping = jnp.maximum(1, 0.3 + 1.5 * decrement)  # self-concordance makes this a descent
+    fall = jnp.where(free, -move / weights, 0)
+    divisor = jnp.maximum(damping, fall.max())
+    weights = jnp.where(fall >= divisor, 0, jnp.maximum(weights + move / divisor, 0))
+    return support._replace(weights=_normalise(weights, active)), decrement < 1e-2
+
+
+def _gram(support: _Support, active: Array) -> Array:
+    matrix = small_matmul(support.columns * support.weights, support.columns.T)
+    return matrix + diagonal_matrix((~active).astype(matrix.dtype))
+
+
+def _inverse(support: _Support, active: Array) -> Array:
+    return inverse_definite(_gram(support, active))
+
+
+def _scores(columns: Array, inverse: Array) -> Array:
+    return total(small_matmul(inverse, columns) * columns)
+
+
+def _normalise(weights: Array, active: Array) -> Array:
+    return weights * (active.sum(dtype=weights.dtype) / total(weights))
+
+
+def _column(columns: Array, i: Array) -> Array:
+    return lax.dynamic_slice_in_dim(columns, i, 1, axis=1, allow_negative_indices=False)

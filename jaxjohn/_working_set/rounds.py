@@ -1,0 +1,137 @@
+"""One round: solve the support together with the worst violators."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core.crowding import make_room
+from jaxjohn._core.method import Problem
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.chunks import gather_chunks
+from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.weightings import Design
+from jaxjohn._working_set.projected_gradient import projected_gradient
+
+HIGHEST_PRIORITY = 1e38
+
+
+class Survey(NamedTuple):
+    """Weights on the rows of a problem, and how they score."""
+
+    weights: Array
+    scores: Array
+    gap: Array
+    support: Array  # how many rows hold weight
+    violators: Array  # how many others score above 1
+
+
+class Plan(NamedTuple):
+    """A working set: the first `filled` rows of `start`, to be solved to `tolerance`."""
+
+    start: Design
+    filled: Array
+    tolerance: Array
+
+
+def priority(scores: Array, spread: Array, seed: Array) -> Array:
+    """Who should enter first: the worst violators, or if `spread`, a draw by their violation.
+
+    On a fine grid or among repeated rows, the worst violators are all nearly the same row.
+    """
+    excess = (scores - 1).astype(jnp.float32)
+    bounded = jnp.where(excess < 1e30, excess, 1e30)  # NaN is an overflow, and goes first too
+    return bounded / jnp.where(spread & (excess > 0), selection.noise(len(scores), seed), 1)
+
+
+def refilled(held: Design, scores: Array, spread: Array, seed: Array) -> tuple[Design, Array]:
+    """The next set for Newton's method, and whether so few rows wait that it may be the last."""
+    state = survey(held.dense(len(scores)), scores)
+    urgency = jnp.where(state.weights > 0, jnp.inf, priority(scores, spread, seed))
+    chosen = selection.largest(urgency, len(held.indices))
+    return Design(chosen, kernels.take(state.weights, chosen)), 2 * state.violators <= state.support
+
+
+def layout(n: int, d: int) -> tuple[int, int]:
+    """The chunks of a working set and the rows in each: room for 1.5 times any support."""
+    wanted = -(-min(n, 3 * d * (d + 1) // 4 + 2 * d) // 16) * 16
+    chunk = wanted if d <= 24 else min(wanted, 128 if d <= 64 else 512)
+    return -(-wanted // chunk), chunk
+
+
+def capacity(n: int, d: int) -> int:
+    """The most rows in a working set."""
+    return min(n, math.prod(layout(n, d)))
+
+
+def survey(weights: Array, scores: Array) -> Survey:
+    held = weights > 0
+    support, violators, worst = summarise(sums=[held, (scores > 1) & ~held], maxima=[scores])
+    return Survey(weights, scores, worst - 1, support, violators)
+
+
+def plan_round(problem: Problem, state: Survey, slow: Array, whitened: Callable[[], Array]) -> Plan:
+    """The next working set. `slow` says that the last one ran out of steps."""
+    weights, started = _uncrowded(problem, state, slow, whitened), state.support > 0
+    urgency = jnp.where(weights > 0, jnp.inf, priority(state.scores, started, problem.seed))
+    chosen = selection.largest(urgency, capacity(*problem.rows.shape))
+    filled = jnp.minimum(_wanted(state, *problem.rows.shape), len(chosen))
+
+    # A far row would make the first gradient step huge, so it starts with some weight.
+    scores = kernels.take(state.scores, chosen)
+    share = problem.active.sum(dtype=weights.dtype) / filled.astype(weights.dtype)
+    start = kernels.take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
+    live = (lax.iota(jnp.int32, len(chosen)) < filled) & (scores != 0)
+    return Plan(
+        Design(chosen, jnp.where(live, start, 0)), filled, _tolerance(state, problem.target)
+    )
+
+
+def solve_round(
+    problem: Problem, plan: Plan, whiten: Callable[[Array], Array]
+) -> tuple[Design, Array, Array]:
+    """The solved working set, its whitener after `whiten`, and whether the steps ran out."""
+    chunks, chunk = layout(*problem.rows.shape)
+    size = len(plan.start.indices)
+    places, start = (
+        jnp.pad(x, (0, chunks * chunk - size)).reshape(chunks, chunk) for x in plan.start
+    )
+    rows = gather_chunks(problem.rows, places, plan.filled, whiten)
+    solved, whitener, slow = projected_gradient(rows, start, problem.active, plan.tolerance)
+    return Design(plan.start.indices, solved.reshape(-1)[:size]), whitener, slow
+
+
+def _uncrowded(
+    problem: Problem, state: Survey, slow: Array, whitened: Callable[[], Array]
+) -> Array:
+    """Weights with room for violators, and without the near ties that slow gradient steps."""
+    keep = most = capacity(*problem.rows.shape)
+    if most < len(problem.rows):
+        keep, most = most * 3 // 4, most * 7 // 8
+    return update_if(
+        slow | (state.support > most),
+        lambda weights: make_room(whitened(), weights, state.scores, keep, state.gap, problem.seed),
+        state.weights,
+    )
+
+
+def _wanted(state: Survey, n: int, d: int) -> Array:
+    """Whole chunks for the support and the violators, but at most doubling at a time."""
+    chunk = layout(n, d)[1]
+    least, most = jnp.maximum(state.support // 8, d), jnp.maximum(state.support, 12 * d)
+    wanted = state.support + jnp.clip(state.violators, least, most)
+    return lax.div(wanted + (chunk - 1), jnp.int32(chunk)) * chunk
+
+
+def _tolerance(state: Survey, target: Array) -> Array:
+    """Loose while the support is still changing, and final once few rows wait to enter."""
+    started = state.support > 0
+    loose = 0.03 * jnp.where(started & (state.gap < 2), state.gap, 2)
+    settled = started & (4 * state.violators <= state.support)
+    # Among ties some row outside the working set always scores a little above those inside.
+    final = jnp.where(started & (state.gap < 2 * target), target / 2, target)
+    return jnp.where(settled, final, jnp.maximum(loose, final))

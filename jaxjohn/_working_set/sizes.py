@@ -1,0 +1,58 @@
+"""Which route a shape takes, and how many rows each level holds."""
+
+import math
+
+from jaxjohn._core.method import Problem
+from jaxjohn._working_set.active_set import slots
+from jaxjohn._working_set.rounds import capacity
+
+# Up to this width Newton steps on the support beat gradient steps on a working set.
+FEW_COLUMNS = 7
+# Up to this width they still pay as a fallback, for the near ties that slow gradient steps.
+NARROW = 9
+_SMALLEST_POOL = 1024
+# A pool of all rows with more entries than this is not worth its copies.
+_LARGEST_WHOLE_POOL = 2**22
+# A Newton step costs the cube of its set's size. Beyond this, room is for likely supports only.
+_LARGEST_SAFE = 4096
+
+
+def newton_capacity(n: int, d: int, support: int, extra: int = 0) -> int:
+    """Room for 1.5 times the largest `support`. A set near n in size may as well be all rows."""
+    size = min(max(3 * support // 2 + d, 48), max(_LARGEST_SAFE, int(4 * d**1.5))) + extra
+    return n if n <= 1.5 * size + d else size
+
+
+def _capacity(problem: Problem) -> int:
+    """The most rows that can hold weight after a step."""
+    n, d = problem.rows.shape
+    if d <= FEW_COLUMNS:
+        return slots(d)
+    return max(capacity(n, d), slots(d) if d <= NARROW else 0)
+
+
+def pool_size(problem: Problem) -> int:
+    """Large enough to hold the optimum's rows as a rule, yet cheap next to a pass."""
+    n, d = problem.rows.shape
+    room = _capacity(problem) * 5 // 4 + len(problem.anchors)
+    # Under a sample's scores, the optimum's rows are mostly among this many of the highest.
+    likely = _SMALLEST_POOL if d <= FEW_COLUMNS else 1600 + 80 * d
+    size = max(room, likely, math.isqrt(n * d // 2))
+    return size if 2 * size <= n else n
+
+
+def is_small(problem: Problem) -> bool:
+    return len(problem.active) <= FEW_COLUMNS and pool_size(problem) == len(problem.rows)
+
+
+def is_wide(problem: Problem) -> bool:
+    return (
+        pool_size(problem) == len(problem.rows)
+        and math.prod(problem.rows.shape) > _LARGEST_WHOLE_POOL
+    )
+
+
+def design_length(problem: Problem) -> int:
+    """A large sample ranks the rows better, which matters only if some are left out of the pool."""
+    n, pool = len(problem.rows), pool_size(problem)
+    return pool if pool < n else max(_capacity(problem), min(n, 2 * len(problem.anchors)))

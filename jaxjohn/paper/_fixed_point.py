@@ -1,0 +1,63 @@
+"""The iteration of Cohen, Cousins, Lee and Yang."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.weightings import dense_design
+from jaxjohn._kernels.whitening import transform, whiten
+from jaxjohn.paper._multiplicative import Block, Multiplicative
+from jaxjohn.paper._sketches import shuffle_columns, slab_scores
+
+_ACCURACY = 1e-3  # of Q; well below the noise of any sketch
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FixedPoint(Multiplicative):
+    """The fixed-point iteration `w_i <- w_i a_i' Q^-1 a_i`, in about `log(n/d) / eps` steps.
+
+    Every iteration builds `Q` from all rows. The default `eps` is 1e-2.
+
+    Args:
+        sketch_width: if given, scores are estimated from this many random columns, and a key is
+            needed. The sketch widens whenever its noise stops the gap from falling.
+        block_length: the sketched iterations that follow each exact one.
+        max_steps: the most certificates to compute before stopping with `Status.MAX_STEPS`.
+
+    >>> FixedPoint(sketch_width=32).block_length
+    4
+
+    Reference: M. B. Cohen, B. Cousins, Y. T. Lee and X. Yang, A near-optimal algorithm for
+    approximating the John ellipsoid, COLT 2019.
+    """
+
+    sketch_width: int | None = None
+    block_length: int = 4
+    max_steps: int = 10_000
+
+    def _needs_key(self) -> bool:
+        return self.sketch_width is not None
+
+    def _fitted(self, n: int, d: int, eps: float) -> "FixedPoint":
+        return dataclasses.replace(
+            self, sketch_width=self.sketch_width and min(self.sketch_width, d)
+        )
+
+    def _slab_width(self) -> int | None:
+        return self.sketch_width
+
+    def _block(self, block: Block) -> Array:
+        def iterate(log_weights: Array, key: Array) -> tuple[Array, Array]:
+            design = dense_design(jnp.exp(log_weights))
+            frame = whiten(block.rows, design, block.active, _ACCURACY)
+            columns = shuffle_columns(block.rotation, key, block.slabs.width)
+            sketch = matmul(transform(frame, block.active), columns)
+            log_weights += jnp.log(slab_scores(block.rows, sketch[None], block.slabs)[:, 0])
+            return log_weights, log_weights
+
+        return lax.scan(iterate, block.log_weights, jax.random.split(block.key, self.block_length))[
+            1
+        ]

@@ -1,0 +1,83 @@
+"""Leverage scores, exact and approximate."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._john import inputs
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.span import find_span, own_columns
+from jaxjohn._kernels.whitening import whitener_of
+from jaxjohn.paper._scoring import approximate_leverage, exact_leverage, whitened
+
+
+def leverage_scores(A: Any) -> Array:
+    """The leverage `a_i' (A'A)^+ a_i` of each row: numbers in [0, 1] that sum to the rank.
+
+    They do not depend on the columns' units, and are differentiable where the rank is constant.
+    If `A` holds NaN or infinity, all of them are NaN.
+
+    >>> leverage_scores([[1, 0], [1, 0], [0, 5]]).round(3).tolist()
+    [0.5, 0.5, 1.0]
+    """
+    return _compiled_exact(inputs.matrix(A, "A", widest=None))
+
+
+def approx_leverage_scores(A: Any, key: Array, *, eps: float = 0.5) -> Array:
+    """Leverage scores that are all within a factor `1 +- eps`, with high probability.
+
+    Sketching pays only for hundreds of columns, many more rows and a loose `eps`. Elsewhere the
+    scores are exact. `eps` decides the sizes of arrays, so it cannot be traced.
+
+    >>> approx_leverage_scores([[1, 0], [1, 0], [0, 5]], jax.random.key(0)).round(3).tolist()
+    [0.5, 0.5, 1.0]
+    """
+    A, key = inputs.matrix(A, "A", widest=None), inputs.required_key(key, "approx_leverage_scores")
+    if isinstance(eps, jax.core.Tracer):
+        raise TypeError("eps must be a concrete number here, because it decides array sizes.")
+    if eps is None or not 0 < inputs.tolerance(eps, A.dtype) <= 1:
+        raise ValueError(f"eps must be above 0 and at most 1, got {eps}.")
+    return _compiled_approximate(A, key, max(float(eps), 1e-6))
+
+
+@jax.custom_jvp
+@standard_promotion()
+def _exact(A: Array) -> Array:
+    return exact_leverage(A, find_span(A, jnp.uint32(0)))
+
+
+@_exact.defjvp
+@standard_promotion()
+def _exact_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Leverage is the same in any basis, so differentiate it in a fixed, well-conditioned one."""
+    fixed = lax.stop_gradient(primals[0])
+    ones = jnp.ones_like(fixed[:, 0])
+    span, whitener, _ = whitened(fixed, ones, find_span(fixed, jnp.uint32(0)))
+
+    def in_basis(A: Array) -> Array:
+        rows = matmul(kernels.whole(own_columns(A, span)), whitener)
+        return kernels.scores(rows, whitener_of(rows, ones, span.active))
+
+    return jax.jvp(in_basis, primals, tangents)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@standard_promotion()
+def _approximate(A: Array, key: Array, eps: float) -> Array:
+    return approximate_leverage(A, key, eps)
+
+
+@_approximate.defjvp
+def _approximate_rule(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The estimate, with the derivative of what it estimates."""
+    return _approximate(*primals, eps), jax.jvp(_exact, primals[:1], tangents[:1])[1]
+
+
+_compiled_exact = jax.jit(on_any_mesh(_exact))
+_compiled_approximate = jax.jit(on_any_mesh(_approximate), static_argnums=2)

@@ -1,0 +1,113 @@
+"""Leverage scores, from the same whitening and scoring as a certificate."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._core.certificate import certify
+from jaxjohn._core.method import Problem
+from jaxjohn._kernels import rows as kernels
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.control import branch
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.span import Span, find_span, own_columns
+from jaxjohn._kernels.weightings import dense_design
+from jaxjohn._kernels.whitening import Frame, amplification, scaled_transform, transform, whiten
+from jaxjohn.paper._sketches import count_sketch, gaussian_sketch, orthonormal_columns
+
+_FAILURE_PROBABILITY = 1e-3
+# What one read of the rows costs, in columns of a product with them.
+_READ_COLUMNS = 48
+
+
+class Whitened(NamedTuple):
+    """`Q = A' W A`, factored."""
+
+    span: Span
+    whitener: Array  # (k, k), for the span's columns
+    scores: Array  # `a' Q^-1 a`; all NaN if the input is not finite or `Q` misses a direction
+
+
+def whitened(A: Array, weights: Array, span: Span) -> Whitened:
+    """Exact scores under `weights` of any sum."""
+    rows = own_columns(A, span)
+    eps = jnp.asarray(min(4096 * roundoff(A), 1e-4), A.dtype)
+    problem = Problem(rows, span.active, span.anchors, eps, jnp.uint32(0))
+    certificate, scores = certify(problem, dense_design(weights), eps)
+    share = span.active.sum(dtype=A.dtype) / weights.sum()
+    sound = jnp.isfinite(certificate.gap) & (rows is A or kernels.all_finite(A))
+    whitener = transform(certificate.frame, span.active) * jnp.sqrt(share)
+    return Whitened(
+        span, jnp.where(sound, whitener, jnp.nan), jnp.where(sound, scores * share, jnp.nan)
+    )
+
+
+def exact_leverage(A: Array, span: Span) -> Array:
+    return jnp.minimum(whitened(A, jnp.ones(len(A), A.dtype), span).scores, 1)
+
+
+class _Plan(NamedTuple):
+    buckets: int  # of the embedding
+    heavy: int  # rows kept whole beside them
+    width: int  # of the final sketch
+
+
+def approximate_leverage(A: Array, key: Array, eps: float) -> Array:
+    """Scores within `1 +- eps`: a subspace embedding gives `Q`, and a sketch gives the norms."""
+    (n, d), span = A.shape, find_span(A, selection.seed_from(key))
+    plan = _plan(n, d, eps)
+    # Both costs are in columns of a product with all rows.
+    sketched_cost = plan.width + 4 * _READ_COLUMNS + 2 * d * (plan.buckets + plan.heavy + 6 * d) / n
+    if sketched_cost > 0.8 * (2 * d + _READ_COLUMNS):
+        return exact_leverage(A, span)
+
+    heavy_key, embedding_key, sketch_key = jax.random.split(key, 3)
+    heavy = _heavy_rows(A, span, heavy_key, plan.heavy)
+    light = jnp.ones(n, bool).at[heavy].set(False)
+    frame = _frame_of(count_sketch(A, light, embedding_key, plan.buckets), A, heavy, span)
+    sketch = matmul(transform(frame, span.active), orthonormal_columns(A, sketch_key, plan.width))
+    # Inverting an embedding inflates light rows by 1 / (1 - d / buckets). Split the difference.
+    scores = kernels.scores(A, sketch) * (d / plan.width * (1 - d / plan.buckets / 2))
+
+    whitener = jnp.where(span.active, scaled_transform(frame), 0)
+    error = roundoff(A) * amplification(frame, whitener)
+    trusted = frame.valid & (error < eps / 16) & jnp.isfinite(scores.sum())
+    return branch(~trusted, lambda: exact_leverage(A, span), lambda: jnp.minimum(scores, 1))
+
+
+def _plan(n: int, d: int, eps: float) -> _Plan:
+    """Give the embedding a bias of eps / 8 and a spread of eps / 4, and the sketch the rest."""
+    exponent = math.log(2 * n / _FAILURE_PROBABILITY)
+    buckets = math.ceil(max(8 * d / eps, 64 * exponent / eps**2))
+    spread = eps * math.sqrt((7 / 8) ** 2 - (1 / 4) ** 2)
+    width = next(k for k in range(1, d + 1) if _tail_exponent(k / d, 1 + spread) * d >= exponent)
+    return _Plan(buckets, math.ceil(4 * d / eps), width)
+
+
+def _tail_exponent(share: float, ratio: float) -> float:
+    """A projection on `share` of d axes overshoots by `ratio` with probability `exp(-d * this)`.
+
+    The bound is Dasgupta and Gupta's. Undershooting by as much is less likely.
+    """
+    if share * ratio >= 1:
+        return math.inf
+    return (
+        -(share * math.log(ratio) + (1 - share) * math.log((1 - share * ratio) / (1 - share))) / 2
+    )
+
+
+def _heavy_rows(A: Array, span: Span, key: Array, count: int) -> Array:
+    """The rows of highest leverage by a crude estimate. Two in one bucket would hide each other."""
+    embedding_key, sketch_key = jax.random.split(key)
+    buckets = count_sketch(A, jnp.ones(len(A), bool), embedding_key, 4 * A.shape[1])
+    whitener = transform(_frame_of(buckets, A, span.anchors, span), span.active)
+    return selection.largest(kernels.scores(A, gaussian_sketch(whitener, sketch_key, 16)), count)
+
+
+def _frame_of(buckets: Array, A: Array, whole: Array, span: Span) -> Frame:
+    rows = jnp.concatenate([buckets, kernels.take(A, whole)])
+    return whiten(rows, dense_design(jnp.ones(len(rows), A.dtype)), span.active, 1e-3)

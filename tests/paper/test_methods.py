@@ -1,0 +1,133 @@
+"""`FixedPoint` and `LazyUpdates` through `solve`, and the default method on wide rows."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+from programs import assert_exports
+from reference import assert_certified, assert_contained, gap, hard_inputs, iterate
+from sklearn.datasets import load_digits
+
+import jaxjohn
+from jaxjohn import FixedPoint, LazyUpdates, Status
+
+N, D, KEY = 2000, 12, jax.random.key(0)
+# Sizes this small make the noise matter, so the sketches have to widen.
+NOISY = LazyUpdates(sketch_width=4, reset_width=3, sample_size=100, block_length=3)
+METHODS = {"exact": FixedPoint(), "sketched": FixedPoint(sketch_width=3), "lazy": NOISY}
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return METHODS[request.param]
+
+
+def log_det(A, weights):
+    scaled = A / np.abs(A).max(0) * np.sqrt(np.asarray(weights, float))[:, None]
+    return 2 * np.log(np.linalg.svd(scaled, compute_uv=False)).sum()
+
+
+def test_hard_inputs_under_jit_and_vmap(method, rng, dtype):
+    inputs, ranks = zip(*hard_inputs(rng, N, D, dtype), strict=True)
+    batch = np.array([*inputs, inputs[0] * np.nan])
+    run = jax.jit(jax.vmap(lambda A, key: jaxjohn.solve(A, key, eps=0.02, method=method)))
+    solutions = run(batch, jax.random.split(KEY, len(batch)))
+    assert solutions.status[-1] == Status.NONFINITE
+    for index, (A, rank) in enumerate(zip(inputs, ranks, strict=True)):
+        solution = jax.tree.map(lambda x, index=index: x[index], solutions)
+        assert_certified(A, solution, rank=rank, eps=0.02)
+        assert not np.asarray(solution.weights)[~A.any(1)].any()
+        if rank == D:
+            shortfall = log_det(A, jaxjohn.solve(A).weights) - log_det(A, solution.weights)
+            assert -1e-2 <= shortfall <= D * np.log1p(solution.gap) + 1e-3
+
+
+@pytest.mark.parametrize("method", [FixedPoint(), LazyUpdates()], ids=["exact", "lazy"])
+def test_defaults_on_real_data(method):
+    A = load_digits().data.astype(np.float32)
+    solution = jaxjohn.solve(A, KEY, method=method)
+    assert_certified(A, solution, rank=61, eps=1e-2)
+    assert solution.gap > 1e-4
+
+
+def test_the_guarantee_and_the_step_count(method, rng):
+    A, x = rng.standard_t(5, (N, D)), rng.standard_normal((1000, D))
+    on_the_boundary = x / np.abs(x @ A.T).max(1, keepdims=True)
+    for eps in (0.5, 0.1, 0.02, 0.004):
+        solution = jaxjohn.solve(A, KEY, eps=eps, method=method)
+        assert_certified(A, solution, eps=eps)
+        assert solution.steps <= np.log(N / D) / eps
+        assert (on_the_boundary @ solution.Q * on_the_boundary).sum(1).max() <= D
+
+
+def test_the_same_key_gives_the_same_bits(method, rng):
+    A = rng.standard_normal((N, D))
+    first, again, other = (jaxjohn.solve(A, jax.random.key(s), method=method) for s in (0, 0, 1))
+    chex.assert_trees_all_equal(first, again)
+    assert (first.weights != other.weights).any() == (method != FixedPoint())
+
+
+def test_exact_steps_are_the_textbook_iteration(rng):
+    A = rng.standard_normal((100, 4))
+    with pytest.warns(RuntimeWarning, match="MAX_STEPS"):
+        solution = jaxjohn.solve(A, eps=1e-9, method=FixedPoint(max_steps=6))
+    path = iterate(A, np.ones(100), 6)
+    np.testing.assert_allclose(solution.weights, min(path, key=lambda w: gap(A, w, 4)), rtol=1e-9)
+    assert_contained(A, solution)
+
+
+def test_the_average_takes_over_if_the_last_iterate_is_poor(rng, monkeypatch):
+    """Here every block ends on the starting weights, so only the average can converge."""
+
+    def overshoot(self, block):
+        return jax.numpy.stack([*[np.log(good)] * 30, 0 * block.log_weights])
+
+    A = rng.standard_normal((101, 4))
+    good = iterate(A, np.ones(101), 300)[-1] + 1e-300
+    monkeypatch.setattr(FixedPoint, "_block", overshoot)
+    solution = jaxjohn.solve(A, KEY, eps=0.1, method=FixedPoint(sketch_width=4, max_steps=3))
+    assert_certified(A, solution, eps=0.1)
+
+
+def test_warm_starts_can_revive_rows_without_weight(rng):
+    A = rng.standard_normal((N, D))
+    best = jaxjohn.solve(A).weights
+    assert jaxjohn.solve(A, KEY, method=NOISY, initial_weights=best).steps == 0
+    for weights in (best == 0, np.eye(1, N)[0], np.zeros(N)):
+        assert_certified(A, jaxjohn.solve(A, KEY, method=NOISY, initial_weights=weights), eps=1e-2)
+
+
+def test_padding_has_no_weight_even_if_the_start_is_good_enough(rng):
+    A = rng.standard_normal((N, D)) * (np.arange(N) % 5 > 0)[:, None]
+    for method in (None, FixedPoint()):
+        assert not jaxjohn.solve(A, KEY, eps=100, method=method).weights[::5].any()
+
+
+@pytest.mark.parametrize("method", [LazyUpdates(), FixedPoint(sketch_width=2)])
+def test_randomness_needs_a_key(method):
+    with pytest.raises(ValueError, match="needs a PRNG key"):
+        jaxjohn.solve(np.eye(3), method=method)
+
+
+def test_bad_options():
+    with pytest.raises(ValueError, match="sample_size"):
+        LazyUpdates(sample_size=0)
+    with pytest.raises(TypeError, match="block_length"):
+        FixedPoint(block_length=None)
+
+
+def test_exports_to_accelerators_at_full_precision(method):
+    assert_exports(jax.vmap(lambda A: jaxjohn.solve(A, KEY, method=method)), (2, N, D))
+
+
+def test_the_default_methods_route_for_wide_rows(rng, monkeypatch):
+    monkeypatch.setattr(jaxjohn._working_set.sizes, "_LARGEST_WHOLE_POOL", 0)
+    for A, rank in hard_inputs(rng, 3001, 30, np.float64):
+        assert_certified(A, jaxjohn.solve(A, KEY), rank=rank)
+
+
+def test_the_default_method_on_hundreds_of_columns(rng):
+    A = rng.standard_normal((17_000, 256)).astype(np.float32)
+    solution = jaxjohn.solve(A, KEY)
+    assert solution.converged
+    assert gap(A, solution.weights, 256) <= 1e-4
