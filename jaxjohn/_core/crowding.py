@@ -7,10 +7,10 @@ copies of a row, neighbours on a fine grid, or points on a common ellipsoid.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.rows import accumulate, take
 
 _HASH_BITS = 16
 
@@ -26,15 +26,15 @@ def make_room(
 ) -> Array:
     """Weights on at most `keep` of the whitened `rows`: merge the alike, then drop the lightest."""
     leaders = _leaders(rows, weights, scores, jnp.minimum(gap, 0.1) / 16, seed)
-    merged = kernels.accumulate(len(weights), leaders, weights)
+    merged = accumulate(len(weights), leaders, weights)
     if cap is not None:  # a group's weight fills its members in turn
         order = jnp.argsort(leaders)
-        ordered = kernels.take(leaders, order)
+        ordered = take(leaders, order)
         turn = lax.iota(jnp.int32, len(order)) - jnp.searchsorted(ordered, ordered)
-        filled = jnp.clip(kernels.take(merged, ordered) - turn * cap, 0, cap)
-        merged = kernels.accumulate(len(weights), order, filled)
+        filled = jnp.clip(take(merged, ordered) - turn * cap, 0, cap)
+        merged = accumulate(len(weights), order, filled)
     heavy = selection.largest(merged, keep)
-    return kernels.accumulate(len(weights), heavy, kernels.take(merged, heavy))
+    return accumulate(len(weights), heavy, take(merged, heavy))
 
 
 def _leaders(rows: Array, weights: Array, scores: Array, closeness: Array, seed: Array) -> Array:
@@ -51,9 +51,9 @@ def _leaders(rows: Array, weights: Array, scores: Array, closeness: Array, seed:
     # Sorting is what ranks the scores; the first of a slot's rows is then its best.
     order = selection.largest(jnp.where(weights > 0, scores - 1, -jnp.inf), size)
     table = jnp.full(2**_HASH_BITS, size - 1, jnp.int32)
-    table = table.at[kernels.take(slot, order)].min(index, wrap_negative_indices=False)
-    leader = kernels.take(order, kernels.take(table, slot))
-    other = kernels.take(rows, leader)
+    table = table.at[take(slot, order)].min(index, wrap_negative_indices=False)
+    leader = take(order, take(table, slot))
+    other = take(rows, leader)
     overlap, own, others = summarise(sums=[rows * other, rows * rows, other * other], axis=1)
     alike = overlap**2 >= (1 - closeness) * own * others
     return jnp.where(alike, leader, index)

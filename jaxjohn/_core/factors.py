@@ -1,4 +1,4 @@
-"""The two ellipsoids of a frame, and the margin that keeps their containment under rounding."""
+"""The two ellipsoids of a whitening, and the margin that keeps their containment under rounding."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxjohn._kernels.floats import roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal_matrix, invert_upper, matmul
 from jaxjohn._kernels.rows import accumulate
 from jaxjohn._kernels.span import Span, least_units
-from jaxjohn._kernels.whitening import Frame, scaled_transform, transform
+from jaxjohn._kernels.whitening import Whitening, scaled_transform, transform
 
 # Roundings that the margin allows for: of the input, the factor, and the caller's own check.
 _ROUNDINGS = 8
@@ -25,11 +25,11 @@ class Factors(NamedTuple):
     margin: Array
 
 
-def factors(A: Rows, span: Span, frame: Frame, norms: Array) -> Factors:
+def factors(A: Rows, span: Span, whitening: Whitening, norms: Array) -> Factors:
     """`norms` are the roots of `diag Q`."""
     k, d = span.expansion.shape
-    compact = transform(frame, span.active)
-    outer = outer_factor(span, frame)
+    compact = transform(whitening, span.active)
+    outer = outer_factor(span, whitening)
     whitener = jnp.zeros_like(outer).at[span.columns].add(compact) if k < d else compact
     if isinstance(A, Cloud):  # which has no use for an inner ellipsoid
         inner = whitener
@@ -40,10 +40,10 @@ def factors(A: Rows, span: Span, frame: Frame, norms: Array) -> Factors:
     return Factors(jnp.pad(inner, square), jnp.pad(outer, square), whitener, margin)
 
 
-def outer_factor(span: Span, frame: Frame) -> Array:
+def outer_factor(span: Span, whitening: Whitening) -> Array:
     """The (d, k) matrix whose product with its own transpose is `Q`."""
-    ratio = jnp.where(span.active, frame.scale / span.scale[span.columns], 0)
-    root = invert_upper(scaled_transform(frame)) * ratio[:, None]
+    ratio = jnp.where(span.active, whitening.scale / span.scale[span.columns], 0)
+    root = invert_upper(scaled_transform(whitening)) * ratio[:, None]
     return matmul(span.expansion.T, jnp.where(span.active, root, 0)) * span.scale[:, None]
 
 

@@ -97,9 +97,9 @@ def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:
 
 def with_margin(gap: Array, status: Array, margin: Array) -> tuple[Array, Array]:
     """The gap and status to report once the radius has changed by the fraction `margin`."""
-    blurred = ~(margin <= _LARGEST_MARGIN)
-    overruled = blurred & (status == Status.CONVERGED.value)
+    too_large = ~(margin <= _LARGEST_MARGIN)
+    overruled = too_large & (status == Status.CONVERGED.value)
     return (
-        jnp.where(blurred, (1 + gap) * (1 + margin) ** 2 - 1, gap),
+        jnp.where(too_large, (1 + gap) * (1 + margin) ** 2 - 1, gap),
         jnp.where(overruled, Status.STALLED.value, status),
     )

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxjohn._core.arrays import positive_integer
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.weightings import Design
-from jaxjohn._kernels.whitening import Frame
+from jaxjohn._kernels.weightings import Weighting
+from jaxjohn._kernels.whitening import Whitening
 
 State = TypeVar("State")
 
@@ -24,24 +24,24 @@ class Problem(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    """A design whose weights sum to the rank, and what is proven about it."""
+    """A weighting whose weights sum to the rank, and what is proven about it."""
 
-    design: Design
-    frame: Frame
-    gap: Array  # infinite if the design is singular
+    weighting: Weighting
+    whitening: Whitening
+    gap: Array  # infinite if the weighting is singular
     error: Array  # how far rounding may have moved the gap
 
 
 class Start(NamedTuple, Generic[State]):
-    """A method's first design, and the steps that it already stands for."""
+    """A method's first weighting, and the steps that it already stands for."""
 
-    design: Design
+    weighting: Weighting
     state: State
     steps: Array
 
 
 class Method(abc.ABC, Generic[State]):
-    """A frozen dataclass of static options that proposes ever better designs, of any sum."""
+    """A frozen dataclass of static options that proposes ever better weightings, of any sum."""
 
     max_steps: int
     _default_eps: ClassVar[float | None] = None  # None stands for the dtype's own
@@ -65,10 +65,10 @@ class Method(abc.ABC, Generic[State]):
 
     @abc.abstractmethod
     def _init(self, problem: Problem, weights: Array | None) -> Start[State]:
-        """The first design, from the caller's weights if there are any."""
+        """The first weighting, from the caller's weights if there are any."""
 
     @abc.abstractmethod
     def _step(
         self, problem: Problem, state: State, latest: Certificate, scores: Array
-    ) -> tuple[Design, State]:
-        """A better design than `latest`, given `a' Q^-1 a` under it; NaN where that overflows."""
+    ) -> tuple[Weighting, State]:
+        """Better weights than `latest`, given `a' Q^-1 a` under it; NaN where that overflows."""

@@ -10,7 +10,7 @@ from jaxjohn._designs.criteria import Experiment
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.span import FEW_ROWS, anchor_count
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._working_set.sizes import newton_capacity
 
 
@@ -23,12 +23,12 @@ def set_size(n: int, d: int, cap: float | None) -> int:
     return newton_capacity(n, d, d * (d + 1) // 2, capped + d + 16)
 
 
-def first_design(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.dtype) -> Design:
+def first_weighting(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.dtype) -> Weighting:
     """Equal weights on the anchors and on a sample, with no candidate twice."""
     indices = lax.iota(jnp.int32, n)
     if size < n:
         indices = selection.largest(selection.noise(n, seed).at[anchors].set(2, mode="drop"), size)
-    return Design(indices, jnp.full(size, 1 / size, dtype))
+    return Weighting(indices, jnp.full(size, 1 / size, dtype))
 
 
 def uncrowded(

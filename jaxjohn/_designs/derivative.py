@@ -10,12 +10,12 @@ from jax import Array
 from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
 from jaxjohn._designs.driver import DesignAnswer, design_answer
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.rows import block_gram, take
 from jaxjohn._kernels.shards import on_any_mesh
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.weightings import Weighting
 
 
 class Data(NamedTuple):
@@ -63,11 +63,11 @@ def _answer(name: str, size: int, data: Data, key: Array | None, eps: Array) -> 
 @on_any_mesh
 @standard_promotion()
 def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
-    (indices, held), d = answer.design, data.F.shape[-1]
+    (indices, held), d = answer.weighting, data.F.shape[-1]
     found, identity = (held > 0).any(), jnp.eye(d, dtype=held.dtype)
     # These masks stop NaN from a failed problem on its way back to the input.
     basis = jnp.where(found, answer.whitener, identity)
-    blocks = jnp.where(held[:, None, None] > 0, kernels.take(data.F, indices), 0)
+    blocks = jnp.where(held[:, None, None] > 0, take(data.F, indices), 0)
     prior = 0 * identity if data.prior is None else (data.prior + data.prior.T) / 2
     prior = jnp.where(found, prior, identity)
     free, fixed = held > 0, jnp.zeros_like(held)
@@ -87,8 +87,8 @@ def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
     gap = jnp.where(found, answer.gap, 0)
     optimum = Optimum(point, jnp.append(free, free.any()), gap, (units, level))
     weights = fixed + units * stationary(_LEVEL_SCORES, white, optimum)[:-1]
-    information = kernels.block_gram(blocks, weights) + prior
-    return _Smooth(Design(indices, weights).dense(len(data.F)), information)
+    information = block_gram(blocks, weights) + prior
+    return _Smooth(Weighting(indices, weights).dense(len(data.F)), information)
 
 
 def _cost(name: str, F: Array, basis: Array) -> Array | None:
@@ -101,7 +101,7 @@ def _cost(name: str, F: Array, basis: Array) -> Array | None:
 
 
 def _scores(white: _White, weights: Array) -> Array:
-    whitener = inverse_cholesky(kernels.block_gram(white.blocks, weights) + white.prior)
+    whitener = inverse_cholesky(block_gram(white.blocks, weights) + white.prior)
     rows = matmul(white.blocks, whitener)
     if white.cost is None:
         return jnp.square(rows).sum((1, 2)) / len(whitener)

@@ -14,19 +14,19 @@ from jaxjohn._designs.criteria import Experiment
 from jaxjohn._designs.information import (
     all_scores,
     criterion_of,
-    frame_of,
-    in_frame,
     root_rows,
+    whitened_candidates,
+    whitening_of,
     with_prior,
 )
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion, update_if
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import all_finite, safe_max
 from jaxjohn._kernels.span import find_span
-from jaxjohn._kernels.weightings import Design
-from jaxjohn._kernels.whitening import Frame, identity_frame, transform, unscaled
+from jaxjohn._kernels.weightings import Weighting
+from jaxjohn._kernels.whitening import Whitening, identity_whitening, transform, unscaled
 from jaxjohn._working_set.rounds import refilled
 
 _MOST_STEPS = 300
@@ -42,19 +42,19 @@ class DesignAnswer(NamedTuple):
     steps: Array
     status: Array
     # The rest is for the derivative rule and for rounding.
-    design: Design
+    weighting: Weighting
     whitener: Array
 
 
 class Certificate(NamedTuple):
-    design: Design
-    frame: Frame
+    weighting: Weighting
+    whitening: Whitening
     gap: Array  # the efficiency is at least 1 / (1 + gap)
     error: Array
 
 
 class _Proposal(NamedTuple):
-    design: Design
+    weighting: Weighting
     cold: Array
     seed: Array
 
@@ -74,67 +74,81 @@ def design_answer(
         (rank < d, Status.SINGULAR),
         (False if cap is None else ~(cap * n >= 1 - 4 * roundoff(F)), Status.NO_INTERIOR),
     )
-    first = candidates.first_design(n, size, span.anchors // responses, seed, F.dtype)
+    first = candidates.first_weighting(n, size, span.anchors // responses, seed, F.dtype)
     experiment = Experiment(F, root, criterion_of(name, F, eps))
     outcome = _optimise(experiment, cap, first, seed, eps, status)
 
-    design, frame, gap, _ = outcome.best
+    weighting, whitening, gap, _ = outcome.best
     found = jnp.isfinite(gap)
-    finite = update_if(~found, lambda _: kernels.all_finite(rows), found)
-    design = design._replace(weights=jnp.where(found, design.weights, 0))
-    information = unscaled(frame.gram, frame.scale)
+    finite = update_if(~found, lambda _: all_finite(rows), found)
+    weighting = weighting._replace(weights=jnp.where(found, weighting.weights, 0))
+    information = unscaled(whitening.gram, whitening.scale)
     return DesignAnswer(
-        weights=design.dense(n),
+        weights=weighting.dense(n),
         information=jnp.where(found, information, jnp.nan),
         gap=gap,
         rank=jnp.where(finite, rank, 0),
         steps=outcome.steps,
         status=verdict(outcome.status, (~finite, Status.NONFINITE)),
-        design=design,
-        whitener=transform(frame, jnp.ones(d, bool)),
+        weighting=weighting,
+        whitener=transform(whitening, jnp.ones(d, bool)),
     )
 
 
 def _optimise(
-    experiment: Experiment, cap: Array | None, first: Design, seed: Array, eps: Array, status: Array
+    experiment: Experiment,
+    cap: Array | None,
+    first: Weighting,
+    seed: Array,
+    eps: Array,
+    status: Array,
 ) -> loop.Outcome:
     F, root, _ = experiment
     target, yes = loop.target(F[0], eps), jnp.array(True)
 
     def judge(proposal: _Proposal) -> loop.Judgement:
         """By concavity, no design beats this one by more than the best weighted sum of scores."""
-        frame = frame_of(F, root, proposal.design, eps)
-        scores, fixed, error = all_scores(experiment, frame, eps)
-        best, level = _best_sum(scores, cap, proposal.design)
-        gap = jnp.where(frame.valid & (best < jnp.inf), jnp.maximum(fixed + best - 1, 0), jnp.inf)
-        certificate = Certificate(proposal.design, frame, gap, error)
-        feasible = jnp.abs(proposal.design.weights.sum() - 1) <= 256 * roundoff(F)
+        whitening = whitening_of(F, root, proposal.weighting, eps)
+        scores, fixed, error = all_scores(experiment, whitening, eps)
+        best, level = _best_sum(scores, cap, proposal.weighting)
+        gap = jnp.where(
+            whitening.valid & (best < jnp.inf), jnp.maximum(fixed + best - 1, 0), jnp.inf
+        )
+        certificate = Certificate(proposal.weighting, whitening, gap, error)
+        feasible = jnp.abs(proposal.weighting.weights.sum() - 1) <= 256 * roundoff(F)
         return loop.Judgement(certificate, scores / level, feasible, yes)
 
     def step(proposal: _Proposal, judged: loop.Judgement) -> _Proposal:
-        (design, cold, seed), frame = proposal, judged.certificate.frame
+        (weighting, cold, seed), whitening = proposal, judged.certificate.whitening
         excess, settled = jnp.clip(judged.certificate.gap, target, 1), yes
-        if len(design.indices) < len(F):
-            white = in_frame(experiment, design.indices, frame)
-            weights = candidates.uncrowded(white, design.weights, cap, cold, excess, seed)
-            design, few = refilled(Design(design.indices, weights), judged.scores, ~cold, seed)
+        if len(weighting.indices) < len(F):
+            white = whitened_candidates(experiment, weighting.indices, whitening)
+            weights = candidates.uncrowded(white, weighting.weights, cap, cold, excess, seed)
+            weighting, few = refilled(
+                Weighting(weighting.indices, weights), judged.scores, ~cold, seed
+            )
             settled = few & ~cold
-        white, held = in_frame(experiment, design.indices, frame), design.weights
+        white, held = (
+            whitened_candidates(experiment, weighting.indices, whitening),
+            weighting.weights,
+        )
         tolerance = round_tolerance(excess, target, settled)
         weights = allocate(white, held / held.sum(), cap, excess, tolerance)
-        return _Proposal(Design(design.indices, weights), ~yes, selection.next_seed(seed))
+        return _Proposal(Weighting(weighting.indices, weights), ~yes, selection.next_seed(seed))
 
     infinity = jnp.array(jnp.inf, F.dtype)
-    start = loop.begin(Certificate(first, identity_frame(F[0]), infinity, infinity), status=status)
+    start = loop.begin(
+        Certificate(first, identity_whitening(F[0]), infinity, infinity), status=status
+    )
     limits = loop.Limits(eps, _MOST_STEPS, loop.precision_floor(F[0]))
     return loop.iterate(judge, step, _Proposal(first, yes, seed), start, limits)
 
 
-def _best_sum(scores: Array, cap: Array | None, design: Design) -> tuple[Array, Array]:
+def _best_sum(scores: Array, cap: Array | None, weighting: Weighting) -> tuple[Array, Array]:
     """The largest `weights @ scores` of any design, and the score at which weight is deserved."""
-    highest = kernels.peak(scores)
+    highest = safe_max(scores)
     if cap is None:
-        return highest, matmul(design.weights, design.own(scores))
+        return highest, matmul(weighting.weights, weighting.own(scores))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = ends[0] + (ends[1] - ends[0]) // 2

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.certificate import frame_accuracy, score
+from jaxjohn._core.certificate import score, whitening_accuracy
 from jaxjohn._core.factors import outer_factor
 from jaxjohn._designs.criteria import Criterion, Experiment
 from jaxjohn._kernels import lapack
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, matmul
+from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.span import find_span, own_columns
-from jaxjohn._kernels.weightings import Design, dense_design
-from jaxjohn._kernels.whitening import Frame, whiten, whitened
+from jaxjohn._kernels.weightings import Weighting, dense_weighting
+from jaxjohn._kernels.whitening import Whitening, whiten, whitened
 
 
 def root_rows(matrix: Array) -> Array:
@@ -21,7 +21,7 @@ def root_rows(matrix: Array) -> Array:
     sizes = jnp.abs(diagonal(matrix))
     scale = jnp.where(sizes > 0, power_of_two(jnp.sqrt(sizes)), 1)
     scaled = (matrix + matrix.T) / 2 / scale / scale[:, None]
-    sound = kernels.all_finite(scaled)
+    sound = all_finite(scaled)
     values, vectors = lapack.eigh(jnp.where(sound, scaled, 0))
     noise = 8 * roundoff(matrix) * values[-1]
     sound &= values[0] >= -(2**-10) * values[-1]
@@ -33,13 +33,13 @@ def with_prior(rows: Array, root: Array | None) -> Array:
     return rows if root is None else jnp.concatenate([rows, root])
 
 
-def frame_of(F: Array, root: Array | None, design: Design, eps: Array) -> Frame:
-    """The frame that whitens the design's information, prior included."""
+def whitening_of(F: Array, root: Array | None, weighting: Weighting, eps: Array) -> Whitening:
+    """The whitening of the design's information, prior included."""
     _, responses, d = F.shape
-    rows = with_prior(kernels.take(F, design.indices).reshape(-1, d), root)
-    weights = jnp.repeat(design.weights, responses)
+    rows = with_prior(take(F, weighting.indices).reshape(-1, d), root)
+    weights = jnp.repeat(weighting.weights, responses)
     weights = jnp.pad(weights, (0, len(rows) - len(weights)), constant_values=1)
-    return whiten(rows, dense_design(weights), jnp.ones(d, bool), frame_accuracy(F, eps))
+    return whiten(rows, dense_weighting(weights), jnp.ones(d, bool), whitening_accuracy(F, eps))
 
 
 def criterion_of(name: str, F: Array, eps: Array) -> Criterion:
@@ -49,32 +49,34 @@ def criterion_of(name: str, F: Array, eps: Array) -> Criterion:
         return Criterion(jnp.eye(d, dtype=F.dtype)[None] if name == "A" else None)
     span = find_span(F.reshape(-1, d), jnp.uint32(0))
     rows = own_columns(F.reshape(-1, d), span)
-    frame = whiten(
-        rows, dense_design(jnp.ones(len(rows), F.dtype)), span.active, frame_accuracy(F, eps)
+    whitening = whiten(
+        rows, dense_weighting(jnp.ones(len(rows), F.dtype)), span.active, whitening_accuracy(F, eps)
     )
-    root = outer_factor(span, frame).T
+    root = outer_factor(span, whitening).T
     # For thin candidates, rounding the root would change the criterion. A second term undoes it.
-    image = whitened(frame, span.active, root[:, span.columns])
+    image = whitened(whitening, span.active, root[:, span.columns])
     correction = matmul(diagonal_matrix(span.active.astype(F.dtype)) - image, root)
     # Candidates that are all zero predict nothing, and any criterion then serves.
     return Criterion(jnp.stack([root + ~span.active.any(), correction]))
 
 
-def in_frame(experiment: Experiment, indices: Array, frame: Frame) -> Experiment:
-    """Some of the candidates, in the frame's coordinates."""
-    active = jnp.ones(len(frame.scale), bool)
-    chosen = experiment._replace(blocks=kernels.take(experiment.blocks, indices))
+def whitened_candidates(experiment: Experiment, indices: Array, whitening: Whitening) -> Experiment:
+    """Some of the candidates, in the whitening's coordinates."""
+    active = jnp.ones(len(whitening.scale), bool)
+    chosen = experiment._replace(blocks=take(experiment.blocks, indices))
     return jax.tree.map(
-        lambda x: whitened(frame, active, x.reshape(-1, len(active))).reshape(x.shape), chosen
+        lambda x: whitened(whitening, active, x.reshape(-1, len(active))).reshape(x.shape), chosen
     )
 
 
-def all_scores(experiment: Experiment, frame: Frame, eps: Array) -> tuple[Array, Array, Array]:
+def all_scores(
+    experiment: Experiment, whitening: Whitening, eps: Array
+) -> tuple[Array, Array, Array]:
     """Every candidate's score, the prior's, and the rounding error of their weighted sum."""
     n, _, d = experiment.blocks.shape
-    white = in_frame(experiment, jnp.zeros(1, jnp.int32), frame)
+    white = whitened_candidates(experiment, jnp.zeros(1, jnp.int32), whitening)
     lens = white.criterion.lens(white.blocks)
-    focus = frame._replace(fine=matmul(frame.fine, lens))
+    focus = whitening._replace(fine=matmul(whitening.fine, lens))
     scores, error = score(experiment.blocks.reshape(-1, d), jnp.ones(d, bool), focus, eps)
     fixed = 0 * error if white.prior is None else jnp.square(matmul(white.prior, lens)).sum()
     return scores.reshape(n, -1).sum(1), fixed, error

@@ -106,7 +106,7 @@ def optimal_weights(
         rank=answer.rank,
         steps=answer.steps,
         status=verdict(answer.status, (singular, Status.SINGULAR)),
-        design=answer.design._replace(weights=answer.design.weights / d),
+        weighting=answer.weighting._replace(weights=answer.weighting.weights / d),
         whitener=answer.whitener * d**0.5,
     )
 

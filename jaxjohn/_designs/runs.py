@@ -9,12 +9,18 @@ from jaxjohn._core.status import Status, verdict
 from jaxjohn._designs.criteria import Experiment
 from jaxjohn._designs.driver import DesignAnswer
 from jaxjohn._designs.exchange import best_counts
-from jaxjohn._designs.information import all_scores, criterion_of, frame_of, in_frame, root_rows
-from jaxjohn._kernels import rows as kernels
+from jaxjohn._designs.information import (
+    all_scores,
+    criterion_of,
+    root_rows,
+    whitened_candidates,
+    whitening_of,
+)
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky
+from jaxjohn._kernels.rows import accumulate, take
 
 # Exchanges look at this many candidates: those that the optimal weights score highest.
 _POOL = 4096
@@ -43,11 +49,11 @@ def exact_answer(
     """`prior` is per run, and `optimum` is the approximate design under it."""
     n, eps = len(F), jnp.asarray(1e-6, F.dtype)
     root = None if prior is None else root_rows(prior)
-    frame = frame_of(F, root, optimum.design, eps)
+    whitening = whitening_of(F, root, optimum.weighting, eps)
     experiment = Experiment(F, root, criterion_of(plan.criterion, F, eps))
-    pool = _pool(all_scores(experiment, frame, eps)[0], optimum, key)
-    white, solved = in_frame(experiment, pool, frame), jnp.isfinite(optimum.gap)
-    weights = jnp.where(solved, kernels.take(optimum.weights, pool), 1 / len(pool))
+    pool = _pool(all_scores(experiment, whitening, eps)[0], optimum, key)
+    white, solved = whitened_candidates(experiment, pool, whitening), jnp.isfinite(optimum.gap)
+    weights = jnp.where(solved, take(optimum.weights, pool), 1 / len(pool))
     most = plan.runs if plan.repeats else 1
     counts, starts = best_counts(white, weights, key, plan.runs, most, plan.starts * solved)
 
@@ -57,7 +63,7 @@ def exact_answer(
     found = solved & (noise < 1 / 8)
     gap = jnp.maximum((1 + optimum.gap) * jnp.exp(white.criterion.loss(whitener)) - 1, 0)
     return Runs(
-        counts=kernels.accumulate(n, pool, counts * found),
+        counts=accumulate(n, pool, counts * found),
         gap=jnp.where(found, gap, jnp.inf),
         starts=starts,
         status=verdict(optimum.status, (solved & ~found, Status.SINGULAR)),
@@ -65,6 +71,6 @@ def exact_answer(
 
 
 def _pool(scores: Array, optimum: DesignAnswer, key: Array) -> Array:
-    size = min(len(scores), max(_POOL, len(optimum.design.indices)))
+    size = min(len(scores), max(_POOL, len(optimum.weighting.indices)))
     shaken = scores * (1 + 1e-3 * selection.noise(len(scores), selection.seed_from(key)))
     return selection.largest(jnp.where(optimum.weights > 0, jnp.inf, shaken), size)

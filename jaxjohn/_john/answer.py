@@ -16,9 +16,9 @@ from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
-from jaxjohn._kernels.rows import all_finite, gram, spread_like, whole
+from jaxjohn._kernels.rows import all_finite, gram, spread_like, written_out
 from jaxjohn._kernels.span import Span
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import unscaled
 
 # Rows in a group of tiny problems: enough to hide XLA's cost per operation, and still in cache.
@@ -38,7 +38,7 @@ class Answer(NamedTuple):
     status: Array
     origin: Array  # the centre of both ellipsoids: zero, or NaN like them
     # The rest is for the derivative rule.
-    design: Design
+    weighting: Weighting
     whitener: Array
     radius: Array  # by how much `outer` has been enlarged
 
@@ -59,20 +59,20 @@ def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: M
 
 
 def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
-    """The ellipsoids of the best design, scaled so that they keep their containment."""
+    """The ellipsoids of the best weighting, scaled so that they keep their containment."""
     best = outcome.best
     Q, norms = _information(A, best)
-    inner, outer, whitener, margin = factors(A, span, best.frame, norms)
+    inner, outer, whitener, margin = factors(A, span, best.whitening, norms)
     radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin)
     inner, outer = inner / radius, outer * radius
 
     nonfinite = outcome.status == Status.NONFINITE.value
     failed = nonfinite | ~all_finite(inner * 0 + outer)
     gap, status = with_margin(best.gap, outcome.status, jnp.where(failed, jnp.inf, margin))
-    design = best.design._replace(weights=jnp.where(failed, 0, best.design.weights))
+    weighting = best.weighting._replace(weights=jnp.where(failed, 0, best.weighting.weights))
     return Answer(
         Q=jnp.where(failed, jnp.nan, Q),
-        weights=spread_like(design.dense(len(A)), A),
+        weights=spread_like(weighting.dense(len(A)), A),
         inner=jnp.where(failed, jnp.nan, inner),
         outer=jnp.where(failed, jnp.nan, outer),
         gap=gap,
@@ -80,7 +80,7 @@ def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
         steps=outcome.steps,
         status=status,
         origin=jnp.where(failed, jnp.nan, jnp.zeros_like(Q[0])),
-        design=design,
+        weighting=weighting,
         whitener=whitener,
         radius=jnp.where(failed, 1, radius),
     )
@@ -88,8 +88,8 @@ def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
 
 def _information(A: Rows, best: Certificate) -> tuple[Array, Array]:
     """`Q`, and the roots of its diagonal, which stay finite where `Q` overflows."""
-    scale, matrix = best.frame.scale, best.frame.gram
-    if len(scale) < A.shape[1]:  # the frame has seen only some of the columns
-        scale = column_scale(whole(A))
-        matrix = gram(whole(A) / scale, best.design.dense(len(A)))
+    scale, matrix = best.whitening.scale, best.whitening.gram
+    if len(scale) < A.shape[1]:  # the whitening has seen only some of the columns
+        scale = column_scale(written_out(A))
+        matrix = gram(written_out(A) / scale, best.weighting.dense(len(A)))
     return unscaled(matrix, scale), jnp.sqrt(diagonal(matrix)) * scale

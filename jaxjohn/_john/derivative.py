@@ -20,17 +20,17 @@ from jaxjohn._john.support import (
     find_support,
     polished,
 )
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max, branch, standard_promotion
 from jaxjohn._kernels.linalg import invert_upper, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
+from jaxjohn._kernels.rows import gram, spread_like, take
 from jaxjohn._kernels.shards import alike, on_any_mesh
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
 
-_SHORT_DESIGN = 127
+_SHORT_WEIGHTING = 127
 
 
 class _Smooth(NamedTuple):
@@ -69,28 +69,28 @@ _polished = jax.jit(standard_promotion()(polished), static_argnums=2)
 @jax.jit
 @on_any_mesh
 @standard_promotion()
-def _model(A: Rows, answer: Answer, design: Design, gap: Array) -> _Smooth:
+def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth:
     """The optimum as a smooth function of `A`, for as long as the support stays the same."""
-    length, A = len(design.indices), jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
-    if length > _SHORT_DESIGN:
-        design = design.compacted()
+    length, A = len(weighting.indices), jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
+    if length > _SHORT_WEIGHTING:
+        weighting = weighting.compacted()
     # This mask also stops NaN from a failed problem on its way back to the input.
-    rows = jnp.where(design.weights[:, None] > 0, kernels.take(A, design.indices), 0)
+    rows = jnp.where(weighting.weights[:, None] > 0, take(A, weighting.indices), 0)
 
     def on_first(count: int, rows: Array) -> _Smooth:
-        part = _local_model(rows[:count], design.weights[:count], answer, gap)
+        part = _local_model(rows[:count], weighting.weights[:count], answer, gap)
         return part._replace(weights=jnp.pad(part.weights, (0, length - count)))
 
-    if length <= _SHORT_DESIGN:
+    if length <= _SHORT_WEIGHTING:
         smooth = on_first(length, rows)
     else:
-        # A design has room for any support, and rarely uses a quarter of it. The checkpoint
+        # A weighting has room for any support, and rarely uses a quarter of it. The checkpoint
         # spares the usual branch from filling the other's residuals with zeros.
-        full = batch_max((design.weights[length // 4 :] > 0).any())
+        full = batch_max((weighting.weights[length // 4 :] > 0).any())
         whole = jax.checkpoint(functools.partial(on_first, length))
         smooth = lax.cond(full, whole, functools.partial(on_first, length // 4), rows)
-    weights = Design(design.indices, smooth.weights).dense(len(A))
-    return smooth._replace(weights=kernels.spread_like(weights, A))
+    weights = Weighting(weighting.indices, smooth.weights).dense(len(A))
+    return smooth._replace(weights=spread_like(weights, A))
 
 
 def _local_model(rows: Array, held: Array, answer: Answer, gap: Array) -> _Smooth:
@@ -99,7 +99,7 @@ def _local_model(rows: Array, held: Array, answer: Answer, gap: Array) -> _Smoot
     optimum = Optimum(support.weights, support.weights > 0, gap, support.active)
     weights = stationary(_EQUAL_SCORES, white, optimum)
     inner, outer = _factors(rows, white, weights, answer, support)
-    return _Smooth(kernels.gram(rows, weights), weights, inner, outer)
+    return _Smooth(gram(rows, weights), weights, inner, outer)
 
 
 def _factors(

@@ -15,10 +15,10 @@ from jaxjohn._john import inputs
 from jaxjohn._john.answer import Answer
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._john.support import Polish, polish_for
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 
 _SAMPLE = 32
@@ -123,9 +123,9 @@ def _enclose(
 def _origin(points: Array, mask: Array | None) -> Array:
     """A point's coordinates in the columns that lie far from zero, where subtracting is exact."""
     n = len(points)
-    first = kernels.take(points, jnp.int32(0) if mask is None else lax.argmax(mask, 0, jnp.int32))
+    first = take(points, jnp.int32(0) if mask is None else lax.argmax(mask, 0, jnp.int32))
     picked = selection.sample(n, min(n, _SAMPLE), jnp.uint32(0))
-    offsets = kernels.take(Cloud(points, first, mask, lifted=False), picked)
+    offsets = take(Cloud(points, first, mask, lifted=False), picked)
     return jnp.where(jnp.abs(offsets).max(0) < jnp.abs(first) / 2, first, 0)
 
 

@@ -17,7 +17,7 @@ _VECTOR = 16
 _BLOCK_ENTRIES = 2**15
 
 
-def whole(rows: Rows) -> Array:
+def written_out(rows: Rows) -> Array:
     """The rows as one array."""
     return rows.rows() if isinstance(rows, Cloud) else rows
 
@@ -45,7 +45,7 @@ def block_gram(blocks: Array, weights: Array) -> Array:
     return gram(blocks.reshape(-1, blocks.shape[-1]), jnp.repeat(weights, blocks.shape[1]))
 
 
-def scores(rows: Rows, transform: Array) -> Array:
+def row_scores(rows: Rows, transform: Array) -> Array:
     """The squared norm of each row of `rows @ transform`."""
     width, outputs = transform.shape
     if isinstance(rows, Cloud):
@@ -53,7 +53,7 @@ def scores(rows: Rows, transform: Array) -> Array:
         origin, transform = lax.optimization_barrier((rows.origin, transform))
         rows = dataclasses.replace(rows, origin=origin)
     if width <= _NARROW:
-        rows = whole(rows)
+        rows = written_out(rows)
         terms = (sum(rows[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
         return jnp.asarray(sum(jnp.square(term) for term in terms))
     if outputs < _VECTOR * 4:  # whole vectors are faster, even with zeros in them
@@ -85,7 +85,7 @@ def map_blocks(function: Callable[[Array], Array], rows: Rows) -> Array:
     (n, d), shards = rows.shape, shard_count(rows)
     size = block_size(n // shards, d)
     if size * shards == n:
-        return function(whole(rows))
+        return function(written_out(rows))
 
     def values(start: Array | int) -> Array:
         result = function(part(rows, lambda x: stretch(x, start, size, shards)))
@@ -99,7 +99,7 @@ def map_blocks(function: Callable[[Array], Array], rows: Rows) -> Array:
     return lax.fori_loop(0, -(-n // shards // size), fill, zeros).reshape(n, *shape)
 
 
-def peak(values: Array) -> Array:
+def safe_max(values: Array) -> Array:
     """The largest of some non-negative values, or infinity if any is NaN."""
     # On CPU a large maximum drops NaN, but a sum does not.
     return jnp.where(jnp.isnan(values.sum()), jnp.inf, values.max())
@@ -107,7 +107,7 @@ def peak(values: Array) -> Array:
 
 def all_finite(rows: Rows) -> Array:
     """Whether no entry is NaN or infinite."""
-    return jnp.isfinite((whole(rows) * 0).sum())
+    return jnp.isfinite((written_out(rows) * 0).sum())
 
 
 def take(rows: Rows, indices: Array) -> Array:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.rows import all_finite, gram, row_scores, take, written_out
 from jaxjohn._kernels.whitening import inflation
 
 # With no more rows than this, all are examined at once and none is sampled.
@@ -58,7 +58,7 @@ def find_span(A: Rows, seed: Array) -> Span:
 
 def own_columns(A: Rows, span: Span) -> Rows:
     """The rows in the span's k coordinates."""
-    return A if len(span.columns) == A.shape[1] else kernels.whole(A)[:, span.columns]
+    return A if len(span.columns) == A.shape[1] else written_out(A)[:, span.columns]
 
 
 def normals(span: Span) -> Array:
@@ -68,7 +68,7 @@ def normals(span: Span) -> Array:
 
 
 def squared_distances(A: Rows, span: Span) -> Array:
-    squares = kernels.scores(A, normals(span))
+    squares = row_scores(A, normals(span))
     return jnp.where(jnp.isnan(squares), jnp.inf, squares)
 
 
@@ -89,7 +89,7 @@ def least_units(cloud: Cloud) -> Array:
 
 def _with_units(A: Rows, indices: Array) -> tuple[Array, Array]:
     """The rows at `indices`, and the size that each column's noise is judged against."""
-    rows = kernels.whole(A) if len(indices) == len(A) else kernels.take(A, indices)
+    rows = written_out(A) if len(indices) == len(A) else take(A, indices)
     if not isinstance(A, Cloud):
         return rows, column_scale(rows)
     scale = column_scale(jnp.concatenate([rows, least_units(A)[None]]))
@@ -100,7 +100,7 @@ def _with_units(A: Rows, indices: Array) -> tuple[Array, Array]:
 def _clearly_independent(A: Rows, indices: Array) -> Array:
     """Whether the columns are so far from dependent that even their Gram matrix shows it."""
     rows, scale = _with_units(A, indices)
-    matrix = kernels.gram(rows / scale, jnp.ones(len(rows), rows.dtype))
+    matrix = gram(rows / scale, jnp.ones(len(rows), rows.dtype))
     whitener, tolerance = inverse_cholesky(matrix), flat_tolerance(rows, rows.shape[1])
     # No column that fills its unit has a diagonal entry below 1.
     return inflation(jnp.maximum(matrix, 1), whitener) * tolerance < 1 / 8
@@ -121,8 +121,8 @@ def _search(A: Rows, span: Span, unsettled: Array) -> Span:
         span, pivots = _eliminate(A, state.candidates)
         squares = squared_distances(A, span)
         worst = selection.largest(squares, len(state.candidates) - d)
-        farthest = jnp.where(span.active.all(), 0, kernels.take(squares, worst)[0])
-        unsettled = is_outside(farthest, span) & kernels.all_finite(kernels.take(A, worst))
+        farthest = jnp.where(span.active.all(), 0, take(squares, worst)[0])
+        unsettled = is_outside(farthest, span) & all_finite(take(A, worst))
         span = span._replace(residual=jnp.sqrt(farthest))
         return _Search(span, jnp.concatenate([pivots, worst]), unsettled, state.rounds + 1)
 

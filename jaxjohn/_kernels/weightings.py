@@ -12,7 +12,7 @@ from jaxjohn._kernels.rows import accumulate, block_size, part, stretch, take
 from jaxjohn._kernels.shards import shard_count
 
 
-class Design(NamedTuple):
+class Weighting(NamedTuple):
     """Non-negative weights on the rows at `indices`.
 
     An index may repeat. Zero weights at the end cost nothing. With no indices, there is a weight
@@ -30,27 +30,27 @@ class Design(NamedTuple):
         """Of one value for each row, those that go with the weights."""
         return take(values, self.indices) if self.indices.size else values
 
-    def padded(self, length: int) -> "Design":
-        return Design(*(jnp.pad(x, (0, length - len(x))) for x in self))
+    def padded(self, length: int) -> "Weighting":
+        return Weighting(*(jnp.pad(x, (0, length - len(x))) for x in self))
 
-    def compacted(self) -> "Design":
-        """The same design with its zero weights last."""
+    def compacted(self) -> "Weighting":
+        """The same weighting with its zero weights last."""
         held = self.weights > 0
         places = jnp.where(held, jnp.cumsum(held, dtype=jnp.int32) - 1, len(held))
-        return Design(*(jnp.zeros_like(x).at[places].set(x, mode="drop") for x in self))
+        return Weighting(*(jnp.zeros_like(x).at[places].set(x, mode="drop") for x in self))
 
 
-def dense_design(weights: Array) -> Design:
+def dense_weighting(weights: Array) -> Weighting:
     """One weight for every row."""
-    return Design(jnp.zeros(0, jnp.int32), weights)
+    return Weighting(jnp.zeros(0, jnp.int32), weights)
 
 
 def fold(
-    add: Callable[[Array, Array, Array], Array], start: Array, rows: Rows, design: Design
+    add: Callable[[Array, Array, Array], Array], start: Array, rows: Rows, weighting: Weighting
 ) -> Array:
-    """Accumulate `add(total, chunk, weights)` over the design. Rows without weight read as zero."""
-    shards = 1 if design.indices.size else shard_count(rows)
-    length = len(design.weights) // shards
+    """Accumulate `add(total, chunk, weights)` over the rows. Those without weight read as zero."""
+    shards = 1 if weighting.indices.size else shard_count(rows)
+    length = len(weighting.weights) // shards
     size = block_size(length, rows.shape[1])
     position = jnp.tile(lax.iota(jnp.int32, length), shards)
 
@@ -58,11 +58,11 @@ def fold(
         def cut(x: Array) -> Array:
             return stretch(x, i * size, size, shards)
 
-        weights = jnp.where(cut(position) >= i * size, cut(design.weights), 0)
-        chunk = take(rows, cut(design.indices)) if design.indices.size else part(rows, cut)
+        weights = jnp.where(cut(position) >= i * size, cut(weighting.weights), 0)
+        chunk = take(rows, cut(weighting.indices)) if weighting.indices.size else part(rows, cut)
         return add(total, jnp.where(weights[:, None] > 0, chunk, 0), weights)
 
     if size == length:
         return visit(0, start)
-    last = batch_max(jnp.where(design.weights > 0, position, 0).max())
+    last = batch_max(jnp.where(weighting.weights > 0, position, 0).max())
     return lax.fori_loop(jnp.int32(0), last // size + 1, visit, start)

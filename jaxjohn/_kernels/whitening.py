@@ -10,12 +10,12 @@ from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.rows import gram
-from jaxjohn._kernels.weightings import Design, fold
+from jaxjohn._kernels.weightings import Weighting, fold
 
 _MOST_REFINEMENTS = 8
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """The map `a -> ((a / scale) @ coarse) @ fine`, both matrices upper triangular.
 
     They are kept apart because rounding their product costs a thin ellipsoid its accuracy.
@@ -30,19 +30,19 @@ class Frame(NamedTuple):
 
 
 class _Refinement(NamedTuple):
-    frame: Frame
+    whitening: Whitening
     shift: Array
     steps: Array
 
 
-def identity_frame(rows: Rows) -> Frame:
-    """The frame that changes nothing and is not yet valid."""
+def identity_whitening(rows: Rows) -> Whitening:
+    """The whitening that changes nothing and is not yet valid."""
     identity, no = jnp.eye(rows.shape[1], dtype=rows.dtype), jnp.array(False)
-    return Frame(jnp.ones(rows.shape[1], rows.dtype), identity, identity, identity, no, no)
+    return Whitening(jnp.ones(rows.shape[1], rows.dtype), identity, identity, identity, no, no)
 
 
-def whiten(rows: Rows, design: Design, active: Array, accuracy: Array | float) -> Frame:
-    """A frame for the design on the `active` columns.
+def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | float) -> Whitening:
+    """A whitening for the weighting on the `active` columns.
 
     This is shifted CholeskyQR (Fukaya et al. 2020), repeated until the last factorisation is so
     well conditioned that its relative error is below `accuracy`. Once is enough for most input.
@@ -50,34 +50,38 @@ def whiten(rows: Rows, design: Design, active: Array, accuracy: Array | float) -
     size, unit = len(active), roundoff(rows)
 
     def refine(state: _Refinement) -> _Refinement:
-        first, old = state.steps == 0, state.frame
+        first, old = state.steps == 0, state.whitening
         usable = ~first & jnp.isfinite(old.fine[-1, -1])
         coarse = jnp.where(usable, scaled_transform(old), old.coarse)
-        frame = old._replace(coarse=coarse, refined=old.refined | usable)
+        whitening = old._replace(coarse=coarse, refined=old.refined | usable)
         matrix = fold(
-            lambda total, chunk, weights: total + gram(straighten(frame, chunk), weights),
+            lambda total, chunk, weights: total + gram(straighten(whitening, chunk), weights),
             jnp.zeros_like(coarse),
             rows,
-            design,
+            weighting,
         )
         shift = jnp.where(first | usable, 0, 16 * state.shift + 4 * size * unit)
         regular = regularise(matrix, active, shift)
         fine = inverse_cholesky(regular)
         valid = (shift == 0) & (inflation(regular, fine) < size + jnp.maximum(accuracy / unit, 4))
-        frame = frame._replace(gram=jnp.where(first, matrix, old.gram), fine=fine, valid=valid)
-        return _Refinement(frame, shift, state.steps + 1)
+        whitening = whitening._replace(
+            gram=jnp.where(first, matrix, old.gram), fine=fine, valid=valid
+        )
+        return _Refinement(whitening, shift, state.steps + 1)
 
-    frame = identity_frame(rows)._replace(scale=_design_scale(rows, design))
-    start = _Refinement(frame, jnp.zeros((), rows.dtype), jnp.int32(0))
-    end = lax.while_loop(lambda s: ~s.frame.valid & (s.steps < _MOST_REFINEMENTS), refine, start)
-    return end.frame
+    whitening = identity_whitening(rows)._replace(scale=_weighted_scale(rows, weighting))
+    start = _Refinement(whitening, jnp.zeros((), rows.dtype), jnp.int32(0))
+    end = lax.while_loop(
+        lambda s: ~s.whitening.valid & (s.steps < _MOST_REFINEMENTS), refine, start
+    )
+    return end.whitening
 
 
-def _design_scale(rows: Rows, design: Design) -> Array:
+def _weighted_scale(rows: Rows, weighting: Weighting) -> Array:
     def raise_peak(peak: Array, chunk: Array, _: Array) -> Array:
         return jnp.maximum(peak, jnp.abs(chunk).max(0))
 
-    return power_of_two(fold(raise_peak, jnp.zeros(rows.shape[1], rows.dtype), rows, design))
+    return power_of_two(fold(raise_peak, jnp.zeros(rows.shape[1], rows.dtype), rows, weighting))
 
 
 def unscaled(matrix: Array, scale: Array) -> Array:
@@ -97,9 +101,9 @@ def inflation(matrix: Array, whitener: Array) -> Array:
     return (jnp.square(whitener) * diagonal(matrix)[:, None]).sum()
 
 
-def amplification(frame: Frame, whitener: Array) -> Array:
+def amplification(whitening: Whitening, whitener: Array) -> Array:
     """The roundoffs by which a plain product with `whitener` can move a score near 1."""
-    return 2 * sensitivity(whitener, jnp.sqrt(diagonal(frame.gram)))
+    return 2 * sensitivity(whitener, jnp.sqrt(diagonal(whitening.gram)))
 
 
 def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
@@ -107,21 +111,23 @@ def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
     return inverse_cholesky(gram(rows, weights) + diagonal_matrix((~active).astype(rows.dtype)))
 
 
-def straighten(frame: Frame, rows: Array) -> Array:
+def straighten(whitening: Whitening, rows: Array) -> Array:
     """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
-    return update_if(frame.refined, lambda x: accurate_matmul(x, frame.coarse), rows / frame.scale)
+    return update_if(
+        whitening.refined, lambda x: accurate_matmul(x, whitening.coarse), rows / whitening.scale
+    )
 
 
-def whitened(frame: Frame, active: Array, rows: Array) -> Array:
-    """The rows in the frame's coordinates."""
-    return matmul(straighten(frame, rows), jnp.where(active, frame.fine, 0))
+def whitened(whitening: Whitening, active: Array, rows: Array) -> Array:
+    """The rows in the whitening's coordinates."""
+    return matmul(straighten(whitening, rows), jnp.where(active, whitening.fine, 0))
 
 
-def scaled_transform(frame: Frame) -> Array:
-    """The frame as one matrix that acts on `a / scale`."""
-    return matmul(frame.coarse, frame.fine)
+def scaled_transform(whitening: Whitening) -> Array:
+    """The whitening as one matrix that acts on `a / scale`."""
+    return matmul(whitening.coarse, whitening.fine)
 
 
-def transform(frame: Frame, active: Array) -> Array:
-    """The frame as one matrix that acts on the rows as they are."""
-    return jnp.where(active, scaled_transform(frame) / frame.scale[:, None], 0)
+def transform(whitening: Whitening, active: Array) -> Array:
+    """The whitening as one matrix that acts on the rows as they are."""
+    return jnp.where(active, scaled_transform(whitening) / whitening.scale[:, None], 0)

@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxjohn._core import loop
 from jaxjohn._kernels import lapack
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import choose, standard_promotion
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
+from jaxjohn._kernels.rows import all_finite, gram, map_blocks, row_scores, written_out
 from jaxjohn._kernels.span import find_span, own_columns
-from jaxjohn._kernels.weightings import dense_design
+from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import transform, whiten, whitened
 
 _MOST_STEPS = 5000
@@ -64,11 +64,11 @@ class _Search(NamedTuple):
 def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     """The weights are NaN if `A` is not finite."""
     span = find_span(A, jnp.uint32(0))
-    rows, active = kernels.whole(own_columns(A, span)), span.active
-    frame = whiten(rows, dense_design(jnp.ones_like(rows[:, 0])), active, 1e-3)
-    rows = kernels.map_blocks(lambda block: whitened(frame, active, block), rows)
+    rows, active = written_out(own_columns(A, span)), span.active
+    whitening = whiten(rows, dense_weighting(jnp.ones_like(rows[:, 0])), active, 1e-3)
+    rows = map_blocks(lambda block: whitened(whitening, active, block), rows)
     sizes = power_of_two(jnp.abs(rows).max(1))  # taken out, so that no square underflows
-    rows, finite = rows / sizes[:, None], kernels.all_finite(A)
+    rows, finite = rows / sizes[:, None], all_finite(A)
 
     def judge(search: _Search) -> loop.Judgement:
         view = _view(rows, jnp.log(sizes), active, search.trial)
@@ -89,10 +89,10 @@ def lewis(A: Array, p: Array, eps: Array) -> Lewis:
         loop.begin(blank),
         loop.Limits(eps, _MOST_STEPS, 0.0, _PATIENCE),
     ).best
-    whitener, gap = best.iterate.whitener, jnp.where(finite & frame.valid, best.gap, jnp.inf)
-    weights = normalised_weights(jnp.log(sizes), kernels.scores(rows, whitener), p, active)[0]
+    whitener, gap = best.iterate.whitener, jnp.where(finite & whitening.valid, best.gap, jnp.inf)
+    weights = normalised_weights(jnp.log(sizes), row_scores(rows, whitener), p, active)[0]
     basis = jnp.zeros((A.shape[1], len(active)), A.dtype)
-    basis = basis.at[span.columns].add(matmul(transform(frame, active), whitener))
+    basis = basis.at[span.columns].add(matmul(transform(whitening, active), whitener))
     return Lewis(jnp.where(gap < jnp.inf, weights, jnp.nan), gap, basis)
 
 
@@ -115,8 +115,8 @@ def _view(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _V
     squares = jnp.square(white).sum(1)
     weights, excess = normalised_weights(log_sizes, squares, p, active)
     shares = weights / jnp.where(squares > 0, squares, 1)
-    moment = kernels.gram(white, shares) + diagonal_matrix((~active).astype(rows.dtype))
-    sound = kernels.all_finite(moment)
+    moment = gram(white, shares) + diagonal_matrix((~active).astype(rows.dtype))
+    sound = all_finite(moment)
     values, axes = lapack.eigh(jnp.where(sound, moment, 0))
     logs = jnp.log(jnp.maximum(values, unit**0.5))
     amplified = jnp.maximum(p / 2, 1)

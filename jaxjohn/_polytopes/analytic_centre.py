@@ -15,14 +15,14 @@ from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.whitening import regularise
-from jaxjohn._polytopes.halfspaces import Chart, slack_noise
+from jaxjohn._polytopes.halfspaces import AffineMap, slack_error
 
 _MOST_STEPS = 1000
 _TO_BOUNDARY = 0.95
 
 
 class _State(NamedTuple):
-    chart: Chart
+    affine: AffineMap
     slack: Array
     product: Array  # slack times multiplier: 1 at the centre
     shift: Array
@@ -32,8 +32,8 @@ class _State(NamedTuple):
     status: Array
 
 
-def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Chart, Array]:
-    """A chart near the analytic centre whose ball lies inside, and `RUNNING` if there is one.
+def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[AffineMap, Array]:
+    """A map near the analytic centre whose ball lies inside, and `RUNNING` if there is one.
 
     Only the `active` columns are independent. Nothing is done unless `wanted`.
     """
@@ -44,8 +44,8 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Cha
     floor, ceiling = least * unit**3, jnp.where(live, slack, 0).max() / unit**2
 
     def advance(old: _State) -> _State:
-        center = old.chart.center
-        true, noise = b - matmul(A, center), slack_noise(A, b, jnp.abs(center))
+        center = old.affine.center
+        true, noise = b - matmul(A, center), slack_error(A, b, jnp.abs(center))
         entered = old.entered | ((old.shift == 0) & (true > 2 * noise).all())
         factor, move, growth, drift = _newton(A, true, old, active, entered)
         lost = ~(old.slack > noise + 4 * unit * old.shift + floor).all() | jnp.isnan(growth.sum())
@@ -66,7 +66,7 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Cha
         primal, dual = (_TO_BOUNDARY / jnp.maximum(-x.min(), _TO_BOUNDARY) for x in (growth, drift))
         primal = jnp.where(status == RUNNING, primal, 0)
         return _State(
-            Chart(center + primal * move, factor),
+            AffineMap(center + primal * move, factor),
             old.slack * (1 + primal * growth),
             old.product * (1 + primal * growth) * (1 + dual * drift),
             old.shift * (1 - primal),
@@ -77,12 +77,12 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Cha
         )
 
     scale = jnp.where(active, 1 / column_scale(A / slack[:, None]), 0)
-    chart, no = Chart(jnp.zeros_like(scale), diagonal_matrix(scale)), jnp.array(False)
+    affine, no = AffineMap(jnp.zeros_like(scale), diagonal_matrix(scale)), jnp.array(False)
     start = _State(
-        chart, slack, jnp.ones_like(b), shift, no, chart.center, jnp.int32(0), jnp.int32(RUNNING)
+        affine, slack, jnp.ones_like(b), shift, no, affine.center, jnp.int32(0), jnp.int32(RUNNING)
     )
     end = lax.while_loop(lambda state: wanted & (state.status == RUNNING), advance, start)
-    return end.chart, jnp.where(end.status == Status.CONVERGED.value, RUNNING, end.status)
+    return end.affine, jnp.where(end.status == Status.CONVERGED.value, RUNNING, end.status)
 
 
 def _first_shift(b: Array, live: Array) -> tuple[Array, Array]:
@@ -104,12 +104,12 @@ def _newton(
     prove the polytope bounded.
     """
     root = jnp.sqrt(state.product)
-    rows = matmul(A, state.chart.factor) * (root / state.slack)[:, None]
+    rows = matmul(A, state.affine.factor) * (root / state.slack)[:, None]
     matrix = regularise(matmul(rows.T, rows), active, 8 * len(active) * roundoff(A))
     whitener = inverse_cholesky(matrix)
     misfit = true_slack / state.slack - 1
     pull = 1 / root - root * (misfit + ~balance)
     move = -matmul(whitener, matmul(matmul(pull, rows), whitener))
     growth = misfit - matmul(rows, move) / root
-    factor = state.chart.factor
+    factor = state.affine.factor
     return matmul(factor, whitener), matmul(factor, move), growth, 1 / state.product - 1 - growth

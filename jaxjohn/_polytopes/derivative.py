@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
 from jaxjohn._polytopes.driver import PolytopeAnswer, polytope_answer
 
@@ -51,13 +51,13 @@ def _answer(A: Array, b: Array, key: Array | None, eps: Array, max_steps: int) -
 @standard_promotion()
 def _model(A: Array, b: Array, answer: PolytopeAnswer) -> _Smooth:
     """The optimum in the answer's own coordinates, for as long as the same constraints touch."""
-    indices, held = answer.design
+    indices, held = answer.weighting
     live, size = held > 0, len(held)
     active = jnp.broadcast_to(live.any(), answer.center.shape)
     # These masks also stop NaN from a failed problem or from padding on its way back to the input.
     center, factor = (jnp.where(live.any(), x, 0) for x in (answer.center, answer.factor))
-    rows = jnp.where(live[:, None], kernels.take(A, indices), 0)
-    slack = jnp.where(live, kernels.take(b, indices), 1) - matmul(rows, center)
+    rows = jnp.where(live[:, None], take(A, indices), 0)
+    slack = jnp.where(live, take(b, indices), 1) - matmul(rows, center)
     unit = constant(slack)
     rows, slack = matmul(rows / unit[:, None], factor), slack / unit
     basis = whitener_of(constant(rows), held, active)
@@ -70,7 +70,7 @@ def _model(A: Array, b: Array, answer: PolytopeAnswer) -> _Smooth:
     return _Smooth(
         center + matmul(factor, matmul(basis, move)),
         matmul(factor, whitener_of(rows, y, active)),
-        Design(indices, y * (slack - matmul(rows, move)) ** 2).dense(len(A)),
+        Weighting(indices, y * (slack - matmul(rows, move)) ** 2).dense(len(A)),
     )
 
 

@@ -9,71 +9,78 @@ from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
 from jaxjohn._core.primal_dual import SHARP, round_tolerance
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.weightings import Design
-from jaxjohn._polytopes.halfspaces import Chart
+from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.weightings import Weighting
+from jaxjohn._polytopes.halfspaces import AffineMap
 from jaxjohn._polytopes.zhang_gao import fit_ellipsoid
 from jaxjohn._working_set.rounds import refilled
 from jaxjohn._working_set.sizes import newton_capacity
 
 
-class Fit(NamedTuple):
+class PrimalDual(NamedTuple):
     """An ellipsoid, and the weights of the constraints that it was fitted to."""
 
-    chart: Chart
-    design: Design
+    affine: AffineMap
+    weighting: Weighting
 
 
-def first_fit(rows: Array) -> Fit:
+def first_iterate(rows: Array) -> PrimalDual:
     """The unit ball, with no weights."""
     n, d = rows.shape
     size = newton_capacity(n, d, d * (d + 3) // 2)
-    chart = Chart(jnp.zeros(d, rows.dtype), jnp.eye(d, dtype=rows.dtype))
-    return Fit(chart, Design(lax.iota(jnp.int32, size), jnp.zeros(size, rows.dtype)))
+    affine = AffineMap(jnp.zeros(d, rows.dtype), jnp.eye(d, dtype=rows.dtype))
+    return PrimalDual(affine, Weighting(lax.iota(jnp.int32, size), jnp.zeros(size, rows.dtype)))
 
 
-def refit(rows: Array, fit: Fit, clearance: Array, target: Array, seed: Array) -> Fit:
+def next_iterate(
+    rows: Array, iterate: PrimalDual, clearance: Array, target: Array, seed: Array
+) -> PrimalDual:
     """A better fit. `clearance` is each constraint's distance from the centre, in radii."""
-    (n, d), size = rows.shape, len(fit.design.indices)
-    cold = ~(fit.design.weights > 0).any()
+    (n, d), size = rows.shape, len(iterate.weighting.indices)
+    cold = ~(iterate.weighting.weights > 0).any()
     scale = jnp.where(cold, clearance.min(), 1)
-    chart, clearance = fit.chart._replace(factor=fit.chart.factor * scale), clearance / scale
+    affine, clearance = (
+        iterate.affine._replace(factor=iterate.affine.factor * scale),
+        clearance / scale,
+    )
     overreach = jnp.where(cold, 1, jnp.clip(1 - clearance.min(), target, 1))
-    design, settled = fit.design, jnp.array(True)
+    weighting, settled = iterate.weighting, jnp.array(True)
     if size < n:
-        design = _uncrowded(rows, Fit(chart, design), clearance, overreach, seed)
+        weighting = _uncrowded(rows, PrimalDual(affine, weighting), clearance, overreach, seed)
         # At first, every constraint within a tenth of the nearest counts as violated.
         scores = jnp.where(cold, 2.1, 2) - clearance
-        design, settled = refilled(design, scores, jnp.array(True), seed)
+        weighting, settled = refilled(weighting, scores, jnp.array(True), seed)
     tolerance = round_tolerance(overreach, target, settled)
-    chosen = kernels.take(rows, design.indices)
-    image, slack = matmul(chosen, chart.factor), 1 - matmul(chosen, chart.center)
-    held = design.weights
+    chosen = take(rows, weighting.indices)
+    image, slack = matmul(chosen, affine.factor), 1 - matmul(chosen, affine.center)
+    held = weighting.weights
     if size < n:
         image = jnp.concatenate([image, _fence(d).astype(rows.dtype)])
         slack, held = jnp.pad(slack, (0, d + 1), constant_values=1), jnp.pad(held, (0, d + 1))
     start = _start(image, slack, held, overreach, cold)
-    chart, weights, room = fit_ellipsoid(chart, *start, tolerance)
+    affine, weights, room = fit_ellipsoid(affine, *start, tolerance)
     touching = weights > room * jnp.where(tolerance <= SHARP, 1, 0.3 * d / size)
     weights = jnp.where(touching[:size] & (chosen != 0).any(1), weights[:size], 0)
-    return Fit(chart, Design(design.indices, weights))
+    return PrimalDual(affine, Weighting(weighting.indices, weights))
 
 
-def _uncrowded(rows: Array, fit: Fit, clearance: Array, overreach: Array, seed: Array) -> Design:
-    """The design with room for violators, which ties would otherwise leave none of."""
-    indices, weights = fit.design
+def _uncrowded(
+    rows: Array, iterate: PrimalDual, clearance: Array, overreach: Array, seed: Array
+) -> Weighting:
+    """The weighting with room for violators, which ties would otherwise leave none of."""
+    indices, weights = iterate.weighting
     keep = len(indices) * 3 // 4
 
     def thinned(weights: Array) -> Array:
-        normals = matmul(kernels.take(rows, indices), fit.chart.factor)
-        distances = kernels.take(clearance, indices)
+        normals = matmul(take(rows, indices), iterate.affine.factor)
+        distances = take(clearance, indices)
         offsets = jnp.linalg.norm(normals, axis=1) * distances / 2
         planes = jnp.column_stack([jnp.where(weights > 0, offsets, 1), normals])
         return make_room(planes, weights, 2 - distances, keep, overreach, seed)
 
-    return Design(indices, update_if((weights > 0).sum() > keep, thinned, weights))
+    return Weighting(indices, update_if((weights > 0).sum() > keep, thinned, weights))
 
 
 def _fence(d: int) -> np.ndarray:

@@ -16,12 +16,12 @@ from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._john.support import Polish, polish_eps, polish_for
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import all_finite
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._polytopes.derivative import differentiable_polytope
-from jaxjohn._polytopes.halfspaces import slack_noise
+from jaxjohn._polytopes.halfspaces import slack_error
 from jaxjohn._working_set.method import WorkingSet
 
 
@@ -114,13 +114,13 @@ def _around(
     eps: Array,
 ) -> InscribedSolution:
     """An ellipsoid is symmetric, so each constraint may as well be mirrored in the centre."""
-    rows, blur, finite = _polar_rows(A, b, center)
+    rows, relative_error, finite = _polar_rows(A, b, center)
     answer = differentiable_answer(method, polish, rows, key, eps, None)
-    gap, status = with_margin(answer.gap, answer.status, blur / (1 - blur))
-    flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(blur < 1)
+    gap, status = with_margin(answer.gap, answer.status, relative_error / (1 - relative_error))
+    flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(relative_error < 1)
     causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
     status, found = verdict(status, *causes), jnp.isfinite(gap) & ~flat & ~outside & finite
-    parts = center, answer.inner * jnp.where(found, 1 - blur, 0)
+    parts = center, answer.inner * jnp.where(found, 1 - relative_error, 0)
     ellipsoid = Ellipsoid.tree_unflatten(None, [jnp.where(found, x, jnp.nan) for x in parts])
     weights, gap = jnp.where(found, answer.weights, 0), jnp.where(found, gap, jnp.inf)
     return InscribedSolution(ellipsoid, weights, gap, answer.steps, status)
@@ -134,8 +134,8 @@ def _polar_rows(A: Array, b: Array, center: Array) -> tuple[Array, Array, Array]
     """
     live = (b != jnp.inf) & ((A != 0).any(1) | ~(b >= 0))
     A, b = jnp.where(live[:, None], A, 0), jnp.where(live, b, 1)
-    finite = kernels.all_finite(A + center) & ~jnp.isnan(b).any()
+    finite = all_finite(A + center) & ~jnp.isnan(b).any()
     A, center = jnp.where(finite, A, 0), jnp.where(finite, center, 0)
     slack = b - matmul(A, center)
-    noise = jnp.where(slack > 0, slack_noise(A, b, jnp.abs(center)) / slack, jnp.inf)
+    noise = jnp.where(slack > 0, slack_error(A, b, jnp.abs(center)) / slack, jnp.inf)
     return A / jnp.where(slack > 0, slack, 1)[:, None], constant(noise).max(), finite

@@ -22,46 +22,46 @@ from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul, solve_lower
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import gram
-from jaxjohn._polytopes.halfspaces import Chart
+from jaxjohn._polytopes.halfspaces import AffineMap
 
 
 class Contacts(NamedTuple):
     """An ellipsoid, and how each constraint bears on it."""
 
-    chart: Chart
+    affine: AffineMap
     weights: Array  # they sum to d at the optimum
     room: Array  # `1 - (reach / slack)^2`
 
 
 class _Constraints(NamedTuple):
-    """`rows @ u <= slack` in `chart`, which follows the ellipsoid."""
+    """`rows @ u <= slack` in the coordinates of `affine`, which follow the ellipsoid."""
 
-    chart: Chart
+    affine: AffineMap
     rows: Array
     slack: Array
 
 
 def fit_ellipsoid(
-    chart: Chart, rows: Array, slack: Array, y: Array, z: Array, tolerance: Array
+    affine: AffineMap, rows: Array, slack: Array, y: Array, z: Array, tolerance: Array
 ) -> Contacts:
-    start = Point(y, z, jnp.zeros_like(chart.center))
-    return follow(System(_assess, _linearise), _Constraints(chart, rows, slack), start, tolerance)
+    start = Point(y, z, jnp.zeros_like(affine.center))
+    return follow(System(_assess, _linearise), _Constraints(affine, rows, slack), start, tolerance)
 
 
 def _assess(old: _Constraints, point: Point) -> tuple[_Constraints, Point, Contacts, Array, Array]:
     """The point in coordinates where its ellipsoid is the unit ball."""
     y, z, move = point
     whitener = inverse_cholesky(gram(old.rows, y))
-    center, factor = old.chart
-    chart = Chart(center + matmul(factor, move), matmul(factor, whitener))
+    center, factor = old.affine
+    affine = AffineMap(center + matmul(factor, move), matmul(factor, whitener))
     rows, slack = matmul(old.rows, whitener), old.slack - matmul(old.rows, move)
     squares = jnp.square(rows).sum(1)
     overreach = jnp.where(squares > 0, 2 - 2 * slack * lax.rsqrt(squares), 0)
     duality, overreach = summarise(sums=[y * z], maxima=[overreach])
     return (
-        _Constraints(chart, rows, slack),
+        _Constraints(affine, rows, slack),
         Point(y, z, jnp.zeros_like(move)),
-        Contacts(chart, y * (squares + z), z / (squares + z)),
+        Contacts(affine, y * (squares + z), z / (squares + z)),
         duality / len(move),
         jnp.maximum(overreach, 0) + jnp.abs(matmul(y * slack, rows)).max(),
     )

@@ -16,10 +16,10 @@ from jaxjohn._core.method import Problem
 from jaxjohn._core.status import Status, verdict
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.span import find_span
-from jaxjohn._kernels.weightings import dense_design
+from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import whitened
 from jaxjohn._streams.blocks import Block
-from jaxjohn._streams.gauges import Gauge, Reader, Reading, gauge_of, recorded
+from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, form_of, recorded
 from jaxjohn._streams.pool import Pool, pool_size, solved
 from jaxjohn._streams.source import Source
 
@@ -35,10 +35,12 @@ def solve_in_one_pass(source: Source, seed: Array, limits: loop.Limits) -> loop.
     pool = Pool(kept, np.full(len(kept), -1), live.astype(kept.dtype), np.zeros(len(kept)))
     span, certificate = jax.device_get(solved(pool, seed, limits.eps)[1])
     # A dropped row is a combination of kept ones, with coefficients of squared norm `bound`.
-    stretch = np.linalg.norm(np.asarray(_whitened(Gauge(span, certificate), kept), float), 2) ** 2
+    stretch = (
+        np.linalg.norm(np.asarray(_whitened(CertifiedForm(span, certificate), kept), float), 2) ** 2
+    )
     gap = np.maximum(certificate.gap, kept.dtype.type(bound * stretch * 1.001 - 1))
     span = span._replace(residual=np.maximum(span.residual, 2 * cover.span.residual))
-    outcome = recorded(None, Gauge(span, certificate._replace(gap=gap)), limits)
+    outcome = recorded(None, CertifiedForm(span, certificate._replace(gap=gap)), limits)
     source.show_gap(gap)
     converged = outcome.status == Status.CONVERGED.value
     return outcome._replace(
@@ -46,11 +48,11 @@ def solve_in_one_pass(source: Source, seed: Array, limits: loop.Limits) -> loop.
     )
 
 
-def coreset(source: Source, seed: Array, eps: Array) -> tuple[np.ndarray, Gauge, float]:
-    """The kept rows padded with zeros, their gauge, and the highest score of any other row."""
+def coreset(source: Source, seed: Array, eps: Array) -> tuple[np.ndarray, CertifiedForm, float]:
+    """The kept rows padded with zeros, their form, and the highest score of any other row."""
     kept, count = np.zeros((pool_size(source.width), source.width), source.dtype), 0
-    gauge, share = _gauge(kept, seed, eps)
-    reader, bound, residual = Reader(gauge, eps), 0.0, source.dtype.type(0)
+    form, share = _certified_form(kept, seed, eps)
+    reader, bound, residual = Reader(form, eps), 0.0, source.dtype.type(0)
 
     def work(block: Block, rows: Array | None) -> tuple[Array | None, Reader, Reading]:
         return rows, reader, reader(block, rows)
@@ -59,20 +61,20 @@ def coreset(source: Source, seed: Array, eps: Array) -> tuple[np.ndarray, Gauge,
         reading = reading if used is reader else reader(block, rows)
         waiting = np.ones(block.rows.shape[0], bool)
         while (scores := np.where(waiting, reading.scores, 0) * float(share)).max() > _THRESHOLD:
-            picked = _admitted(block, scores, gauge, float(share))
+            picked = _admitted(block, scores, form, float(share))
             waiting[picked] = False
             if count + len(picked) > len(kept):
                 kept = np.concatenate([kept, np.zeros_like(kept)])
             kept[count : count + len(picked)], count = block.dense(picked), count + len(picked)
-            gauge, share = _gauge(kept.copy(), seed, eps)
-            reader = Reader(gauge, eps)
+            form, share = _certified_form(kept.copy(), seed, eps)
+            reader = Reader(form, eps)
             reading = reader(block, rows)
         bound = max(bound, float(scores.max()) * (1 + float(reading.error)))
         residual = np.maximum(residual, reading.residual)
-    return kept, gauge._replace(span=gauge.span._replace(residual=residual)), bound
+    return kept, form._replace(span=form.span._replace(residual=residual)), bound
 
 
-def _admitted(block: Block, scores: np.ndarray, gauge: Gauge, share: float) -> np.ndarray:
+def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: float) -> np.ndarray:
     """Rows to keep: the highest scores, each judged again after those before it."""
     d = block.rows.shape[1]
     far = np.flatnonzero(scores > _HUGE)
@@ -80,7 +82,7 @@ def _admitted(block: Block, scores: np.ndarray, gauge: Gauge, share: float) -> n
         return far[np.unique(np.linspace(0, len(far) - 1, d).astype(int))]
     count = min(len(scores), 256 + 4 * d)
     top = np.argpartition(scores, -count)[-count:]
-    white = np.asarray(_whitened(gauge, block.dense(top)), float) * share**0.5
+    white = np.asarray(_whitened(form, block.dense(top)), float) * share**0.5
     left, admitted = scores[top].astype(float), []
     while left[best := left.argmax()] > _THRESHOLD:
         admitted.append(best)
@@ -93,15 +95,15 @@ def _admitted(block: Block, scores: np.ndarray, gauge: Gauge, share: float) -> n
 
 @jax.jit
 @standard_promotion()
-def _gauge(kept: Array, seed: Array, eps: Array) -> tuple[Gauge, Array]:
+def _certified_form(kept: Array, seed: Array, eps: Array) -> tuple[CertifiedForm, Array]:
     """Equal weights that sum to the rank, and what turns scores under them into scores under G."""
     span, live = find_span(kept, seed), (kept != 0).any(1).astype(kept.dtype)
     problem = Problem(kept, span.active, span.anchors, eps, seed)
     share = jnp.maximum(span.active.sum(dtype=kept.dtype), 1) / jnp.maximum(live.sum(), 1)
-    return gauge_of(span, certify(problem, dense_design(live), eps)[0]), share
+    return form_of(span, certify(problem, dense_weighting(live), eps)[0]), share
 
 
 @jax.jit
 @standard_promotion()
-def _whitened(gauge: Gauge, rows: Array) -> Array:
-    return whitened(gauge.certificate.frame, gauge.span.active, rows)
+def _whitened(form: CertifiedForm, rows: Array) -> Array:
+    return whitened(form.certificate.whitening, form.span.active, rows)

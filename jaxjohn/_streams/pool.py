@@ -10,12 +10,12 @@ from jax import Array
 from jaxjohn._core import loop
 from jaxjohn._core.status import RUNNING
 from jaxjohn._john.driver import drive
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.rows import row_scores
 from jaxjohn._kernels.whitening import transform
 from jaxjohn._streams.blocks import Block, block_rows
-from jaxjohn._streams.gauges import Gauge, Reader, Reading, gauge_of, recorded, widened
+from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, form_of, recorded, widened
 from jaxjohn._streams.source import Source
 from jaxjohn._working_set.method import WorkingSet
 from jaxjohn._working_set.rounds import priority
@@ -38,28 +38,28 @@ def pool_size(d: int) -> int:
 
 def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outcome:
     """A first pass that learns as it reads, then passes that certify or collect violators."""
-    pool, gauge, complete = _first_pass(source, seed, limits.eps)
-    outcome = recorded(None, gauge, limits) if complete else None
+    pool, form, complete = _first_pass(source, seed, limits.eps)
+    outcome = recorded(None, form, limits) if complete else None
     while outcome is None or outcome.status == RUNNING:
-        seed, rank = selection.next_seed(seed), gauge.span.active.sum()
-        judged, intake = jax.device_get(gauge), _Intake(pool, seed)
-        for block, reading in source.scan(Reader(gauge, limits.eps)):
+        seed, rank = selection.next_seed(seed), form.span.active.sum()
+        judged, intake = jax.device_get(form), _Intake(pool, seed)
+        for block, reading in source.scan(Reader(form, limits.eps)):
             judged = widened(judged, reading)
             intake.offer(block, reading)
         outcome = recorded(outcome, judged, limits)
         source.show_gap(outcome.best.gap)
         if outcome.status == RUNNING:
-            pool, gauge = solved(intake.pool(), seed, limits.eps)
-            if gauge.span.active.sum() > rank:  # progress that an infinite gap does not show
+            pool, form = solved(intake.pool(), seed, limits.eps)
+            if form.span.active.sum() > rank:  # progress that an infinite gap does not show
                 outcome = outcome._replace(idle=jnp.int32(0))
     return outcome
 
 
-def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, Gauge, bool]:
+def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, CertifiedForm, bool]:
     """A solved pool, and whether it holds every row of the stream."""
     rough = np.maximum(eps, eps.dtype.type(_ROUGH))
-    pool, gauge = solved(_sample(source.first, seed), seed, rough)
-    reader, intake, due, seen = Reader(gauge, eps), _Intake(pool, seed), 0, 0
+    pool, form = solved(_sample(source.first, seed), seed, rough)
+    reader, intake, due, seen = Reader(form, eps), _Intake(pool, seed), 0, 0
 
     def work(block: Block, rows: Array | None) -> Reading:
         return reader(block, rows)
@@ -69,8 +69,8 @@ def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, Gauge, boo
         seen += block.length
         # Drifting rows would flood the pool at every block, so solves are spaced geometrically.
         if intake.violators > len(pool.rows) and seen >= due:
-            pool, gauge = solved(intake.pool(), seed, rough)
-            reader, intake, due = Reader(gauge, eps), _Intake(pool, seed), seen * 5 // 4
+            pool, form = solved(intake.pool(), seed, rough)
+            reader, intake, due = Reader(form, eps), _Intake(pool, seed), seen * 5 // 4
     return *solved(intake.pool(), seed, eps), bool((pool.positions >= 0).sum() == seen)
 
 
@@ -95,23 +95,25 @@ def _resized(pool: Pool, size: int) -> Pool:
     )
 
 
-def solved(pool: Pool, seed: Array, eps: Array) -> tuple[Pool, Gauge]:
-    """The pool with its optimal weights, enlarged if they leave too little room, and its gauge."""
-    gauge, weights, urgency = _solve(pool.rows, pool.weights, seed, eps)
+def solved(pool: Pool, seed: Array, eps: Array) -> tuple[Pool, CertifiedForm]:
+    """The pool with its optimal weights, enlarged if they leave too little room, and its form."""
+    form, weights, urgency = _solve(pool.rows, pool.weights, seed, eps)
     pool = pool._replace(weights=np.asarray(weights), urgency=np.asarray(urgency))
     crowded = np.count_nonzero(pool.weights) > 0.6 * len(pool.rows) and pool.positions.min() >= 0
-    return _resized(pool, 2 * len(pool.rows)) if crowded else pool, gauge
+    return _resized(pool, 2 * len(pool.rows)) if crowded else pool, form
 
 
 @jax.jit
 @standard_promotion()
-def _solve(rows: Array, weights: Array, seed: Array, eps: Array) -> tuple[Gauge, Array, Array]:
+def _solve(
+    rows: Array, weights: Array, seed: Array, eps: Array
+) -> tuple[CertifiedForm, Array, Array]:
     # Among ties, some row outside the pool always scores a little above those inside.
     span, outcome = drive(rows, seed, eps / 4, WorkingSet(), weights)
-    best, weights = outcome.best, outcome.best.design.dense(len(rows))
-    scores = kernels.scores(rows, transform(best.frame, span.active))
+    best, weights = outcome.best, outcome.best.weighting.dense(len(rows))
+    scores = row_scores(rows, transform(best.whitening, span.active))
     urgency = jnp.where(weights > 0, jnp.inf, priority(scores, jnp.array(False), seed))
-    return gauge_of(span, best), weights, urgency
+    return form_of(span, best), weights, urgency
 
 
 class _Intake:

@@ -1,6 +1,6 @@
 """The paper's streaming algorithm: keep every `Q`, and recompute each row's weight from them.
 
-The weights start at rank / n and not at 1, so that every `Q` is a design and can be averaged.
+The weights start at rank / n and not at 1, so that every `Q` is a weighting and can be averaged.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxjohn._core import loop
 from jaxjohn._core.status import RUNNING
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.rows import all_finite, gram, row_scores
 from jaxjohn._kernels.whitening import whitened
 from jaxjohn._streams.blocks import Block
 from jaxjohn._streams.coreset import coreset
-from jaxjohn._streams.gauges import Gauge, Reader, recorded, widened
+from jaxjohn._streams.forms import CertifiedForm, Reader, recorded, widened
 from jaxjohn._streams.source import Source
 
 
@@ -42,21 +42,26 @@ def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loo
         total = latest if count <= 1 else Quadratic(*map(np.add, total or latest, latest))
         if count == len(whiteners):
             whiteners = np.concatenate([whiteners, np.zeros_like(whiteners)])
-        designs = [_narrowed(x, rank, source) for x in (latest, total)]
-        whiteners[count], count = _whitener(base, designs[0]), count + 1
-        gauges = [_gauge(base, design) for design in designs]
-        latest, judged = sweep(source, base, whiteners, count, gauges, limits.eps)
-        outcome = recorded(outcome, min(judged, key=lambda gauge: gauge.gap), limits)
+        weightings = [_narrowed(x, rank, source) for x in (latest, total)]
+        whiteners[count], count = _whitener(base, weightings[0]), count + 1
+        forms = [_certified_form(base, weighting) for weighting in weightings]
+        latest, judged = sweep(source, base, whiteners, count, forms, limits.eps)
+        outcome = recorded(outcome, min(judged, key=lambda form: form.gap), limits)
         source.show_gap(outcome.best.gap)
     return outcome
 
 
 def sweep(
-    source: Source, base: Gauge, whiteners: np.ndarray, count: int, gauges: list[Gauge], eps: Array
-) -> tuple[Quadratic, list[Gauge]]:
-    """The quadratic after the first `count` whiteners, and the gauges certified on all rows."""
-    stack, judged = jnp.array(whiteners), jax.device_get(gauges)
-    readers = [Reader(gauge, eps) for gauge in gauges]
+    source: Source,
+    base: CertifiedForm,
+    whiteners: np.ndarray,
+    count: int,
+    forms: list[CertifiedForm],
+    eps: Array,
+) -> tuple[Quadratic, list[CertifiedForm]]:
+    """The quadratic after the first `count` whiteners, and the forms certified on all rows."""
+    stack, judged = jnp.array(whiteners), jax.device_get(forms)
+    readers = [Reader(form, eps) for form in forms]
     total = Quadratic(np.zeros(whiteners.shape[1:]), np.zeros(whiteners.shape[1:]), np.zeros(()))
 
     def work(block: Block, rows: Array | None) -> tuple[tuple[Array, ...], list]:
@@ -77,32 +82,34 @@ def _narrowed(quadratic: Quadratic, rank: int, source: Source) -> Quadratic:
 
 @jax.jit
 @standard_promotion()
-def _quadratic(base: Gauge, rows: Array, whiteners: Array, count: Array) -> tuple[Array, ...]:
-    frame = base.certificate.frame
-    white = whitened(frame, base.span.active, rows)
+def _quadratic(
+    base: CertifiedForm, rows: Array, whiteners: Array, count: Array
+) -> tuple[Array, ...]:
+    whitening = base.certificate.whitening
+    white = whitened(whitening, base.span.active, rows)
 
     def reweight(t: Array, log_weights: Array) -> Array:
-        return log_weights + jnp.log(kernels.scores(white, whiteners[t]))
+        return log_weights + jnp.log(row_scores(white, whiteners[t]))
 
     start = jnp.where((white != 0).any(1), jnp.zeros_like(rows[:, 0]), -jnp.inf)
     weights = jnp.exp(lax.fori_loop(0, count, reweight, start))
-    return kernels.gram(white, weights), kernels.gram(rows / frame.scale, weights), weights.sum()
+    return gram(white, weights), gram(rows / whitening.scale, weights), weights.sum()
 
 
 @jax.jit
 @standard_promotion()
-def _whitener(base: Gauge, quadratic: Quadratic) -> Array:
+def _whitener(base: CertifiedForm, quadratic: Quadratic) -> Array:
     spare = diagonal_matrix((~base.span.active).astype(quadratic.white.dtype))
     return inverse_cholesky(quadratic.white + spare)
 
 
 @jax.jit
 @standard_promotion()
-def _gauge(base: Gauge, quadratic: Quadratic) -> Gauge:
-    frame = base.certificate.frame
-    fine = matmul(frame.fine, _whitener(base, quadratic))
-    frame = frame._replace(
-        gram=jnp.asarray(quadratic.plain), fine=fine, valid=kernels.all_finite(fine)
+def _certified_form(base: CertifiedForm, quadratic: Quadratic) -> CertifiedForm:
+    whitening = base.certificate.whitening
+    fine = matmul(whitening.fine, _whitener(base, quadratic))
+    whitening = whitening._replace(
+        gram=jnp.asarray(quadratic.plain), fine=fine, valid=all_finite(fine)
     )
-    gap = jnp.where(frame.valid, jnp.zeros_like(base.gap), jnp.inf)
-    return Gauge(base.span, base.certificate._replace(frame=frame, gap=gap))
+    gap = jnp.where(whitening.valid, jnp.zeros_like(base.gap), jnp.inf)
+    return CertifiedForm(base.span, base.certificate._replace(whitening=whitening, gap=gap))

@@ -16,7 +16,7 @@ from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john import inputs
 from jaxjohn._kernels.selection import seed_from
 from jaxjohn._streams.coreset import solve_in_one_pass
-from jaxjohn._streams.gauges import conclude
+from jaxjohn._streams.forms import conclude
 from jaxjohn._streams.pool import solve_by_pool
 from jaxjohn._streams.quadratics import solve_by_quadratics
 from jaxjohn._streams.source import Source

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import roundoff
@@ -24,7 +23,8 @@ from jaxjohn._kernels.linalg import (
     solve_definite,
 )
 from jaxjohn._kernels.reductions import best_of, total
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
 
@@ -44,14 +44,14 @@ class _State(NamedTuple):
 
 
 def slots(d: int) -> int:
-    """The length of the designs that `active_set` returns."""
+    """The length of the weightings that `active_set` returns."""
     return d * (d + 1) // 2 + 1
 
 
 def active_set(
     rows: Array, weights: Array | None, active: Array, target: Array
-) -> tuple[Design, Array]:
-    """The optimal design on `rows`, and the number of steps from `weights` or a greedy start."""
+) -> tuple[Weighting, Array]:
+    """The optimal weighting on `rows`, and the number of steps from `weights` or a greedy start."""
     columns, pivots = _pivot_basis(rows.T, active)
     start = _start(columns, pivots, weights, active)
 
@@ -70,7 +70,7 @@ def active_set(
     else:
         first = judge(start, jnp.array(False), jnp.int32(0))
     end = lax.while_loop(unfinished, advance, first)
-    return Design(end.support.indices, end.support.weights), end.steps
+    return Weighting(end.support.indices, end.support.weights), end.steps
 
 
 def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
@@ -79,9 +79,9 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
 
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, pivots = state
-        line = kernels.take(columns, j)
+        line = take(columns, j)
         _, i = best_of(jnp.abs(line))
-        line = jnp.where(kernels.take(active, j), line / kernels.take(line, i), 0)
+        line = jnp.where(take(active, j), line / take(line, i), 0)
         reduced = columns - _column(columns, i) * line
         return jnp.where((index == j)[:, None], line, reduced), jnp.where(index == j, i, pivots)
 
@@ -97,8 +97,8 @@ def _start(columns: Array, pivots: Array, weights: Array | None, active: Array) 
     if weights is None:
         return greedy
     heavy, spare = selection.largest(weights, min(n, slots(d))), (0, max(slots(d) - n, 0))
-    held, heavy = jnp.pad(kernels.take(weights, heavy), spare), jnp.pad(heavy, spare)
-    held_columns = kernels.take(columns.T, heavy).T
+    held, heavy = jnp.pad(take(weights, heavy), spare), jnp.pad(heavy, spare)
+    held_columns = take(columns.T, heavy).T
     held = jnp.where(total(held_columns**2) > roundoff(columns), held, 0)
     warm = _Support(heavy, held_columns, _normalise(held, active))
     better = diagonal(inverse_cholesky(_gram(warm, active))).prod() <= 1

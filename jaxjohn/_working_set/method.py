@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._core.method import Certificate, Method, Problem, Start
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
+from jaxjohn._kernels.rows import take, written_out
 from jaxjohn._kernels.shards import on_every_device
-from jaxjohn._kernels.weightings import Design
-from jaxjohn._kernels.whitening import Frame, straighten, whiten, whitened
+from jaxjohn._kernels.weightings import Weighting
+from jaxjohn._kernels.whitening import Whitening, straighten, whiten, whitened
 from jaxjohn._working_set import sizes
 from jaxjohn._working_set.active_set import active_set
 from jaxjohn._working_set.pool import solve_pool
-from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, solve_round, survey
+from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
 
 _TOP = int(np.float32(HIGHEST_PRIORITY).view(np.int32))
 
 
 class _State(NamedTuple):
-    cold: Array  # whether the design is a mere sample, whose weights say nothing
+    cold: Array  # whether the weighting is a mere sample, whose weights say nothing
     slow: Array  # whether the last working set ran out of steps
     seed: Array
 
@@ -52,68 +52,70 @@ class WorkingSet(Method[_State]):
         state = _State(jnp.array(weights is None and not small), jnp.array(False), problem.seed)
         if small:
             # Solving at once saves the certificate of a sample, which is half the work here.
-            rows = kernels.whole(problem.rows)
-            design, count = active_set(rows, weights, problem.active, problem.target)
-            return Start(design, state, jnp.minimum(count, 1))
-        n, length = len(problem.rows), sizes.design_length(problem)
+            rows = written_out(problem.rows)
+            weighting, count = active_set(rows, weights, problem.active, problem.target)
+            return Start(weighting, state, jnp.minimum(count, 1))
+        n, length = len(problem.rows), sizes.weighting_length(problem)
         if weights is None:
             return Start(_sample(problem), state, steps)
         indices = selection.largest(weights, min(n, length))
-        return Start(Design(indices, kernels.take(weights, indices)).padded(length), state, steps)
+        return Start(Weighting(indices, take(weights, indices)).padded(length), state, steps)
 
     def _step(
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
-    ) -> tuple[Design, _State]:
+    ) -> tuple[Weighting, _State]:
         problem = problem._replace(seed=selection.next_seed(state.seed))
-        # A design that is singular, or far too small for some row, would only mislead.
-        lost, frame = jnp.isinf(latest.gap), latest.frame
-        frame = frame._replace(scale=jnp.where(lost, 1, frame.scale), refined=frame.refined & ~lost)
+        # A weighting that is singular, or far too small for some row, would only mislead.
+        lost, whitening = jnp.isinf(latest.gap), latest.whitening
+        whitening = whitening._replace(
+            scale=jnp.where(lost, 1, whitening.scale), refined=whitening.refined & ~lost
+        )
         cold, slow = state.cold | lost, state.slow
-        held = latest.design._replace(weights=jnp.where(cold, 0, latest.design.weights))
+        held = latest.weighting._replace(weights=jnp.where(cold, 0, latest.weighting.weights))
         if sizes.is_wide(problem):
-            solved, slow = _one_round(problem, held, scores, frame, cold, slow)
+            solved, slow = _one_round(problem, held, scores, whitening, cold, slow)
         else:
-            solved = _through_pool(problem, held, scores, frame, cold)
+            solved = _through_pool(problem, held, scores, whitening, cold)
         return solved.padded(len(held.weights)), _State(jnp.array(False), slow, problem.seed)
 
 
 def _through_pool(
-    problem: Problem, held: Design, scores: Array, frame: Frame, cold: Array
-) -> Design:
+    problem: Problem, held: Weighting, scores: Array, whitening: Whitening, cold: Array
+) -> Weighting:
     members, weights = _choose_pool(problem, held, priority(scores, ~cold, problem.seed))
     rows = problem.rows
     if len(members) < len(rows):
-        rows, scores = kernels.take(rows, members), kernels.take(scores, members)
-    pool = problem._replace(rows=straighten(frame, kernels.whole(rows)))
+        rows, scores = take(rows, members), take(scores, members)
+    pool = problem._replace(rows=straighten(whitening, written_out(rows)))
     solved = on_every_device(solve_pool, pool, weights, scores)
-    return Design(kernels.take(members, solved.indices), solved.weights)
+    return Weighting(take(members, solved.indices), solved.weights)
 
 
 def _one_round(
-    problem: Problem, held: Design, scores: Array, frame: Frame, cold: Array, slow: Array
-) -> tuple[Design, Array]:
+    problem: Problem, held: Weighting, scores: Array, whitening: Whitening, cold: Array, slow: Array
+) -> tuple[Weighting, Array]:
     """A working set drawn from all rows, which the certificate's pass will then score."""
     scores = scores.at[problem.anchors].max(jnp.where(cold, jnp.inf, jnp.zeros_like(scores[0])))
-    state = survey(held.dense(len(scores)), scores)
-    rows, active = kernels.whole(problem.rows), problem.active
-    plan = plan_round(problem, state, slow & ~cold, lambda: whitened(frame, active, rows))
+    state = scored(held.dense(len(scores)), scores)
+    rows, active = written_out(problem.rows), problem.active
+    plan = plan_round(problem, state, slow & ~cold, lambda: whitened(whitening, active, rows))
     own = whiten(rows, plan.start, active, 1e-3)
-    design, _, slow = solve_round(problem, plan, lambda chunk: whitened(own, active, chunk))
-    return design, slow
+    weighting, _, slow = solve_round(problem, plan, lambda chunk: whitened(own, active, chunk))
+    return weighting, slow
 
 
-def _sample(problem: Problem) -> Design:
+def _sample(problem: Problem) -> Weighting:
     """Equal weights on the anchors and on rows from all over."""
-    (n, d), length = problem.rows.shape, sizes.design_length(problem)
+    (n, d), length = problem.rows.shape, sizes.weighting_length(problem)
     size = min(n, length, 32 * d if sizes.is_wide(problem) else n)
     indices = lax.iota(jnp.int32, n)
     if size < n:
         drawn = selection.sample(n, size - len(problem.anchors), problem.seed)
         indices = jnp.concatenate([problem.anchors, drawn])
-    return Design(indices, jnp.ones(size, problem.rows.dtype)).padded(length)
+    return Weighting(indices, jnp.ones(size, problem.rows.dtype)).padded(length)
 
 
-def _choose_pool(problem: Problem, held: Design, urgency: Array) -> tuple[Array, Array]:
+def _choose_pool(problem: Problem, held: Weighting, urgency: Array) -> tuple[Array, Array]:
     """The anchors, the rows that hold weight and the most urgent others, with their weights."""
     n, size = len(problem.rows), sizes.pool_size(problem)
     if size == n:
@@ -126,4 +128,4 @@ def _choose_pool(problem: Problem, held: Design, urgency: Array) -> tuple[Array,
     marked = urgency.at[places].max(marks, mode="drop", wrap_negative_indices=False)
     ranks, members = selection.top(marked, size)
     position = jnp.maximum(lax.bitcast_convert_type(ranks, jnp.int32), _TOP) - _TOP
-    return members, kernels.take(weights, position)
+    return members, take(weights, position)

@@ -9,18 +9,18 @@ from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
 from jaxjohn._core.method import Problem
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.chunks import gather_chunks
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.reductions import summarise
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._working_set.projected_gradient import projected_gradient
 
 HIGHEST_PRIORITY = 1e38
 
 
-class Survey(NamedTuple):
+class ScoredWeights(NamedTuple):
     """Weights on the rows of a problem, and how they score."""
 
     weights: Array
@@ -33,7 +33,7 @@ class Survey(NamedTuple):
 class Plan(NamedTuple):
     """A working set: the first `filled` rows of `start`, to be solved to `tolerance`."""
 
-    start: Design
+    start: Weighting
     filled: Array
     tolerance: Array
 
@@ -48,12 +48,12 @@ def priority(scores: Array, spread: Array, seed: Array) -> Array:
     return bounded / jnp.where(spread & (excess > 0), selection.noise(len(scores), seed), 1)
 
 
-def refilled(held: Design, scores: Array, spread: Array, seed: Array) -> tuple[Design, Array]:
+def refilled(held: Weighting, scores: Array, spread: Array, seed: Array) -> tuple[Weighting, Array]:
     """The next set for Newton's method, and whether so few rows wait that it may be the last."""
-    state = survey(held.dense(len(scores)), scores)
+    state = scored(held.dense(len(scores)), scores)
     urgency = jnp.where(state.weights > 0, jnp.inf, priority(scores, spread, seed))
     chosen = selection.largest(urgency, len(held.indices))
-    return Design(chosen, kernels.take(state.weights, chosen)), 2 * state.violators <= state.support
+    return Weighting(chosen, take(state.weights, chosen)), 2 * state.violators <= state.support
 
 
 def layout(n: int, d: int) -> tuple[int, int]:
@@ -68,13 +68,15 @@ def capacity(n: int, d: int) -> int:
     return min(n, math.prod(layout(n, d)))
 
 
-def survey(weights: Array, scores: Array) -> Survey:
+def scored(weights: Array, scores: Array) -> ScoredWeights:
     held = weights > 0
     support, violators, worst = summarise(sums=[held, (scores > 1) & ~held], maxima=[scores])
-    return Survey(weights, scores, worst - 1, support, violators)
+    return ScoredWeights(weights, scores, worst - 1, support, violators)
 
 
-def plan_round(problem: Problem, state: Survey, slow: Array, whitened: Callable[[], Array]) -> Plan:
+def plan_round(
+    problem: Problem, state: ScoredWeights, slow: Array, whitened: Callable[[], Array]
+) -> Plan:
     """The next working set. `slow` says that the last one ran out of steps."""
     weights, started = _uncrowded(problem, state, slow, whitened), state.support > 0
     urgency = jnp.where(weights > 0, jnp.inf, priority(state.scores, started, problem.seed))
@@ -82,18 +84,18 @@ def plan_round(problem: Problem, state: Survey, slow: Array, whitened: Callable[
     filled = jnp.minimum(_wanted(state, *problem.rows.shape), len(chosen))
 
     # A far row would make the first gradient step huge, so it starts with some weight.
-    scores = kernels.take(state.scores, chosen)
+    scores = take(state.scores, chosen)
     share = problem.active.sum(dtype=weights.dtype) / filled.astype(weights.dtype)
-    start = kernels.take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
+    start = take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
     live = (lax.iota(jnp.int32, len(chosen)) < filled) & (scores != 0)
     return Plan(
-        Design(chosen, jnp.where(live, start, 0)), filled, _tolerance(state, problem.target)
+        Weighting(chosen, jnp.where(live, start, 0)), filled, _tolerance(state, problem.target)
     )
 
 
 def solve_round(
     problem: Problem, plan: Plan, whiten: Callable[[Array], Array]
-) -> tuple[Design, Array, Array]:
+) -> tuple[Weighting, Array, Array]:
     """The solved working set, its whitener after `whiten`, and whether the steps ran out."""
     chunks, chunk = layout(*problem.rows.shape)
     size = len(plan.start.indices)
@@ -102,11 +104,11 @@ def solve_round(
     )
     rows = gather_chunks(problem.rows, places, plan.filled, whiten)
     solved, whitener, slow = projected_gradient(rows, start, problem.active, plan.tolerance)
-    return Design(plan.start.indices, solved.reshape(-1)[:size]), whitener, slow
+    return Weighting(plan.start.indices, solved.reshape(-1)[:size]), whitener, slow
 
 
 def _uncrowded(
-    problem: Problem, state: Survey, slow: Array, whitened: Callable[[], Array]
+    problem: Problem, state: ScoredWeights, slow: Array, whitened: Callable[[], Array]
 ) -> Array:
     """Weights with room for violators, and without the near ties that slow gradient steps."""
     keep = most = capacity(*problem.rows.shape)
@@ -119,7 +121,7 @@ def _uncrowded(
     )
 
 
-def _wanted(state: Survey, n: int, d: int) -> Array:
+def _wanted(state: ScoredWeights, n: int, d: int) -> Array:
     """Whole chunks for the support and the violators, but at most doubling at a time."""
     chunk = layout(n, d)[1]
     least, most = jnp.maximum(state.support // 8, d), jnp.maximum(state.support, 12 * d)
@@ -127,7 +129,7 @@ def _wanted(state: Survey, n: int, d: int) -> Array:
     return lax.div(wanted + (chunk - 1), jnp.int32(chunk)) * chunk
 
 
-def _tolerance(state: Survey, target: Array) -> Array:
+def _tolerance(state: ScoredWeights, target: Array) -> Array:
     """Loose while the support is still changing, and final once few rows wait to enter."""
     started = state.support > 0
     loose = 0.03 * jnp.where(started & (state.gap < 2), state.gap, 2)

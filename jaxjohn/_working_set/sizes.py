@@ -52,7 +52,7 @@ def is_wide(problem: Problem) -> bool:
     )
 
 
-def design_length(problem: Problem) -> int:
+def weighting_length(problem: Problem) -> int:
     """A large sample ranks the rows better, which matters only if some are left out of the pool."""
     n, pool = len(problem.rows), pool_size(problem)
     return pool if pool < n else max(_capacity(problem), min(n, 2 * len(problem.anchors)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.weightings import dense_design
+from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import transform, whiten
 from jaxjohn.paper._multiplicative import Block, Multiplicative
 from jaxjohn.paper._sketches import shuffle_columns, slab_scores
@@ -51,10 +51,10 @@ class FixedPoint(Multiplicative):
 
     def _block(self, block: Block) -> Array:
         def iterate(log_weights: Array, key: Array) -> tuple[Array, Array]:
-            design = dense_design(jnp.exp(log_weights))
-            frame = whiten(block.rows, design, block.active, _ACCURACY)
+            weighting = dense_weighting(jnp.exp(log_weights))
+            whitening = whiten(block.rows, weighting, block.active, _ACCURACY)
             columns = shuffle_columns(block.rotation, key, block.slabs.width)
-            sketch = matmul(transform(frame, block.active), columns)
+            sketch = matmul(transform(whitening, block.active), columns)
             log_weights += jnp.log(slab_scores(block.rows, sketch[None], block.slabs)[:, 0])
             return log_weights, log_weights
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.rows import gram, row_scores, take
 from jaxjohn.paper._multiplicative import Block
 from jaxjohn.paper._sketches import gaussian_sketch, priority_sample, shuffle_columns, slab_scores
 
@@ -46,16 +46,16 @@ def lazy_rounds(
             sketch = state.whitener
             if sketch_width < d:
                 sketch = gaussian_sketch(sketch, sketch_key, sketch_width)
-            return state.rough_log_weights + jnp.log(kernels.scores(rows, sketch))
+            return state.rough_log_weights + jnp.log(row_scores(rows, sketch))
 
         rough = lax.cond(t > 0, rescored, lambda: state.rough_log_weights)
         sample = priority_sample(rough, sample_key, sample_size)
-        sampled = kernels.take(rows, sample.indices)
+        sampled = take(rows, sample.indices)
         accurate = _accurate_log_weights(block, sampled, sample.indices, state.transforms, t)
         weights = sample.multipliers * jnp.exp(accurate)
         whitener = _next_whitener(state.whitener, sampled, weights, block.active)
         rotated = matmul(whitener, shuffle_columns(block.rotation, reset_key, block.slabs.width))
-        found = Round(kernels.gram(sampled, weights), whitener, rough)
+        found = Round(gram(sampled, weights), whitener, rough)
         return _State(rough, whitener, state.transforms.at[t].set(rotated)), found
 
     transforms = jnp.zeros((count, d, d + -d % block.slabs.width), rows.dtype)
@@ -72,13 +72,13 @@ def _accurate_log_weights(
     def multiply(t: Array, log_weights: Array) -> Array:
         return log_weights + jnp.log(slab_scores(sampled, transforms[t][None], block.slabs)[:, 0])
 
-    return lax.fori_loop(jnp.int32(0), rounds, multiply, kernels.take(block.log_weights, indices))
+    return lax.fori_loop(jnp.int32(0), rounds, multiply, take(block.log_weights, indices))
 
 
 def _next_whitener(whitener: Array, sampled: Array, weights: Array, active: Array) -> Array:
     """Factor the new quadratic in the last one's coordinates, where it is well conditioned."""
     ridge = diagonal_matrix(jnp.where(active, _RIDGE, 1).astype(sampled.dtype))
-    matrix = kernels.gram(matmul(sampled, whitener), weights)
+    matrix = gram(matmul(sampled, whitener), weights)
     return matmul(whitener, inverse_cholesky(matrix + ridge))
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._john import inputs
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import row_scores, written_out
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import find_span, own_columns
 from jaxjohn._kernels.whitening import whitener_of
@@ -61,8 +61,8 @@ def _exact_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     span, whitener, _ = whitened(fixed, ones, find_span(fixed, jnp.uint32(0)))
 
     def in_basis(A: Array) -> Array:
-        rows = matmul(kernels.whole(own_columns(A, span)), whitener)
-        return kernels.scores(rows, whitener_of(rows, ones, span.active))
+        rows = matmul(written_out(own_columns(A, span)), whitener)
+        return row_scores(rows, whitener_of(rows, ones, span.active))
 
     return jax.jvp(in_basis, primals, tangents)
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxjohn._core.method import Certificate, Method, Problem, Start
 from jaxjohn._kernels.control import choose, update_if
-from jaxjohn._kernels.rows import whole
-from jaxjohn._kernels.weightings import Design, dense_design
+from jaxjohn._kernels.rows import written_out
+from jaxjohn._kernels.weightings import Weighting, dense_weighting
 from jaxjohn._kernels.whitening import transform
 from jaxjohn.paper._sketches import Slabs, orthonormal_columns
 
@@ -43,7 +43,7 @@ class _State(NamedTuple):
     pace: Array  # gap times the root of the length, at the iterate last certified
     setbacks: Array  # how often that has risen; exact iterations make the gap fall as 1 / length
     checkpoint: Array  # the length at which the average is next certified
-    averaging: Array  # whether the design on show is the average
+    averaging: Array  # whether the weighting on show is the average
     steps: Array
 
 
@@ -65,7 +65,7 @@ class Multiplicative(Method[_State]):
         """The log weights after each cheap iteration, of shape (iterations, n)."""
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
-        rows, zero = whole(problem.rows), jnp.int32(0)
+        rows, zero = written_out(problem.rows), jnp.int32(0)
         n, d = rows.shape
         weights = jnp.ones(n, rows.dtype) if weights is None else weights
         # A weight of zero could never grow.
@@ -77,11 +77,11 @@ class Multiplicative(Method[_State]):
         enough = jnp.ceil(math.log(n) / jnp.log1p(problem.target))
         infinity = jnp.full_like(enough, jnp.inf)
         state = _State(path, rotation, infinity, zero, enough, jnp.array(False), zero)
-        return Start(dense_design(weights), state, zero)
+        return Start(dense_weighting(weights), state, zero)
 
     def _step(
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
-    ) -> tuple[Design, _State]:
+    ) -> tuple[Weighting, _State]:
         resumed = state.averaging
         state = state._replace(steps=state.steps + 1)
         state = update_if(~resumed, lambda s: self._iterate(problem, s, latest, scores), state)
@@ -89,14 +89,16 @@ class Multiplicative(Method[_State]):
         due = (path.length >= state.checkpoint) & ~resumed
         checkpoint = jnp.where(due, 2 * path.length, state.checkpoint)
         weights = jnp.where(due, path.total, jax.nn.softmax(path.log_weights))
-        return dense_design(weights), state._replace(checkpoint=checkpoint, averaging=due)
+        return dense_weighting(weights), state._replace(checkpoint=checkpoint, averaging=due)
 
     def _iterate(
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
     ) -> _State:
-        # A singular design has no scores, so the iteration starts again from equal weights.
+        # A singular weighting has no scores, so the iteration starts again from equal weights.
         lost = jnp.isinf(latest.gap)
-        scaled = jax.nn.log_softmax(state.path.log_weights) + jnp.log(latest.design.weights.sum())
+        scaled = jax.nn.log_softmax(state.path.log_weights) + jnp.log(
+            latest.weighting.weights.sum()
+        )
         exact = jnp.where(lost, 0, scaled + jnp.log(scores))
         length = state.path.length.astype(scores.dtype)
         pace = jnp.where(length > 0, latest.gap * jnp.sqrt(length), jnp.inf)
@@ -109,8 +111,8 @@ class Multiplicative(Method[_State]):
         most = -(-len(problem.active) // width)
         slabs = Slabs(width, jnp.minimum(1 << jnp.minimum(setbacks, 20), most))
         key = jax.random.fold_in(jax.random.key(problem.seed), state.steps)
-        whitener = transform(latest.frame, problem.active)
-        rows = whole(problem.rows)
+        whitener = transform(latest.whitening, problem.active)
+        rows = written_out(problem.rows)
         block = Block(rows, problem.active, exact, whitener, state.rotation, slabs, key)
         worthwhile = ~lost & (setbacks < math.log2(most) + _SPARE_SETBACKS)
         path = update_if(worthwhile, lambda path: _extend(path, self._block(block)), state.path)

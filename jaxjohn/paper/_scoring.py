@@ -9,14 +9,14 @@ from jax import Array
 
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import branch
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import all_finite, row_scores, take
 from jaxjohn._kernels.span import Span, find_span, own_columns
-from jaxjohn._kernels.weightings import dense_design
-from jaxjohn._kernels.whitening import Frame, amplification, scaled_transform, transform, whiten
+from jaxjohn._kernels.weightings import dense_weighting
+from jaxjohn._kernels.whitening import Whitening, amplification, scaled_transform, transform, whiten
 from jaxjohn.paper._sketches import count_sketch, gaussian_sketch, orthonormal_columns
 
 _FAILURE_PROBABILITY = 1e-3
@@ -37,10 +37,10 @@ def whitened(A: Array, weights: Array, span: Span) -> Whitened:
     rows = own_columns(A, span)
     eps = jnp.asarray(min(4096 * roundoff(A), 1e-4), A.dtype)
     problem = Problem(rows, span.active, span.anchors, eps, jnp.uint32(0))
-    certificate, scores = certify(problem, dense_design(weights), eps)
+    certificate, scores = certify(problem, dense_weighting(weights), eps)
     share = span.active.sum(dtype=A.dtype) / weights.sum()
-    sound = jnp.isfinite(certificate.gap) & (rows is A or kernels.all_finite(A))
-    whitener = transform(certificate.frame, span.active) * jnp.sqrt(share)
+    sound = jnp.isfinite(certificate.gap) & (rows is A or all_finite(A))
+    whitener = transform(certificate.whitening, span.active) * jnp.sqrt(share)
     return Whitened(
         span, jnp.where(sound, whitener, jnp.nan), jnp.where(sound, scores * share, jnp.nan)
     )
@@ -68,14 +68,16 @@ def approximate_leverage(A: Array, key: Array, eps: float) -> Array:
     heavy_key, embedding_key, sketch_key = jax.random.split(key, 3)
     heavy = _heavy_rows(A, span, heavy_key, plan.heavy)
     light = jnp.ones(n, bool).at[heavy].set(False)
-    frame = _frame_of(count_sketch(A, light, embedding_key, plan.buckets), A, heavy, span)
-    sketch = matmul(transform(frame, span.active), orthonormal_columns(A, sketch_key, plan.width))
+    whitening = _whitening_of(count_sketch(A, light, embedding_key, plan.buckets), A, heavy, span)
+    sketch = matmul(
+        transform(whitening, span.active), orthonormal_columns(A, sketch_key, plan.width)
+    )
     # Inverting an embedding inflates light rows by 1 / (1 - d / buckets). Split the difference.
-    scores = kernels.scores(A, sketch) * (d / plan.width * (1 - d / plan.buckets / 2))
+    scores = row_scores(A, sketch) * (d / plan.width * (1 - d / plan.buckets / 2))
 
-    whitener = jnp.where(span.active, scaled_transform(frame), 0)
-    error = roundoff(A) * amplification(frame, whitener)
-    trusted = frame.valid & (error < eps / 16) & jnp.isfinite(scores.sum())
+    whitener = jnp.where(span.active, scaled_transform(whitening), 0)
+    error = roundoff(A) * amplification(whitening, whitener)
+    trusted = whitening.valid & (error < eps / 16) & jnp.isfinite(scores.sum())
     return branch(~trusted, lambda: exact_leverage(A, span), lambda: jnp.minimum(scores, 1))
 
 
@@ -104,10 +106,10 @@ def _heavy_rows(A: Array, span: Span, key: Array, count: int) -> Array:
     """The rows of highest leverage by a crude estimate. Two in one bucket would hide each other."""
     embedding_key, sketch_key = jax.random.split(key)
     buckets = count_sketch(A, jnp.ones(len(A), bool), embedding_key, 4 * A.shape[1])
-    whitener = transform(_frame_of(buckets, A, span.anchors, span), span.active)
-    return selection.largest(kernels.scores(A, gaussian_sketch(whitener, sketch_key, 16)), count)
+    whitener = transform(_whitening_of(buckets, A, span.anchors, span), span.active)
+    return selection.largest(row_scores(A, gaussian_sketch(whitener, sketch_key, 16)), count)
 
 
-def _frame_of(buckets: Array, A: Array, whole: Array, span: Span) -> Frame:
-    rows = jnp.concatenate([buckets, kernels.take(A, whole)])
-    return whiten(rows, dense_design(jnp.ones(len(rows), A.dtype)), span.active, 1e-3)
+def _whitening_of(buckets: Array, A: Array, whole: Array, span: Span) -> Whitening:
+    rows = jnp.concatenate([buckets, take(A, whole)])
+    return whiten(rows, dense_weighting(jnp.ones(len(rows), A.dtype)), span.active, 1e-3)

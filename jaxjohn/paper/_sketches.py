@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack, selection
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import map_blocks, take
 
 
 class Sample(NamedTuple):
@@ -44,14 +44,14 @@ def orthonormal_columns(like: Array, key: Array, width: int) -> Array:
 def shuffle_columns(rotation: Array, key: Array, width: int) -> Array:
     """A new sketch from one rotation: its columns in random order, padded to whole slabs."""
     order = selection.largest(jax.random.uniform(key, (len(rotation),), jnp.float32), len(rotation))
-    return jnp.pad(kernels.take(rotation.T, order).T, ((0, 0), (0, -len(rotation) % width)))
+    return jnp.pad(take(rotation.T, order).T, ((0, 0), (0, -len(rotation) % width)))
 
 
 def batched_scores(rows: Array, transforms: Array) -> Array:
     """Scores of shape (n, count) under transforms of shape (count, d, m), by one wide product."""
     count, d, width = transforms.shape
     wide = transforms.swapaxes(0, 1).reshape(d, count * width)
-    return kernels.map_blocks(
+    return map_blocks(
         lambda block: jnp.square(matmul(block, wide)).reshape(-1, count, width).sum(2), rows
     )
 
@@ -80,9 +80,9 @@ def priority_sample(log_scores: Array, key: Array, size: int) -> Sample:
     priorities = log_scores + jax.random.exponential(key, (n,), log_scores.dtype)
     ranked = selection.largest(priorities, size + 1)
     # Read through a mask: a plain slice of top_k's result makes XLA sort all n values.
-    threshold = kernels.take(priorities, ranked).min()
-    indices = kernels.take(ranked, lax.iota(jnp.int32, size))
-    kept = kernels.take(log_scores, indices)
+    threshold = take(priorities, ranked).min()
+    indices = take(ranked, lax.iota(jnp.int32, size))
+    kept = take(log_scores, indices)
     return Sample(indices, jnp.where(kept > -jnp.inf, jnp.exp(jnp.maximum(threshold - kept, 0)), 0))
 
 
@@ -99,7 +99,7 @@ def count_sketch(rows: Array, include: Array, key: Array, buckets: int) -> Array
     def add(run: Array, total: Array) -> Array:
         source = run * buckets + (lax.iota(jnp.int32, buckets) + offsets[run]) % buckets
         clipped = jnp.minimum(source, n - 1)
-        sign = jnp.where(source < n, kernels.take(signs, clipped), 0)
-        return total + sign[:, None] * kernels.take(rows, clipped)
+        sign = jnp.where(source < n, take(signs, clipped), 0)
+        return total + sign[:, None] * take(rows, clipped)
 
     return lax.fori_loop(jnp.int32(0), runs, add, jnp.zeros((buckets, rows.shape[1]), rows.dtype))

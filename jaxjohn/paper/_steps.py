@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxjohn._core.arrays import positive_integer
 from jaxjohn._john import inputs
-from jaxjohn._kernels import rows as kernels
 from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.span import find_span
 from jaxjohn.paper import _lazy_rounds, _sketches
 from jaxjohn.paper._multiplicative import Block
@@ -108,7 +108,7 @@ def approx_quadratic(
     return _approx_quadratic(A, inputs.row_values(weights, A, "weights"), key, *checked)
 
 
-_scores = jax.jit(standard_promotion()(kernels.scores))
+_scores = jax.jit(standard_promotion()(row_scores))
 _sketch = jax.jit(_sketches.gaussian_sketch, static_argnums=2)
 
 
@@ -143,7 +143,7 @@ def _approx_quadratic(
     block = Block(A, active, log_weights, first, jnp.eye(d, dtype=A.dtype), exact, key)
     rounds, _ = _lazy_rounds.lazy_rounds(block, count, sketch_width, sample_size)
     return Quadratics(
-        jnp.concatenate([kernels.gram(A, weights)[None], rounds.quadratic]),
+        jnp.concatenate([gram(A, weights)[None], rounds.quadratic]),
         jnp.concatenate([first[None], rounds.whitener]),
         rounds.rough_log_weights,
     )

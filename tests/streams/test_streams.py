@@ -151,7 +151,7 @@ def test_sparse_rows_are_scored_without_being_written_out(dtype, monkeypatch):
     A[:, 0], A[:, 1], A[:, 2] = 0, A[:, [3]] * 2, 0
     A[N - 1, 2] = 1e-20
     solutions = [jaxjohn.solve_stream(A.toarray())]
-    monkeypatch.setattr("jaxjohn._streams.gauges._read_dense", None)
+    monkeypatch.setattr("jaxjohn._streams.forms._read_dense", None)
     solutions.append(jaxjohn.solve_stream(A))
     assert all(solution.converged and solution.rank == 38 for solution in solutions)
     assert_contained(A.toarray(), solutions[1])

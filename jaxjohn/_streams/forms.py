@@ -14,14 +14,14 @@ from jaxjohn._core.method import Certificate
 from jaxjohn._john.answer import Answer, finish
 from jaxjohn._kernels.control import branch, standard_promotion
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
-from jaxjohn._kernels.weightings import Design
+from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import amplification, scaled_transform
 from jaxjohn._streams import sparse
 from jaxjohn._streams.blocks import Block
 
 
-class Gauge(NamedTuple):
-    """A design on some rows, and their span. The rest of the stream may raise its gap."""
+class CertifiedForm(NamedTuple):
+    """The form `a' Q^-1 a` of some rows, on their span. The rest of a stream may raise its gap."""
 
     span: Span
     certificate: Certificate
@@ -35,14 +35,16 @@ class Gauge(NamedTuple):
         return self.certificate.error
 
 
-def gauge_of(span: Span, certificate: Certificate) -> Gauge:
-    """Without the design, whose length would make every new size of pool recompile."""
-    empty = Design(*(x[:0] for x in certificate.design))
-    return Gauge(span._replace(anchors=span.anchors[:0]), certificate._replace(design=empty))
+def form_of(span: Span, certificate: Certificate) -> CertifiedForm:
+    """Without the weighting, whose length would make every new size of pool recompile."""
+    empty = Weighting(*(x[:0] for x in certificate.weighting))
+    return CertifiedForm(
+        span._replace(anchors=span.anchors[:0]), certificate._replace(weighting=empty)
+    )
 
 
 class Reading(NamedTuple):
-    """A block under a gauge."""
+    """A block under a form."""
 
     scores: Any  # infinite for a row outside the span
     peak: Any
@@ -51,47 +53,47 @@ class Reading(NamedTuple):
 
 
 class Reader:
-    """Scores blocks under one gauge, from their non-zeros where that is faster and as accurate."""
+    """Scores blocks under one form, from their non-zeros where that is faster and as accurate."""
 
-    def __init__(self, gauge: Gauge, eps: Any) -> None:
-        self.gauge, self._eps = gauge, eps
+    def __init__(self, form: CertifiedForm, eps: Any) -> None:
+        self.form, self._eps = form, eps
 
     def __call__(self, block: Block, rows: Array | None) -> Reading:
-        if rows is not None or not sparse.worthwhile(block.rows) or self._form is None:
-            return _read_dense(self.gauge, block.dense() if rows is None else rows, self._eps)
-        scale, inverse, null, error = self._form
+        if rows is not None or not sparse.worthwhile(block.rows) or self._sparse_form is None:
+            return _read_dense(self.form, block.dense() if rows is None else rows, self._eps)
+        scale, inverse, null, error = self._sparse_form
         scores = sparse.quadratic_forms(block.rows, scale, inverse)
         with np.errstate(over="ignore"):
             parts = [
                 x.astype(scale.dtype) for x in (scores, sparse.squared_norms(block.rows, null))
             ]
-        return _summarised(self.gauge.span, *parts, error)
+        return _summarised(self.form.span, *parts, error)
 
     @functools.cached_property
-    def _form(self) -> tuple[np.ndarray, ...] | None:
+    def _sparse_form(self) -> tuple[np.ndarray, ...] | None:
         """`Q^-1` squares the condition number, so a thin ellipsoid has no use for it."""
-        scale, whitener, null, growth = jax.device_get(_host_form(self.gauge))
+        scale, whitener, null, growth = jax.device_get(_host_form(self.form))
         error, whitener = np.finfo(float).eps * float(growth) ** 2, whitener.astype(float)
         if not error <= self._eps / 64:
             return None
-        total = np.asarray(self.gauge.error) + scale.dtype.type(error)
+        total = np.asarray(self.form.error) + scale.dtype.type(error)
         return scale, whitener @ whitener.T, null[:, null.any(0)], total
 
 
 @jax.jit
 @standard_promotion()
-def _host_form(gauge: Gauge) -> tuple[Array, Array, Array, Array]:
-    frame = gauge.certificate.frame
-    whitener = jnp.where(gauge.span.active & frame.valid, scaled_transform(frame), 0)
-    growth = jnp.where(frame.valid, amplification(frame, whitener), jnp.inf)
-    return frame.scale, whitener, normals(gauge.span), growth
+def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
+    whitening = form.certificate.whitening
+    whitener = jnp.where(form.span.active & whitening.valid, scaled_transform(whitening), 0)
+    growth = jnp.where(whitening.valid, amplification(whitening, whitener), jnp.inf)
+    return whitening.scale, whitener, normals(form.span), growth
 
 
 @jax.jit
 @standard_promotion()
-def _read_dense(gauge: Gauge, rows: Array, eps: Array) -> Reading:
-    span, frame = gauge.span, gauge.certificate.frame
-    scores, error = score(rows, span.active, frame, eps)
+def _read_dense(form: CertifiedForm, rows: Array, eps: Array) -> Reading:
+    span, whitening = form.span, form.certificate.whitening
+    scores, error = score(rows, span.active, whitening, eps)
     return branch(
         ~span.active.all(),
         lambda: _summarised(span, scores, squared_distances(rows, span), error),
@@ -107,21 +109,23 @@ def _summarised(span: Span, scores: Array, squares: Array, error: Array) -> Read
     return Reading(scores, scores.max(), error, jnp.sqrt(jnp.where(outside, 0, squares).max()))
 
 
-def widened(gauge: Gauge, reading: Reading) -> Gauge:
-    """The gauge with a certificate that covers one more block."""
-    span, certificate = gauge
+def widened(form: CertifiedForm, reading: Reading) -> CertifiedForm:
+    """The form with a certificate that covers one more block."""
+    span, certificate = form
     peak, error, residual = jax.device_get(reading[1:])
     gap, error = np.maximum(certificate.gap, peak - 1), np.maximum(certificate.error, error)
     residual = np.maximum(span.residual, residual)
-    return Gauge(span._replace(residual=residual), certificate._replace(gap=gap, error=error))
+    return CertifiedForm(
+        span._replace(residual=residual), certificate._replace(gap=gap, error=error)
+    )
 
 
-def recorded(outcome: Outcome | None, gauge: Gauge, limits: Limits) -> Outcome:
+def recorded(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Outcome:
     """The driver's verdict after one more pass, or after the first."""
     if outcome is None:
-        infinity = jnp.full_like(gauge.gap, np.inf)
-        outcome = begin(gauge._replace(certificate=gauge.certificate._replace(gap=infinity)), 1)
-    return _record(outcome, Judgement(gauge, None, np.True_, np.True_), limits)
+        infinity = jnp.full_like(form.gap, np.inf)
+        outcome = begin(form._replace(certificate=form.certificate._replace(gap=infinity)), 1)
+    return _record(outcome, Judgement(form, None, np.True_, np.True_), limits)
 
 
 _record = jax.jit(standard_promotion()(record))
@@ -130,7 +134,7 @@ _record = jax.jit(standard_promotion()(record))
 @jax.jit
 @standard_promotion()
 def conclude(outcome: Outcome) -> Answer:
-    """The ellipsoids of the best gauge."""
+    """The ellipsoids of the best form."""
     span, certificate = outcome.best
     stand_in = jnp.zeros((len(span.active),) * 2, span.scale.dtype)
     return finish(stand_in, span, outcome._replace(best=certificate))
