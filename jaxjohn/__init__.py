@@ -11,6 +11,7 @@ from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.enclosing import EnclosingSolution, enclosing_ellipsoid
 from jaxjohn._john.solve import Solution, solve
 from jaxjohn._lewis.weights import lewis_weights
+from jaxjohn._pickles import pin_paths as _pin_paths
 from jaxjohn._polytopes.inscribed import InscribedSolution, inscribed_ellipsoid
 from jaxjohn._streams.stream import StreamSolution, solve_stream
 from jaxjohn._working_set.method import WorkingSet
@@ -41,6 +42,8 @@ __all__ = [
     "solve",
     "solve_stream",
 ]
+
+_pin_paths({name: globals()[name] for name in __all__})
 
 
 def __getattr__(name: str) -> _Any:

@@ -1,0 +1,40 @@
+"""Keep pickles loadable, wherever the code moves."""
+
+import sys
+import types
+from typing import Any
+
+from jaxjohn._ellipsoid.ellipsoid import Axes
+from jaxjohn.paper._sketches import Sample
+from jaxjohn.paper._steps import Quadratics
+
+# The modules that release 0.1.0 wrote into pickles, and what it took from each.
+_OLD_PATHS = {
+    "_ellipsoid": "Axes Ellipsoid",
+    "_kernels.sketches": "Sample",
+    "_methods.fixed_point": "FixedPoint",
+    "_methods.lazy_updates": "LazyUpdates",
+    "_methods.working_set": "WorkingSet",
+    "_problems.design": "OptimalDesign optimal_design",
+    "_problems.enclosing": "EnclosingSolution enclosing_ellipsoid",
+    "_problems.exact": "ExactDesign exact_design",
+    "_problems.inscribed": "InscribedSolution inscribed_ellipsoid",
+    "_problems.leverage": "approx_leverage_scores leverage_scores",
+    "_problems.lewis": "lewis_weights",
+    "_problems.solve": "Solution solve",
+    "_problems.stream": "StreamSolution solve_stream",
+    "_status": "Status",
+    "paper": "Quadratics",
+}
+
+
+def pin_paths(public: dict[str, Any]) -> None:
+    """Serve the old paths, and make new pickles name the public one where there is one."""
+    known = public | {"Axes": Axes, "Quadratics": Quadratics, "Sample": Sample}
+    for path, names in _OLD_PATHS.items():
+        for name in (f"jaxjohn.{path.partition('.')[0]}", f"jaxjohn.{path}"):
+            module = sys.modules.setdefault(name, types.ModuleType(name))
+        vars(module).update({name: known[name] for name in names.split()})
+        for name in names.split():
+            if isinstance(known[name], type):
+                known[name].__module__ = "jaxjohn" if name in public else module.__name__
