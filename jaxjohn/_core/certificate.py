@@ -37,7 +37,11 @@ def whitening_accuracy(rows: Rows, eps: Array) -> Array:
 
 
 def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[Array, Array]:
-    """All scores, and the rounding error of one that is near 1."""
+    """All scores, and the rounding error of one that is near 1.
+
+    For the roundoff `u`, a plain product errs by `u * amplification`. A split one divides that by
+    `2^extra_bits`, and leaves the error `2 u sqrt(d)` of the sum of squares.
+    """
     unit, tiny = roundoff(rows), jnp.finfo(rows.dtype).tiny
     # A singular weighting has no scores. The rows' sizes are the next best guide for a method.
     identity = jnp.eye(len(active), dtype=rows.dtype)

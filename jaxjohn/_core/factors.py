@@ -48,7 +48,11 @@ def outer_factor(span: Span, whitening: Whitening) -> Array:
 
 
 def _margin(A: Rows, span: Span, whitener: Array, inner: Array, norms: Array) -> Array:
-    """The relative change of radius that rounding, and rows slightly off the span, could need."""
+    """The relative change of radius that rounding, and rows slightly off the span, could need.
+
+    Relative changes of `t` in a row's entries move `|a' inner|` by at most `t * spread`, where
+    `spread` is the norm of `norms' |inner|`. The margin takes `t = 8 u + residual`.
+    """
     unit = roundoff(inner)
     flush = jnp.finfo(inner.dtype).tiny / unit  # smaller numbers may turn into zero
     reach = jnp.maximum(jnp.abs(inner), jnp.abs(whitener)) + flush

@@ -96,7 +96,10 @@ def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:
 
 
 def with_margin(gap: Array, status: Array, margin: Array) -> tuple[Array, Array]:
-    """The gap and status to report once the radius has changed by the fraction `margin`."""
+    """The gap and status to report once the radius has changed by the fraction `margin`.
+
+    A margin that is too large to leave out makes the gap `(1 + gap) (1 + margin)^2 - 1`.
+    """
     too_large = ~(margin <= _LARGEST_MARGIN)
     overruled = too_large & (status == Status.CONVERGED.value)
     return (

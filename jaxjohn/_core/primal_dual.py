@@ -77,6 +77,10 @@ def round_tolerance(excess: Array, target: Array, settled: Array | bool) -> Arra
 
 
 def _step(direction: Callable[[Array], Point], point: Point, error: Array) -> Point:
+    """Predict with the target 0, then aim for `y z = sigma mean(y z) - dy dz`.
+
+    `sigma` is the square of the share of `y'z` that the prediction would leave.
+    """
     y, z, _ = point
 
     def length(change: Point, share: Array | float) -> Array:

@@ -69,6 +69,10 @@ def _assess(
 
 
 def _linearise(cap: Array | None, experiment: Experiment, point: Point) -> Callable[[Array], Point]:
+    """The Newton step: `(H + Z / Y) dw = misfit + mu / y - z - dlevel`, with `sum(w + dw) = 1`.
+
+    `H` is the criterion's Hessian. The terms for the room under a cap enter with the other sign.
+    """
     y, z, level = point
     size, order = len(experiment.blocks), experiment.criterion.order
     (weights, room), (low, high) = _halves(y, size), _halves(z, size)

@@ -10,7 +10,7 @@ from jaxjohn._core.primal_dual import round_tolerance
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._designs import candidates
 from jaxjohn._designs.allocation import allocate
-from jaxjohn._designs.criteria import Experiment
+from jaxjohn._designs.criteria import Criterion, Experiment
 from jaxjohn._designs.information import (
     all_scores,
     criterion_of,
@@ -30,6 +30,7 @@ from jaxjohn._kernels.whitening import Whitening, identity_whitening, transform,
 from jaxjohn._working_set.rounds import refilled
 
 _MOST_STEPS = 300
+_VOLUME = Criterion(None)
 
 
 class DesignAnswer(NamedTuple):
@@ -44,6 +45,8 @@ class DesignAnswer(NamedTuple):
     # The rest is for the derivative rule and for rounding.
     weighting: Weighting
     whitener: Array
+    root: Array | None = None  # rows whose Gram matrix is the prior
+    criterion: Criterion = _VOLUME
 
 
 class Certificate(NamedTuple):
@@ -81,7 +84,7 @@ def design_answer(
     weighting, whitening, gap, _ = outcome.best
     found = jnp.isfinite(gap)
     finite = update_if(~found, lambda _: all_finite(rows), found)
-    weighting = weighting._replace(weights=jnp.where(found, weighting.weights, 0))
+    weighting = weighting.only_if(found)
     information = unscaled(whitening.gram, whitening.scale)
     return DesignAnswer(
         weights=weighting.dense(n),
@@ -92,6 +95,8 @@ def design_answer(
         status=verdict(outcome.status, (~finite, Status.NONFINITE)),
         weighting=weighting,
         whitener=transform(whitening, jnp.ones(d, bool)),
+        root=root,
+        criterion=experiment.criterion,
     )
 
 
@@ -145,7 +150,11 @@ def _optimise(
 
 
 def _best_sum(scores: Array, cap: Array | None, weighting: Weighting) -> tuple[Array, Array]:
-    """The largest `weights @ scores` of any design, and the score at which weight is deserved."""
+    """The largest `weights @ scores` of any design, and the score at which weight is deserved.
+
+    Under a cap that is `level + cap * sum max(score - level, 0)`, at the least `level` that no more
+    than `1 / cap` scores exceed.
+    """
     highest = safe_max(scores)
     if cap is None:
         return highest, matmul(weighting.weights, weighting.own(scores))

@@ -99,7 +99,7 @@ def _exact(plan: Plan, size: int, data: Data, key: Array, eps: Array) -> ExactDe
     each = constant(Data(blocks, None if prior is None else prior / plan.runs, cap))
     optimum = optimal_weights(plan.criterion, size, Polish.NONE, each, key, eps)
     search = batched(functools.partial(exact_answer, plan=plan))
-    counts, gap, starts, status = search(each.F, each.prior, optimum, key)
+    counts, gap, starts, status = search(each.F, optimum, key)
     used = jnp.where(counts[:, None, None] > 0, blocks, 0)
     information = on_any_mesh(block_gram)(used, counts.astype(F.dtype))
     information = jnp.where(gap < jnp.inf, information + (0 if prior is None else prior), jnp.nan)

@@ -11,8 +11,6 @@ from jaxjohn._designs.driver import DesignAnswer
 from jaxjohn._designs.exchange import best_counts
 from jaxjohn._designs.information import (
     all_scores,
-    criterion_of,
-    root_rows,
     whitened_candidates,
     whitening_of,
 )
@@ -43,14 +41,11 @@ class Runs(NamedTuple):
 
 
 @standard_promotion()
-def exact_answer(
-    F: Array, prior: Array | None, optimum: DesignAnswer, key: Array, plan: Plan
-) -> Runs:
-    """`prior` is per run, and `optimum` is the approximate design under it."""
+def exact_answer(F: Array, optimum: DesignAnswer, key: Array, plan: Plan) -> Runs:
+    """The best counts found. Their `1 + gap` is that of `optimum`, times their loss against it."""
     n, eps = len(F), jnp.asarray(1e-6, F.dtype)
-    root = None if prior is None else root_rows(prior)
-    whitening = whitening_of(F, root, optimum.weighting, eps)
-    experiment = Experiment(F, root, criterion_of(plan.criterion, F, eps))
+    whitening = whitening_of(F, optimum.root, optimum.weighting, eps)
+    experiment = Experiment(F, optimum.root, optimum.criterion)
     pool = _pool(all_scores(experiment, whitening, eps)[0], optimum, key)
     white, solved = whitened_candidates(experiment, pool, whitening), jnp.isfinite(optimum.gap)
     weights = jnp.where(solved, take(optimum.weights, pool), 1 / len(pool))
@@ -59,8 +54,8 @@ def exact_answer(
 
     information = white.information(counts.astype(F.dtype) / plan.runs)
     whitener = inverse_cholesky(information)
-    noise = 8 * roundoff(F) * jnp.square(whitener).sum()
-    found = solved & (noise < 1 / 8)
+    # Rounding moves `M^-1` by the share `8 u tr M^-1`. Beyond 1/8 the runs count as singular.
+    found = solved & (8 * roundoff(F) * jnp.square(whitener).sum() < 1 / 8)
     gap = jnp.maximum((1 + optimum.gap) * jnp.exp(white.criterion.loss(whitener)) - 1, 0)
     return Runs(
         counts=accumulate(n, pool, counts * found),

@@ -59,7 +59,10 @@ def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: M
 
 
 def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
-    """The ellipsoids of the best weighting, scaled so that they keep their containment."""
+    """The ellipsoids of the best weighting, scaled so that they keep their containment.
+
+    No row scores above `1 + gap + error`, so the radius is the root of that, times `1 + margin`.
+    """
     best = outcome.best
     Q, norms = _information(A, best)
     inner, outer, whitener, margin = factors(A, span, best.whitening, norms)
@@ -69,7 +72,7 @@ def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
     nonfinite = outcome.status == Status.NONFINITE.value
     failed = nonfinite | ~all_finite(inner * 0 + outer)
     gap, status = with_margin(best.gap, outcome.status, jnp.where(failed, jnp.inf, margin))
-    weighting = best.weighting._replace(weights=jnp.where(failed, 0, best.weighting.weights))
+    weighting = best.weighting.only_if(~failed)
     return Answer(
         Q=jnp.where(failed, jnp.nan, Q),
         weights=spread_like(weighting.dense(len(A)), A),

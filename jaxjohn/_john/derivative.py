@@ -23,12 +23,11 @@ from jaxjohn._john.support import (
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max, branch, standard_promotion
-from jaxjohn._kernels.linalg import invert_upper, matmul
+from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, invert_upper, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
 from jaxjohn._kernels.rows import gram, spread_like, take
 from jaxjohn._kernels.shards import alike, on_any_mesh
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._kernels.whitening import whitener_of
 
 _SHORT_WEIGHTING = 127
 
@@ -96,7 +95,7 @@ def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth
 def _local_model(rows: Array, held: Array, answer: Answer, gap: Array) -> _Smooth:
     support = find_support(lax.stop_gradient(rows), held, answer.whitener)
     white = matmul(rows, support.basis)
-    optimum = Optimum(support.weights, support.weights > 0, gap, support.active)
+    optimum = Optimum(support.weights, support.weights > 0, gap)
     weights = stationary(_EQUAL_SCORES, white, optimum)
     inner, outer = _factors(rows, white, weights, answer, support)
     return _Smooth(gram(rows, weights), weights, inner, outer)
@@ -108,7 +107,7 @@ def _factors(
     """The answer's factors, moved by the Cholesky factor of the change, so they stay triangular."""
     d, k = support.basis.shape
     inner, outer = (jnp.where(jnp.isfinite(x), x, 0)[:, :k] for x in (answer.inner, answer.outer))
-    change = whitener_of(white, weights, support.active)
+    change = inverse_cholesky_at_identity(gram(white, weights))
 
     def square(x: Array) -> Array:
         return jnp.pad(x, ((0, 0), (0, d - k)))
@@ -125,9 +124,9 @@ def _factors(
     return branch((answer.rank < d) & support.active.any(), flat, solid)
 
 
-def _scores(white: Array, weights: Array, active: Array) -> tuple[Array, tuple[Array, Array]]:
+def _scores(white: Array, weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
     """The gradient of `log det Q` in the weights, and what its Hessian is made of."""
-    whitened = matmul(white, whitener_of(white, weights, active))
+    whitened = matmul(white, inverse_cholesky_at_identity(gram(white, weights)))
     return jnp.square(whitened).sum(1), (whitened, weights)
 
 

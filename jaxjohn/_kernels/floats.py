@@ -31,7 +31,10 @@ def column_scale(rows: Array) -> Array:
 
 
 def sensitivity(transform: Array, bounds: Array) -> Array:
-    """The roundoffs by which rounding all entries can move `|a @ transform|`, if |a| <= bounds."""
+    """The roundoffs by which rounding all entries can move `|a @ transform|`, if |a| <= bounds.
+
+    It is the norm of `bounds @ |transform|`.
+    """
     moves = matmul(bounds, jnp.abs(transform))
     return jnp.sqrt(matmul(moves, moves))
 

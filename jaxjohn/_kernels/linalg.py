@@ -1,6 +1,7 @@
 """Small dense linear algebra, always at the dtype's full precision."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -45,13 +46,22 @@ def inverse_cholesky(matrix: Array) -> Array:
     return _invert_lower(lapack.cholesky(matrix))
 
 
-@inverse_cholesky.defjvp
-def _inverse_cholesky_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    upper = inverse_cholesky(*primals)
+@jax.custom_jvp
+def inverse_cholesky_at_identity(matrix: Array) -> Array:
+    """The same where `matrix` is known to be `I`, so that only derivatives need computing."""
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+def _cholesky_rule(function: Any, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """`dU = -U T`, where the upper triangular `T` has `T + T' = U' dM U`."""
+    upper = function(*primals)
     change = small_matmul(upper.T, small_matmul(tangents[0], upper))
-    # Of the symmetric change, all that lies above the diagonal and half of what lies on it.
     mask = jnp.triu(jnp.ones_like(upper)) - jnp.eye(len(upper), dtype=upper.dtype) / 2
     return upper, -small_matmul(upper, (change + change.T) * (mask / 2))
+
+
+for _function in (inverse_cholesky, inverse_cholesky_at_identity):
+    _function.defjvp(functools.partial(_cholesky_rule, _function))
 
 
 @jax.custom_jvp

@@ -30,6 +30,10 @@ class Weighting(NamedTuple):
         """Of one value for each row, those that go with the weights."""
         return take(values, self.indices) if self.indices.size else values
 
+    def only_if(self, condition: Array) -> "Weighting":
+        """The same, with no weight at all unless `condition` holds."""
+        return Weighting(self.indices, jnp.where(condition, self.weights, 0))
+
     def padded(self, length: int) -> "Weighting":
         return Weighting(*(jnp.pad(x, (0, length - len(x))) for x in self))
 

@@ -13,7 +13,7 @@ from jaxjohn._kernels.floats import power_of_two
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.shards import on_any_mesh
-from jaxjohn._lewis.iteration import Lewis, lewis, normalised_weights
+from jaxjohn._lewis.iteration import Lewis, lewis, log_weights, normalised_weights
 
 
 def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
@@ -52,8 +52,7 @@ def _weights(rows: Array, inverse: Array, context: Any) -> tuple[Array, Array]:
     """The weights under `Q^-1`, and the scores of the scaled rows; 1 for a zero row."""
     p, log_sizes = context
     squares = (matmul(rows, inverse) * rows).sum(1)
-    safe = jnp.where(squares > 0, squares, 1)
-    return jnp.where(squares > 0, jnp.exp(p * (log_sizes + jnp.log(safe) / 2)), 0), safe
+    return jnp.exp(log_weights(log_sizes, squares, p)), jnp.where(squares > 0, squares, 1)
 
 
 def _gradient(rows: Array, point: Array, context: Any) -> tuple[Array, None]:

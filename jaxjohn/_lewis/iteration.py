@@ -96,19 +96,24 @@ def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     return Lewis(jnp.where(gap < jnp.inf, weights, jnp.nan), gap, basis)
 
 
+def log_weights(log_sizes: Array, squares: Array, p: Array) -> Array:
+    """The logarithm of `(sizes^2 * squares)^(p/2)`, with a finite derivative at a zero row."""
+    logs = jnp.log(jnp.where(squares > 0, squares, 1))
+    return jnp.where(squares > 0, p * (log_sizes + logs / 2), -jnp.inf)
+
+
 def normalised_weights(
     log_sizes: Array, squares: Array, p: Array, active: Array
 ) -> tuple[Array, Array]:
-    """`(sizes^2 * squares)^(p/2)` scaled to sum to the rank, and the logarithm of the divisor."""
-    exponents = jnp.where(
-        squares > 0, p * (log_sizes + jnp.log(squares + (squares == 0)) / 2), -jnp.inf
-    )
+    """Those weights scaled to sum to the rank, and the logarithm of the divisor."""
+    exponents = log_weights(log_sizes, squares, p)
     rank = active.sum(dtype=squares.dtype)
     excess = jnp.where(rank > 0, jax.nn.logsumexp(exponents) - jnp.log(rank), 0)
     return jnp.exp(exponents - excess), excess
 
 
 def _view(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _View:
+    """`M = I` at the optimum, and the equation's error is at most `max(p/2, 1) |log M|`."""
     whitener, log_volume, p = iterate
     rank, unit = active.sum(dtype=rows.dtype), roundoff(rows)
     white = matmul(rows, whitener)
@@ -126,6 +131,7 @@ def _view(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _V
 
 
 def _step(search: _Search, view: _View, goal: Array) -> _Search:
+    """Move `Q` from `I` to `M^power`, for the secant's `power = <move, change> / |change|^2`."""
     p, unit = view.iterate.p, roundoff(goal)
     fresh = jnp.isinf(search.ceiling)
     accepted = view.value <= search.ceiling + 64 * unit * (

@@ -100,8 +100,11 @@ def _newton(
 ) -> tuple[Array, Array, Array, Array]:
     """A fresh whitener, the centre's move, and the relative change of slacks and multipliers.
 
-    If `balance`, the step also makes the multipliers sum the rows to zero. Positive ones that do
-    prove the polytope bounded.
+    For the rows `B = A sqrt(product) / slack` and `misfit = true_slack / slack - 1`, the move is
+    `-(B'B)^-1 B' (1 - product (misfit + 1)) / sqrt(product)`.
+
+    If `balance`, that 1 beside `misfit` is left out, and the step also makes the multipliers sum
+    the rows to zero. Positive ones that do prove the polytope bounded.
     """
     root = jnp.sqrt(state.product)
     rows = matmul(A, state.affine.factor) * (root / state.slack)[:, None]

@@ -16,7 +16,14 @@ from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._polytopes.analytic_centre import find_interior
 from jaxjohn._polytopes.facets import PrimalDual, first_iterate, next_iterate
-from jaxjohn._polytopes.halfspaces import AffineMap, extent, halfspaces, mapped_rows, slack_error
+from jaxjohn._polytopes.halfspaces import (
+    AffineMap,
+    Halfspaces,
+    extent,
+    halfspaces,
+    mapped_rows,
+    slack_error,
+)
 
 # The gap is infinite while a working set is far from the right one, which may last some steps.
 _PATIENCE = 8
@@ -40,38 +47,72 @@ class _Certificate(NamedTuple):
     error: Array
 
 
+class _Rounded(NamedTuple):
+    """The polytope as `rows @ u <= 1`, in coordinates where it is nearly a ball."""
+
+    base: AffineMap
+    rows: Array
+    slack: Array  # `b - A @ base.center`, by which each row was divided
+    error: Array  # of the rows, relative to 1
+
+
 @standard_promotion()
 def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int) -> PolytopeAnswer:
     """Solve one problem."""
-    A, b, units, finite, infeasible = halfspaces(A, b)
+    polytope = halfspaces(A, b)
+    base, status = _interior(polytope, seed)
+    rounded = _rounded(polytope, base, eps, status == RUNNING)
+    outcome = _optimise(rounded.rows, seed, eps, max_steps, status, rounded.error / 2)
+    return _answer(polytope, rounded, outcome, status == RUNNING)
+
+
+def _interior(polytope: Halfspaces, seed: Array) -> tuple[AffineMap, Array]:
+    """A first ellipsoid inside and `RUNNING`, or the status that says why there is none."""
+    A, b, _, finite, infeasible = polytope
     base, status = find_interior(A, b, _independent(A, seed), finite & ~infeasible)
-    status = verdict(status, (infeasible, Status.NO_INTERIOR), (~finite, Status.NONFINITE))
+    return base, verdict(status, (infeasible, Status.NO_INTERIOR), (~finite, Status.NONFINITE))
 
-    noise = (slack_error(A, b, extent(base)) / (b - matmul(A, base.center))).max()
-    split = (status == RUNNING) & (noise > jnp.maximum(eps / 16, 64 * roundoff(A)))
-    rows, slack = mapped_rows(A, b, base, split)
-    noise *= jnp.where(split, 2.0 ** -extra_bits(A), 1)
-    outcome = _optimise(rows, seed, eps, max_steps, status, noise / 2)
 
-    (affine, weighting), gap, error = outcome.best
-    center = base.center + matmul(base.factor, affine.center)
-    size = extent(AffineMap(base.center, base.factor * extent(affine)))
-    relative_error = slack_error(A, b, size) / (slack * (1 - matmul(rows, affine.center)))
-    shrink = 1 - safe_max(relative_error) - jnp.where(jnp.isfinite(gap), error, noise)
-    factor = matmul(base.factor, affine.factor) * shrink / units[:, None]
-    gap, ending = loop.with_margin(gap, outcome.status, 1 / shrink - 1)
-    found = (status == RUNNING) & (shrink > 0) & all_finite(factor + center / units)
-    cause = jnp.where(shrink > 0, Status.STALLED.value, Status.NO_INTERIOR.value)
-    weighting = weighting._replace(
-        weights=jnp.where(found & jnp.isfinite(gap), weighting.weights, 0)
-    )
+def _rounded(polytope: Halfspaces, base: AffineMap, eps: Array, solvable: Array) -> _Rounded:
+    """A plain product leaves the error `max(slack_error / slack)`. If that matters, split it."""
+    A, b, *_ = polytope
+    error = (slack_error(A, b, extent(base)) / (b - matmul(A, base.center))).max()
+    split = solvable & (error > jnp.maximum(eps / 16, 64 * roundoff(A)))
+    error *= jnp.where(split, 2.0 ** -extra_bits(A), 1)
+    return _Rounded(base, *mapped_rows(A, b, base, split), error)
+
+
+def _safe_share(polytope: Halfspaces, rounded: _Rounded, best: _Certificate) -> Array:
+    """The share of each axis that stays inside under rounding.
+
+    That is `1 - max(slack_error / slack) - error`, with the slacks at the ellipsoid's centre.
+    """
+    (base, rows, slack, error), affine = rounded, best.iterate.affine
+    reach = extent(AffineMap(base.center, base.factor * extent(affine)))
+    slack = slack * (1 - matmul(rows, affine.center))
+    worst = safe_max(slack_error(polytope.A, polytope.b, reach) / slack)
+    return 1 - worst - jnp.where(jnp.isfinite(best.gap), best.error, error)
+
+
+def _answer(
+    polytope: Halfspaces, rounded: _Rounded, outcome: loop.Outcome, solvable: Array
+) -> PolytopeAnswer:
+    """The best ellipsoid in the caller's coordinates, shrunk by its margin."""
+    (affine, weighting), gap, _ = outcome.best
+    base, units, share = rounded.base, polytope.units, _safe_share(polytope, rounded, outcome.best)
+    center = (base.center + matmul(base.factor, affine.center)) / units
+    factor = matmul(base.factor, affine.factor) * share / units[:, None]
+    gap, status = loop.with_margin(gap, outcome.status, 1 / share - 1)
+    found = solvable & (share > 0) & all_finite(factor + center)
+    cause = jnp.where(share > 0, Status.STALLED.value, Status.NO_INTERIOR.value)
+    weighting = weighting.only_if(found & jnp.isfinite(gap))
     return PolytopeAnswer(
-        center=jnp.where(found, center / units, jnp.nan),
+        center=jnp.where(found, center, jnp.nan),
         factor=jnp.where(found, factor, jnp.nan),
-        weights=weighting.dense(len(A)),
+        weights=weighting.dense(len(polytope.A)),
         gap=jnp.where(found, gap, jnp.inf),
         steps=outcome.steps,
-        status=jnp.where(found | (status != RUNNING), ending, cause),
+        status=jnp.where(found | ~solvable, status, cause),
         weighting=weighting,
     )
 
@@ -83,13 +124,13 @@ def _independent(A: Array, seed: Array) -> Array:
 
 
 def _optimise(
-    rows: Array, seed: Array, eps: Array, max_steps: int, status: Array, noise: Array
+    rows: Array, seed: Array, eps: Array, max_steps: int, status: Array, row_error: Array
 ) -> loop.Outcome:
-    """The best fit to `rows @ u <= 1`, where the rows are known to a relative `noise`."""
+    """The best ellipsoid in `rows @ u <= 1`, where the rows are known to a relative `row_error`."""
     target, yes = loop.target(rows, eps), jnp.array(True)
 
     def judge(proposal: tuple[PrimalDual, Array]) -> loop.Judgement:
-        return loop.Judgement(*_certify(rows, proposal[0], noise), yes, yes)
+        return loop.Judgement(*_certify(rows, proposal[0], row_error), yes, yes)
 
     def step(
         proposal: tuple[PrimalDual, Array], judged: loop.Judgement
@@ -106,8 +147,13 @@ def _optimise(
     return loop.iterate(judge, step, (iterate, seed), loop.begin(blank, status=status), limits)
 
 
-def _certify(rows: Array, iterate: PrimalDual, noise: Array) -> tuple[_Certificate, Array]:
-    """The fit's certificate, and every constraint's distance from its centre in radii."""
+def _certify(rows: Array, iterate: PrimalDual, row_error: Array) -> tuple[_Certificate, Array]:
+    """The certificate, and each constraint's clearance `(1 - p'c) / |E'p|`, a distance in radii.
+
+    Scaled by the least clearance `t`, the ellipsoid touches the polytope, and its gap is
+    `exp(bound) / t^2 - 1`. Rounding moves a clearance by `2 u (2 + growth)`, where `growth` is the
+    largest sum of absolute terms in `p'c` and `E'p`, over the slack.
+    """
     (center, factor), weighting = iterate
     slack = 1 - matmul(rows, center)
     clearance = slack / jnp.sqrt(row_scores(rows, factor))
@@ -120,7 +166,7 @@ def _certify(rows: Array, iterate: PrimalDual, noise: Array) -> tuple[_Certifica
     gap = jnp.maximum(jnp.expm1(bound - 2 * jnp.log(nearest)), 0)
     gap = jnp.where(jnp.isnan(gap) | (nearest <= 0), jnp.inf, gap)
     growth = (jnp.abs(polar) * (jnp.abs(center) + jnp.linalg.norm(factor, axis=1))).sum(1).max()
-    error = noise + 2 * roundoff(rows) * (2 + growth)
+    error = row_error + 2 * roundoff(rows) * (2 + growth)
     touching = PrimalDual(AffineMap(center, factor * nearest), weighting._replace(weights=weights))
     return _Certificate(touching, gap, jnp.where(jnp.isfinite(gap), error, 0)), clearance
 

@@ -21,7 +21,7 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._polytopes.derivative import differentiable_polytope
-from jaxjohn._polytopes.halfspaces import slack_error
+from jaxjohn._polytopes.halfspaces import halfspaces, slack_error
 from jaxjohn._working_set.method import WorkingSet
 
 
@@ -114,13 +114,13 @@ def _around(
     eps: Array,
 ) -> InscribedSolution:
     """An ellipsoid is symmetric, so each constraint may as well be mirrored in the centre."""
-    rows, relative_error, finite = _polar_rows(A, b, center)
+    rows, error, finite = _polar_rows(A, b, center)
     answer = differentiable_answer(method, polish, rows, key, eps, None)
-    gap, status = with_margin(answer.gap, answer.status, relative_error / (1 - relative_error))
-    flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(relative_error < 1)
+    gap, status = with_margin(answer.gap, answer.status, error / (1 - error))
+    flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(error < 1)
     causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
     status, found = verdict(status, *causes), jnp.isfinite(gap) & ~flat & ~outside & finite
-    parts = center, answer.inner * jnp.where(found, 1 - relative_error, 0)
+    parts = center, answer.inner * jnp.where(found, 1 - error, 0)
     ellipsoid = Ellipsoid.tree_unflatten(None, [jnp.where(found, x, jnp.nan) for x in parts])
     weights, gap = jnp.where(found, answer.weights, 0), jnp.where(found, gap, jnp.inf)
     return InscribedSolution(ellipsoid, weights, gap, answer.steps, status)
@@ -128,14 +128,14 @@ def _around(
 
 @on_any_mesh
 def _polar_rows(A: Array, b: Array, center: Array) -> tuple[Array, Array, Array]:
-    """`a / slack`, the largest relative noise of a slack, and whether the input is finite.
+    """`a / slack`, the largest relative error of a slack, and whether the input is finite.
 
-    The noise is infinite unless the centre is inside.
+    The error is infinite unless the centre is inside.
     """
-    live = (b != jnp.inf) & ((A != 0).any(1) | ~(b >= 0))
-    A, b = jnp.where(live[:, None], A, 0), jnp.where(live, b, 1)
-    finite = all_finite(A + center) & ~jnp.isnan(b).any()
-    A, center = jnp.where(finite, A, 0), jnp.where(finite, center, 0)
+    A, b, units, finite, infeasible = halfspaces(A, b)
+    finite &= all_finite(center)
+    A, center = A * units, jnp.where(finite, center, 0)
     slack = b - matmul(A, center)
-    noise = jnp.where(slack > 0, slack_error(A, b, jnp.abs(center)) / slack, jnp.inf)
-    return A / jnp.where(slack > 0, slack, 1)[:, None], constant(noise).max(), finite
+    inside = (slack > 0) & ~infeasible
+    error = jnp.where(inside, slack_error(A, b, jnp.abs(center)) / slack, jnp.inf)
+    return A / jnp.where(inside, slack, 1)[:, None], constant(error).max(), finite

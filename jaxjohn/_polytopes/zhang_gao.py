@@ -68,6 +68,13 @@ def _assess(old: _Constraints, point: Point) -> tuple[_Constraints, Point, Conta
 
 
 def _linearise(constraints: _Constraints, point: Point) -> Callable[[Array], Point]:
+    """The Newton step, where `P' Y P = I`.
+
+    With `L L' = (P P')^2 + Z / Y`, squared entry by entry, `s = sqrt(h^2 + z)` and `C = L^-1 S P`:
+
+        r = L^-1 (mu / y - z - 2 s (slack - s)),
+        (2 C'C - I) dx = -P' (y slack) - C' r,    L' dy = r + 2 C dx.
+    """
     (_, rows, slack), (y, z, _) = constraints, point
     size, d = rows.shape
     squares = jnp.square(rows).sum(1)

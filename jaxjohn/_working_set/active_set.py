@@ -121,7 +121,10 @@ def _admit(state: _State, columns: Array) -> _Support:
 
 
 def _newton(support: _Support, active: Array) -> tuple[_Support, Array]:
-    """The support after one step, and whether the step was tiny."""
+    """The support after one step, and whether the step was tiny.
+
+    With `K = B Q^-1 B'` on the rows that have weight, the move solves `(K * K) dw = diag K - 1`.
+    """
     weights, free = support.weights, support.weights > 0
     mapped = small_matmul(_inverse(support, active), support.columns)
     kernel = small_matmul(mapped.T, support.columns)

@@ -47,7 +47,7 @@ def solve_pool(pool: Problem, weights: Array, scores: Array) -> Weighting:
 def _in_rounds(
     pool: Problem, rows: Array, first: ScoredWeights, patient: bool
 ) -> tuple[Weighting, Array]:
-    """The weights, and whether they are final. Unless `patient`, the first slow round is the last."""
+    """The weights, and whether they are final. Unless `patient`, a slow round is the last."""
 
     def advance(old: _State) -> _State:
         problem = pool._replace(rows=rows, seed=pool.seed + old.steps.astype(jnp.uint32))

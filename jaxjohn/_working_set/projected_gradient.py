@@ -69,7 +69,10 @@ def projected_gradient(
 
 
 def _measure(move: Array, before: Array, after: Array, steps: Array) -> tuple[Array, Array]:
-    """The next step size and the gap. Long and short steps in turn beat either kind alone."""
+    """The next step size and the gap. Long and short steps in turn beat either kind alone.
+
+    For the move `s` and the gradient's change `y`, they are `s's / s'y` and `s'y / y'y`.
+    """
     change = jnp.where(move != 0, before - after, 0)
     probe = jnp.where(steps & 1 == 0, move, change)
     distance, curvature, gap = summarise(sums=[probe * move, probe * change], maxima=[after])
