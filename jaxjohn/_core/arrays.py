@@ -1,6 +1,7 @@
 """Turn whatever a caller passes into real arrays and sizes."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -44,7 +45,7 @@ def _host_array(value: Any, name: str) -> np.ndarray:
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
-    """The dtype to compute in: float32 for it and narrower floats, else the widest JAX allows."""
+    """The dtype of a result: float32 for it and narrower floats, else the widest JAX allows."""
     sizes = [x.dtype.itemsize for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)]
     return (
         np.dtype("float32")
@@ -53,16 +54,39 @@ def float_dtype(*arrays: Any) -> np.dtype:
     )
 
 
+def needs_double(data: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Whether float32 could lose digits of `data`, or would lose some of the smaller `others`."""
+    if any(x.dtype.itemsize > 4 or not jnp.issubdtype(x.dtype, jnp.floating) for x in data):
+        return True
+    with np.errstate(over="ignore"):
+        return any(
+            isinstance(x, np.ndarray) and not np.array_equal(x.astype("f"), x, equal_nan=True)
+            for x in others
+        )
+
+
+def converted(array: Any, dtype: np.dtype, name: str | None = None) -> Any:
+    """`array` as `dtype`. If it has a `name`, its columns must be within the dtype's range."""
+    if array.dtype == dtype:
+        return array
+    if name and isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize:
+        check_range(array.reshape(-1, array.shape[-1]), dtype, name)
+    with np.errstate(over="ignore"):
+        return array.astype(dtype)
+
+
 def check_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:
     """Refuse a column that narrowing would turn into infinities or zeros."""
     info = np.finfo(dtype)
-    peak = np.maximum(np.abs(array.max(0).astype(np.longdouble)), np.abs(array.min(0)))
+    peak = np.maximum(
+        np.abs(array.max(0, initial=0).astype(np.longdouble)), np.abs(array.min(0, initial=0))
+    )
     lost = np.isfinite(peak) & ((peak > info.max) | ((peak > 0) & (peak < info.tiny)))
     if lost.any():
         column = int(lost.argmax())
         raise ValueError(
             f"Column {column} of {name} reaches {float(peak[column]):.1e}, which {dtype} cannot "
-            "hold. Rescale it, or use float64 with jax_enable_x64."
+            "hold. Rescale it, or call outside jit, or turn on jax_enable_x64."
         )
 
 

@@ -11,8 +11,11 @@ from jax.custom_batching import custom_vmap
 from jaxjohn._kernels.control import Tree
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh, per_device, split_axes
+from jaxjohn._kernels.staging import is_lean
 
 _SMALLEST_GROUP = 8
+# A batch of up to this many groups runs as one. That is as fast, and there is less to compile.
+_LONE_GROUPS = 4
 
 
 def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree]:
@@ -22,7 +25,15 @@ def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree
     problem wait for the slowest, so it takes them one at a time, or up to `group` together.
     On a mesh, each device does so with its own share of the problems.
     """
-    single = jax.jit(on_any_mesh(function), inline=True)
+    if is_lean():  # one problem on one device
+        return function
+    compiled = jax.jit(on_any_mesh(function), inline=True)
+
+    def single(*args: Any) -> Tree:
+        # A `vmap` rule runs with the mesh spelled out. Doing so always saves a second trace.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return compiled(*args)
+
     solve = custom_vmap(single)
 
     @on_any_mesh
@@ -42,6 +53,8 @@ def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(lockstep, *args))
         if jax.tree.leaves(flags)[0] and split_axes(args, size):
             return per_device(jax.vmap(solve, axes), size, flags, *args)
+        if group >= _SMALLEST_GROUP and size <= _LONE_GROUPS * group:
+            return lockstep(*args)
         return lax.platform_dependent(cpu=in_turn, default=lambda: lockstep(*args))
 
     @solve.def_vmap

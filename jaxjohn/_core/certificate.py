@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxjohn._core.method import Certificate, Problem
@@ -69,4 +70,5 @@ def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[
 def _split_scores(rows: Rows, active: Array, whitening: Whitening) -> Array:
     """Scores that stay accurate for a thin ellipsoid, at four times the cost."""
     fine = jnp.where(active, whitening.fine, 0)
-    return map_blocks(lambda block: row_scores(straighten(whitening, block), fine), rows)
+    split = whitening._replace(refined=np.True_)  # spares a branch, and `I` splits exactly
+    return map_blocks(lambda block: row_scores(straighten(split, block), fine), rows)

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._kernels import staging
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import choose, update_if
+from jaxjohn._kernels.control import batched_like, choose, either
 from jaxjohn._kernels.floats import roundoff
-
-# Beyond this the margin, not the gap, decides the volume, and the result must say so.
-_LARGEST_MARGIN = 1 / 16
 
 
 class Limits(NamedTuple):
@@ -44,6 +42,12 @@ class Outcome(NamedTuple):
     status: Array
 
 
+class _State(NamedTuple):
+    proposal: Any
+    judgement: Judgement | None  # of the proposal, in a loop that begins with a step
+    outcome: Outcome
+
+
 def precision_floor(rows: Rows) -> float:
     return 8 * roundoff(rows) * math.sqrt(rows.shape[1])
 
@@ -65,16 +69,42 @@ def iterate(
     proposal: Any,
     start: Outcome,
     limits: Limits,
+    *,
+    first: Judgement | None = None,
+    once: bool = False,
 ) -> Outcome:
-    """Judge `proposal`, replace it by `step(proposal, judgement)`, and so on."""
+    """Judge `proposal`, replace it by `step(proposal, judgement)`, and so on.
 
-    def advance(state: tuple[Any, Outcome]) -> tuple[Any, Outcome]:
-        judgement = judge(state[0])
-        outcome = record(state[1], judgement, limits)
+    Args:
+        first: stands in for the judgement of a proposal that cannot be the answer. The loop then
+            begins with a step.
+        once: whether one judgement ends it as a rule, so that a lean program needs no loop.
+    """
+
+    def advance(old: _State) -> _State:
+        if old.judgement is not None:
+            proposal = step(old.proposal, old.judgement)
+            judgement = judge(proposal)
+            return _State(proposal, judgement, record(old.outcome, judgement, limits))
+        judgement = judge(old.proposal)
+        outcome = record(old.outcome, judgement, limits)
         running = outcome.status == RUNNING
-        return update_if(running, lambda old: step(old, judgement), state[0]), outcome
+        proposal = either(running, lambda: step(old.proposal, judgement), lambda: old.proposal)
+        return _State(proposal, None, outcome)
 
-    return lax.while_loop(lambda state: state[1].status == RUNNING, advance, (proposal, start))[1]
+    if first is not None:
+        start = start._replace(steps=start.steps + (start.status == RUNNING))
+    if once and staging.is_lean():
+        last = judge(proposal if first is None else step(proposal, first))
+        ending = record(start, last, limits).status
+        staging.rarely((start.status != RUNNING) | (ending != Status.CONVERGED.value))
+        return begin(last.certificate, start.steps, Status.CONVERGED.value)
+    return staging.outer_loop(
+        lambda state: state.outcome.status == RUNNING,
+        advance,
+        batched_like(start.steps, _State(proposal, first, start)),
+        lambda state: (state.outcome.steps, state.outcome.best.gap),
+    ).outcome
 
 
 def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:
@@ -93,16 +123,3 @@ def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:
         (~judgement.finite, Status.NONFINITE),
     )
     return Outcome(best, old.steps + (status == RUNNING), idle, status)
-
-
-def with_margin(gap: Array, status: Array, margin: Array) -> tuple[Array, Array]:
-    """The gap and status to report once the radius has changed by the fraction `margin`.
-
-    A margin that is too large to leave out makes the gap `(1 + gap) (1 + margin)^2 - 1`.
-    """
-    too_large = ~(margin <= _LARGEST_MARGIN)
-    overruled = too_large & (status == Status.CONVERGED.value)
-    return (
-        jnp.where(too_large, (1 + gap) * (1 + margin) ** 2 - 1, gap),
-        jnp.where(overruled, Status.STALLED.value, status),
-    )

@@ -38,6 +38,13 @@ class Start(NamedTuple, Generic[State]):
     weighting: Weighting
     state: State
     steps: Array
+    solved: bool = False  # whether it is the answer as a rule
+    empty: bool = False  # whether it has no weight at all, so that judging it would be a waste
+
+
+def pass_seconds(n: int, d: int) -> float:
+    """Roughly how long two CPU cores take to score n rows."""
+    return n * d * (1.2e-9 + 4e-11 * min(n, d))
 
 
 class Method(abc.ABC, Generic[State]):
@@ -62,6 +69,10 @@ class Method(abc.ABC, Generic[State]):
     def _picks_rows(self, problem: Problem) -> bool:
         """Whether the method reads only a few rows, so that a cloud need not be written out."""
         return False
+
+    @abc.abstractmethod
+    def _seconds(self, n: int, d: int, eps: float) -> float:
+        """Roughly how long a solve takes. It decides how a plain call is padded and watched."""
 
     @abc.abstractmethod
     def _init(self, problem: Problem, weights: Array | None) -> Start[State]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
@@ -65,7 +66,7 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.assess, data, start)[2])
     zero, infinity = jnp.int32(0), jnp.array(jnp.inf, start.y.dtype)
-    return lax.while_loop(
+    return staging.while_loop(
         unfinished, advance, _State(data, start, blank, infinity, zero, zero)
     ).best
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
+from jaxjohn._core.method import pass_seconds
 from jaxjohn._designs.criteria import Experiment
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import update_if
@@ -21,6 +22,13 @@ def set_size(n: int, d: int, cap: float | None) -> int:
     # A power of two, so that most new caps need no new program.
     capped = 0 if cap is None else 2 ** math.ceil(math.log2(3 / cap))
     return newton_capacity(n, d, d * (d + 1) // 2, capped + d + 16)
+
+
+def seconds(n: int, responses: int, d: int, cap: float | None) -> float:
+    """Roughly how long a solve takes: passes, and Newton steps in the smaller of two spaces."""
+    size = set_size(n, d, cap) * responses
+    order = min(size, d * d)
+    return 2e-3 + 10 * pass_seconds(n * responses, d) + size * order * (1e-7 + 2e-10 * order)
 
 
 def first_weighting(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.dtype) -> Weighting:

@@ -53,7 +53,6 @@ def differentiable_design(
     return answer._replace(**with_model(model, data, values, answer)._asdict())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _answer(name: str, size: int, data: Data, key: Array | None, eps: Array) -> DesignAnswer:
     solve = batched(functools.partial(design_answer, name=name, size=size))
     return solve(*data, selection.seed_from(key), eps)

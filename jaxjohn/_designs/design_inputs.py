@@ -1,5 +1,6 @@
 """Check the arguments of the design functions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,28 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxjohn._core.arrays import positive_integer, real_array
+from jaxjohn._core.call import Call
 from jaxjohn._designs.candidates import set_size
+from jaxjohn._designs.derivative import Data
 from jaxjohn._john import inputs
 
 
 def experiment(F: Any, prior: Any) -> tuple[Any, Any]:
-    """`F` as rows or blocks, and `prior` as a matrix in the same dtype."""
+    """`F` as rows or blocks, and `prior` as a matrix."""
     F = real_array(F, "F")
     if F.ndim not in (2, 3) or 0 in F.shape:
         raise ValueError(f"F must have shape (n, d) or (n, r, d), none of them 0, got {F.shape}.")
     d = F.shape[-1]
-    F = (
-        inputs.matrix(F, "F")
-        if F.ndim == 2
-        else inputs.matrix(F.reshape(-1, d), "F").reshape(F.shape)
-    )
+    inputs.matrix(np.empty((1, d)), "F")  # checks the width
     if prior is None:
         return F, None
     prior = real_array(prior, "prior")
     if prior.shape != (d, d):
         raise ValueError(f"prior must have shape {(d, d)}, got {prior.shape}.")
     _spectrum(prior)
-    return F, inputs.matrix(prior, "prior", dtype=F.dtype)
+    return F, prior
 
 
 def _spectrum(prior: Any) -> np.ndarray | None:
@@ -55,21 +54,40 @@ def criterion(name: Any, plain: bool) -> str:
     return "D" if name == "G" else name
 
 
-def cap(max_weight: Any, F: Any) -> tuple[Any, int]:
-    """The cap in the dtype of `F`, and the size of the working set that it calls for."""
-    n, d = F.shape[0], F.shape[-1]
+def cap(max_weight: Any, n: int, dtype: np.dtype) -> Any:
+    """None, or a cap that leaves room for weights on n candidates to sum to 1 in `dtype`."""
     if max_weight is None:
-        return None, set_size(n, d, None)
+        return None
     value = real_array(max_weight, "max_weight")
     if value.shape:
         raise ValueError(f"max_weight must be a scalar, got shape {value.shape}.")
     if isinstance(value, jax.core.Tracer):
-        return jnp.minimum(value.astype(F.dtype), 2), n
-    if not F.dtype.type(min(float(value), 2)) * n >= 1 - np.finfo(F.dtype).eps:
+        return jnp.minimum(value.astype(dtype), 2)
+    if not dtype.type(min(float(value), 2)) * n >= 1 - np.finfo(dtype).eps:
         raise ValueError(
             f"max_weight must be at least 1 / {n} for weights to sum to 1, got {value}."
         )
-    return F.dtype.type(min(float(value), 2)), set_size(n, d, min(float(value), 2))
+    return max(min(float(value), 2), 1 / n)
+
+
+def data(call: Call, F: Any, prior: Any, cap: Any) -> tuple[Data, int]:
+    """The arrays as the solver takes them, and the size of the working set that they call for."""
+    traced = isinstance(cap, jax.core.Tracer)
+    size = call.size if traced else set_size(call.size, F.shape[-1], cap)
+    cap = cap if traced or cap is None else call.dtype.type(cap)
+    return Data(call.rows(F, name="F"), call.array(prior, "prior"), cap), size
+
+
+def without_strays(call: Call, attempt: Callable[[Call], Any], field: str) -> tuple[Call, Any]:
+    """`attempt(call)`, or the same with no padding if any of it was chosen.
+
+    A zero candidate is never better than another, but it can tie when the others are zero too.
+    """
+    result = attempt(call)
+    if call.size > call.n and np.asarray(getattr(result, field))[call.n :].any():
+        call = call.unpadded()
+        result = attempt(call)
+    return call, result
 
 
 def runs(value: Any, F: Any, prior: Any, repeats: Any) -> int:
@@ -80,7 +98,7 @@ def runs(value: Any, F: Any, prior: Any, repeats: Any) -> int:
     if not repeats and count > n:
         raise ValueError(f"runs must be at most the {n} candidates without repeats, got {count}.")
     values = np.zeros(d) if prior is None else _spectrum(prior)
-    unknown = 0 if values is None else int((values <= np.finfo(F.dtype).eps * values[-1]).sum())
+    unknown = 0 if values is None else int((values <= np.finfo(float).eps * values[-1]).sum())
     needed = -(-unknown // (responses[0] if responses else 1))
     if count < needed:
         raise ValueError(f"Too few runs: {d} parameters need at least {needed} here, got {count}.")

@@ -10,13 +10,15 @@ from jax import Array
 
 from jaxjohn._core.arrays import positive_integer
 from jaxjohn._core.batching import batched
+from jaxjohn._core.call import Call
 from jaxjohn._core.implicit import constant
 from jaxjohn._core.status import Certified, describe, warn_unless_converged
 from jaxjohn._designs import design_inputs
 from jaxjohn._designs.derivative import Data
-from jaxjohn._designs.optimal import optimal_weights
+from jaxjohn._designs.optimal import optimal_weights, weights_seconds
 from jaxjohn._designs.runs import Plan, exact_answer
 from jaxjohn._john import inputs
+from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.rows import block_gram
@@ -59,6 +61,7 @@ def exact_design(
     prior: Any = None,
     repeats: bool = True,
     starts: int = 64,
+    progress: bool = False,
 ) -> ExactDesign:
     """How often to run each candidate in an experiment of `runs` runs.
 
@@ -72,6 +75,7 @@ def exact_design(
         prior: information to add to that of all the runs, such as `X' X` of earlier ones.
         repeats: whether a candidate may be run more than once.
         starts: the most starts to search from.
+        progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
         An `ExactDesign`. Outside a JAX trace, one that did not converge also warns.
@@ -84,14 +88,20 @@ def exact_design(
     name = design_inputs.criterion(criterion, plain=False)
     runs = design_inputs.runs(runs, F, prior, repeats)
     plan = Plan(name, runs, bool(repeats), positive_integer(starts, "starts"))
-    cap, size = design_inputs.cap(None if repeats else 1 / runs, F)
-    key, eps = inputs.required_key(key, "exact_design"), inputs.tolerance(None, F.dtype)
-    result = _exact(plan, size, Data(F, prior, cap), key, eps)
+    cap, key = None if repeats else 1 / runs, inputs.required_key(key, "exact_design")
+    weighing = weights_seconds(name, F, prior, cap)
+    call = Call([F], lambda n: weighing(n) + plan.seconds(n, F.shape[1:]), others=[prior])
+    eps = inputs.tolerance(None, call)
+
+    def attempt(call: Call) -> ExactDesign:
+        data, size = design_inputs.data(call, F, prior, cap)
+        return solved(call, _exact, (plan, size), data, key, call.eps(eps), progress=progress)
+
+    result = delivered(*design_inputs.without_strays(call, attempt, "counts"), eps)
     warn_unless_converged(result)
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 @standard_promotion()
 def _exact(plan: Plan, size: int, data: Data, key: Array, eps: Array) -> ExactDesign:
     F, prior, cap = data

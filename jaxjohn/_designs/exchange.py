@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._designs.criteria import Experiment
+from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
@@ -27,10 +28,11 @@ def best_counts(
 
     `experiment` is in coordinates where the optimal `weights` have the information `I`.
     """
+    live = (experiment.leverages() > 0) | (weights > 0)  # zero candidates are padding
 
     def advance(old: _Search) -> _Search:
         rounded = jnp.ceil((runs - (weights > 0).sum() / 2) * weights).astype(jnp.int32)
-        drawn = _drawn(weights, jax.random.fold_in(key, old.starts), runs)
+        drawn = _drawn(weights, live, jax.random.fold_in(key, old.starts), runs)
         counts = jnp.clip(jnp.where(old.starts == 0, rounded, drawn), 0, most)
         counts, loss = _exchanged(experiment, _apportioned(counts, weights, runs, most), runs, most)
         better = (loss < old.loss) | (old.starts == 0)
@@ -40,15 +42,16 @@ def best_counts(
         return (state.starts < starts) & (state.loss > 0)  # no design beats the optimal weights
 
     start = _Search(jnp.zeros(len(weights), jnp.int32), jnp.inf + 0 * weights[0], jnp.int32(0))
-    end = lax.while_loop(unfinished, advance, start)
+    end = staging.while_loop(unfinished, advance, start, lambda s: (s.starts, jnp.expm1(s.loss)))
     return end.counts, end.starts
 
 
-def _drawn(weights: Array, key: Array, runs: int) -> Array:
-    """The runs that rounding leaves in no doubt, and the rest at random."""
+def _drawn(weights: Array, live: Array, key: Array, runs: int) -> Array:
+    """The runs that rounding leaves in no doubt, and the rest at random among `live` candidates."""
     sure = jnp.maximum(jnp.floor(runs * weights).astype(jnp.int32) - 1, 0)
     draws = min(runs, 2 * len(weights))
-    picked = jax.random.choice(key, len(weights), (draws,), p=(weights + weights.mean()) / 2)
+    even = live / live.sum(dtype=weights.dtype)
+    picked = jax.random.choice(key, len(weights), (draws,), p=weights + even)
     return sure.at[picked].add((lax.iota(jnp.int32, draws) < runs - sure.sum()).astype(jnp.int32))
 
 
@@ -105,7 +108,7 @@ def _exchanged(experiment: Experiment, counts: Array, runs: int, most: int) -> t
         return (state.failures < (state.counts > 0).sum()) & (state.exchanges < _MOST_EXCHANGES)
 
     zero = jnp.int32(0)
-    end = lax.while_loop(unfinished, advance, _Walk(counts, *judged(counts), zero, zero, zero))
+    end = staging.while_loop(unfinished, advance, _Walk(counts, *judged(counts), zero, zero, zero))
     return end.counts, end.loss
 
 

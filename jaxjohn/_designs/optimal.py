@@ -1,19 +1,23 @@
 """Optimal experimental designs: the share of the runs for each candidate."""
 
 import dataclasses
-import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjohn._core.arrays import float_dtype
+from jaxjohn._core.call import Call
 from jaxjohn._core.status import Certified, Status, describe, verdict, warn_unless_converged
-from jaxjohn._designs import design_inputs
+from jaxjohn._designs import candidates, design_inputs
 from jaxjohn._designs.derivative import Data, differentiable_design
 from jaxjohn._designs.driver import DesignAnswer
 from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish, polish_eps, polish_for
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._working_set.method import WorkingSet
@@ -54,6 +58,7 @@ def optimal_design(
     prior: Any = None,
     max_weight: float | Array | None = None,
     eps: float | Array | None = None,
+    progress: bool = False,
 ) -> OptimalDesign:
     """The shares of an experiment's runs that estimate a linear model best.
 
@@ -69,6 +74,7 @@ def optimal_design(
         prior: a positive semidefinite matrix of shape (d, d), on the scale of one run.
         max_weight: a cap on every weight, at least 1 / n.
         eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
+        progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
         An `OptimalDesign`. Outside a JAX trace, one that did not converge also warns.
@@ -81,11 +87,29 @@ def optimal_design(
     """
     F, prior = design_inputs.experiment(F, prior)
     name = design_inputs.criterion(criterion, plain=prior is None and max_weight is None)
-    cap, size = design_inputs.cap(max_weight, F)
-    key, eps = inputs.key(key), inputs.tolerance(eps, F.dtype)
-    result = _optimal(name, size, polish_for(WorkingSet(), eps), Data(F, prior, cap), key, eps)
+    cap, key = design_inputs.cap(max_weight, len(F), float_dtype(F)), inputs.key(key)
+    call = Call([F], weights_seconds(name, F, prior, cap), others=[prior])
+    eps = inputs.tolerance(eps, call)
+
+    def attempt(call: Call) -> OptimalDesign:
+        data, size = design_inputs.data(call, F, prior, cap)
+        static = name, size, polish_for(WorkingSet(), eps)
+        return solved(call, _optimal, static, data, key, call.eps(eps), progress=progress)
+
+    result = delivered(*design_inputs.without_strays(call, attempt, "weights"), eps)
     warn_unless_converged(result)
     return result
+
+
+def _is_john(name: str, F: Any, prior: Any, cap: Any) -> bool:
+    return name == "D" and prior is None and cap is None and F.shape[1:-1] in ((), (1,))
+
+
+def weights_seconds(name: str, F: Any, prior: Any, cap: Any) -> Callable[[int], float]:
+    """Roughly how long `optimal_weights` takes for any number of such candidates."""
+    if _is_john(name, F, prior, cap):
+        return inputs.seconds(WorkingSet(), F.shape[-1], None)
+    return lambda n: candidates.seconds(n, math.prod(F.shape[1:-1]), F.shape[-1], cap)
 
 
 def optimal_weights(
@@ -93,7 +117,7 @@ def optimal_weights(
 ) -> DesignAnswer:
     """The plain D-optimal design is the John ellipsoid's, which has a faster method."""
     F, prior, cap = data
-    if name != "D" or prior is not None or cap is not None or F.shape[1:-1] not in ((), (1,)):
+    if not _is_john(name, F, prior, cap):
         data = data._replace(F=F.reshape(len(F), -1, F.shape[-1]))
         return differentiable_design(name, size, polish_eps(polish, F.dtype), data, key, eps)
     d = F.shape[-1]
@@ -111,7 +135,6 @@ def optimal_weights(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 @standard_promotion()
 def _optimal(
     name: str, size: int, polish: Polish, data: Data, key: Array | None, eps: Array

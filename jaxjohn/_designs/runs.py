@@ -1,5 +1,6 @@
 """An exact design: search near the optimal weights, and bound the result against them."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,11 @@ class Plan(NamedTuple):
     runs: int
     repeats: bool
     starts: int
+
+    def seconds(self, n: int, shape: tuple[int, ...]) -> float:
+        """Roughly how long the search takes, among n candidates of this shape."""
+        offers = 4 * self.starts * min(self.runs, shape[-1] ** 2)
+        return offers * (3e-5 + 2e-9 * min(n, _POOL) * math.prod(shape))
 
 
 class Runs(NamedTuple):

@@ -7,10 +7,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import float_dtype, real_array
+from jaxjohn._core.arrays import real_array
+from jaxjohn._core.call import Call, reshaped
+from jaxjohn._core.narrowing import narrow_ellipsoid
+from jaxjohn._core.padding import shared_size
 from jaxjohn._ellipsoid import geometry
 
 
@@ -45,32 +48,33 @@ class Ellipsoid:
                 "center must have shape (..., d) and factor (..., d, d) with d >= 1, "
                 f"got {center.shape} and {factor.shape}."
             )
-        dtype = float_dtype(center, factor)
-        vars(self).update(center=jnp.asarray(center, dtype), factor=jnp.asarray(factor, dtype))
+        call = Call([center, factor], fewest=0)
+        center, factor = _stored(call, call.array(center), call.array(factor))
+        vars(self).update(center=center, factor=factor)
 
     @property
     def matrix(self) -> Array:
         """The `M` of `(x - center)' M (x - center) <= 1`; a pseudo-inverse if it is flat."""
-        return geometry.quadratic_form(self.factor)
+        return self._of_factor(geometry.quadratic_form)
 
     @property
     def log_volume(self) -> Array:
         """The logarithm of the d-dimensional volume, finite even where `volume` overflows."""
-        return geometry.log_volume(self.factor)
+        return self._of_factor(geometry.log_volume)
 
     @property
     def volume(self) -> Array:
         """The d-dimensional volume: zero if the ellipsoid is flat."""
-        return jnp.exp(self.log_volume)
+        return self._of_factor(geometry.volume)
 
     @property
     def axes(self) -> Axes:
         """The pair `(lengths, directions)`. The directions form a rotation, never a mirror."""
-        return Axes(*geometry.principal_axes(self.factor))
+        return Axes(*self._of_factor(geometry.principal_axes))
 
     def contains(self, x: Any) -> Array:
         """Whether each point lies inside. A flat ellipsoid is as thick as rounding error."""
-        return self.squared_mahalanobis(x) <= 1
+        return self._over_points(geometry.contains, x, "x")
 
     def squared_mahalanobis(self, x: Any) -> Array:
         """`(x - center)' M (x - center)`: 1 on the boundary, infinite off a flat ellipsoid."""
@@ -82,46 +86,66 @@ class Ellipsoid:
 
     def affine(self, matrix: Any, shift: Any = None) -> Self:
         """The image under `x -> matrix @ x + shift`, for `matrix` of shape (..., m, d)."""
-        matrix, d = self._like(matrix, "matrix"), self.center.shape[-1]
+        matrix, d = real_array(matrix, "matrix"), self.center.shape[-1]
         if matrix.ndim < 2 or matrix.shape[-1] != d or matrix.shape[-2] == 0:
             raise ValueError(f"matrix must have shape (..., m, {d}), got {matrix.shape}.")
-        center, factor = geometry.linear_image(self.center, self.factor, matrix)
         if shift is not None:
-            shift, m = self._like(shift, "shift"), center.shape[-1]
+            shift, m = real_array(shift, "shift"), matrix.shape[-2]
             if shift.shape[-1:] != (m,):
                 raise ValueError(f"shift must have shape (..., {m}), got {shift.shape}.")
-            center = jnp.add(*jnp.broadcast_arrays(center, shift))
-        return type(self)(center, jnp.broadcast_to(factor, center.shape + center.shape[-1:]))
+        return self._mapped(geometry.affine_image, matrix, shift)
 
     def polar(self) -> Self:
         """`{y : y @ x <= 1 for all x inside}`, within the span if the ellipsoid is flat.
 
         It is unbounded, and so NaN, unless the origin lies strictly inside.
         """
-        return type(self)(*geometry.polar(self.center, self.factor))
+        return self._mapped(geometry.polar)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Points drawn uniformly from the inside, of shape (..., *shape, d)."""
         shape = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
         if any(size < 0 for size in shape):
             raise ValueError(f"shape must not be negative, got {shape}.")
-        points = geometry.sample(self.center, self.factor, key, math.prod(shape))
-        return points.reshape(self.center.shape[:-1] + shape + self.center.shape[-1:])
+        (*batch, d), call, count = self.center.shape, self._call(), math.prod(shape)
+        # The first of many draws are the same as a few alone, but not so for a batch.
+        size = shared_size(count, _seconds(d), 256) if call.local and count and not batch else count
+        points = call.run(geometry.sample, (size,), *self._arrays(call), key, light=True)
+        points = np.asarray(points)[..., :count, :] if call.local else points
+        return self._answer(call, points.reshape(*batch, *shape, d))
 
-    def _like(self, value: Any, name: str) -> Array:
-        return jnp.asarray(real_array(value, name), self.factor.dtype)
+    def _call(self, *others: Any) -> Call:
+        return Call([self.factor], others=others, fewest=0)
 
-    def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Array:
-        points, (*batch, d) = self._like(points, name), self.center.shape
-        if points.ndim == 1:
-            points = points.reshape((1,) * len(batch) + points.shape)
-        leading, own = points.shape[: len(batch)], points.shape[len(batch) : -1]
+    def _arrays(self, call: Call) -> tuple[Any, Any]:
+        return call.array(self.center), call.array(self.factor)
+
+    def _answer(self, call: Call, x: Any) -> Any:
+        """An ellipsoid that needs float64 with x64 off answers in NumPy, where it can stay so."""
+        return np.array(x)[()] if call.narrows else call.place(x)
+
+    def _of_factor(self, function: Callable[..., Any]) -> Any:
+        call = self._call()
+        found = call.run(function, (), call.array(self.factor), light=True)
+        return jax.tree.map(lambda x: self._answer(call, x), found)
+
+    def _mapped(self, function: Callable[..., Any], *args: Any) -> Self:
+        call = self._call(*args)
+        image = call.run(function, (), *self._arrays(call), *map(call.array, args), light=True)
+        return self.tree_unflatten(None, _stored(call, *image))
+
+    def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
+        points, (*batch, d) = real_array(points, name), self.center.shape
+        shape = (1,) * len(batch) + points.shape if points.ndim == 1 else points.shape
+        leading, own = shape[: len(batch)], shape[len(batch) : -1]
         matched = all(size in (1, wanted) for size, wanted in zip(leading, batch, strict=False))
-        if points.ndim <= len(batch) or points.shape[-1] != d or not matched:
+        if len(shape) <= len(batch) or shape[-1] != d or not matched:
             expected = ", ".join(map(str, [*batch, "...", d]))
-            raise ValueError(f"{name} must have shape ({expected}), got {points.shape}.")
-        listed = points.reshape(*leading, math.prod(own), d)
-        return function(self.center, self.factor, listed).reshape((*batch, *own))
+            raise ValueError(f"{name} must have shape ({expected}), got {shape}.")
+        listed = reshaped(points, (*leading, math.prod(own), d))
+        call = Call([self.factor], _seconds(self.center.size), rows=listed, axis=len(batch))
+        values = call.run(function, (), *self._arrays(call), call.rows(listed), light=True)
+        return self._answer(call, reshaped(call.cut(values, len(batch)), (*batch, *own)))
 
     def __repr__(self) -> str:
         if getattr(self.center, "ndim", 1) > 1:
@@ -141,3 +165,18 @@ class Ellipsoid:
         ellipsoid = object.__new__(cls)
         vars(ellipsoid).update(zip(("center", "factor"), leaves, strict=True))
         return ellipsoid
+
+
+def _seconds(coordinates: int) -> Callable[[int], float]:
+    """Roughly how long a number of points takes, against centres with so many coordinates."""
+    return lambda count: 4e-9 * count * coordinates
+
+
+def _stored(call: Call, center: Any, factor: Any) -> tuple[Any, Any]:
+    """JAX arrays, or NumPy's float64 where JAX would round away what sets the ellipsoid."""
+    if call.narrows:
+        center, factor = np.array(center), np.array(factor)
+        if (single := narrow_ellipsoid(center, factor, 0)) is None:
+            return center, factor
+        center, factor = single
+    return call.place(center), call.place(factor)

@@ -3,7 +3,6 @@
 `center` is (..., d), `factor` is (..., d, d), and points are (..., m, d).
 """
 
-import functools
 import math
 from typing import Any
 
@@ -18,9 +17,9 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, regular_inverse, row_scale
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import flat_tolerance
+from jaxjohn._kernels.staging import is_lean
 
 
-@jax.jit
 @on_any_mesh
 @standard_promotion()
 def quadratic_form(factor: Array) -> Array:
@@ -28,13 +27,16 @@ def quadratic_form(factor: Array) -> Array:
     return matmul(inverse.mT, inverse)
 
 
-@jax.jit
 @on_any_mesh
 @standard_promotion()
 def log_volume(factor: Array) -> Array:
     d, scale = factor.shape[-1], row_scale(factor)
     unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
     return unit_ball + _log_determinant(factor / scale) + jnp.log(scale).sum((-2, -1))
+
+
+def volume(factor: Array) -> Array:
+    return jnp.exp(log_volume(factor))
 
 
 @jax.custom_jvp
@@ -55,7 +57,6 @@ def _log_determinant_rule(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 
 @jax.custom_jvp
-@jax.jit
 @on_any_mesh
 @standard_promotion()
 def principal_axes(factor: Array) -> tuple[Array, Array]:
@@ -84,7 +85,6 @@ def _ratio(top: Array, bottom: Array, defined: Array) -> Array:
     return top * jnp.where(defined, 1 / jnp.where(defined, bottom, 1), 0)
 
 
-@jax.jit
 @on_any_mesh
 @standard_promotion()
 def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
@@ -100,6 +100,8 @@ def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
     inside = matmul(offsets, inverse)
     inside += matmul(offsets - matmul(inside, shape), inverse)
     distance = jnp.square(inside).sum(-1)
+    if is_lean():  # which is void for a flat ellipsoid
+        return distance
 
     height = jnp.linalg.norm(offsets - matmul(inside, shape), axis=-1)
     thickness = 8 * math.sqrt(d) * flat_tolerance(factor, d) * jnp.sqrt(jnp.maximum(distance, 1))
@@ -107,7 +109,10 @@ def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
     return jnp.where(unpinned | (height > thickness), jnp.inf, distance)
 
 
-@jax.jit
+def contains(center: Array, factor: Array, points: Array) -> Array:
+    return squared_mahalanobis(center, factor, points) <= 1
+
+
 @on_any_mesh
 @standard_promotion()
 def support(center: Array, factor: Array, directions: Array) -> Array:
@@ -119,10 +124,11 @@ def support(center: Array, factor: Array, directions: Array) -> Array:
     return matmul(directions, center[..., None])[..., 0] + radius
 
 
-@jax.jit
 @on_any_mesh
 @standard_promotion()
-def linear_image(center: Array, factor: Array, matrix: Array) -> tuple[Array, Array]:
+def affine_image(
+    center: Array, factor: Array, matrix: Array, shift: Array | None
+) -> tuple[Array, Array]:
     image = matmul(matrix, factor)
     m, d = image.shape[-2:]
     if m < d:
@@ -131,10 +137,10 @@ def linear_image(center: Array, factor: Array, matrix: Array) -> tuple[Array, Ar
         image = jnp.concatenate(
             [image, jnp.zeros_like(image, shape=(*image.shape[:-1], m - d))], -1
         )
-    return matmul(matrix, center[..., None])[..., 0], image
+    center = matmul(matrix, center[..., None])[..., 0] + (0 if shift is None else shift)
+    return center, jnp.broadcast_to(image, (*center.shape, m))
 
 
-@jax.jit
 @on_any_mesh
 @standard_promotion()
 def polar(center: Array, factor: Array) -> tuple[Array, Array]:
@@ -147,10 +153,9 @@ def polar(center: Array, factor: Array) -> tuple[Array, Array]:
     return (-pull / root**2)[..., 0], (inverse.mT + pull * z.mT / (root * (1 + root))) / root
 
 
-@functools.partial(jax.jit, static_argnums=3)
 @on_any_mesh
 @standard_promotion()
-def sample(center: Array, factor: Array, key: Array, count: int) -> Array:
+def sample(count: int, center: Array, factor: Array, key: Array) -> Array:
     """Uniform in the ball of the factor's row space, so that a flat ellipsoid is covered evenly."""
     shape = lax.stop_gradient(factor / row_scale(factor))
     inverse = pseudoinverse(shape)

@@ -8,16 +8,18 @@ from jax import Array
 
 from jaxjohn._core.batching import batched
 from jaxjohn._core.factors import factors
-from jaxjohn._core.loop import Outcome, with_margin
+from jaxjohn._core.loop import Outcome
+from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Certificate, Method
 from jaxjohn._core.status import Status
 from jaxjohn._john.driver import drive
-from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
 from jaxjohn._kernels.rows import all_finite, gram, spread_like, written_out
 from jaxjohn._kernels.span import Span
+from jaxjohn._kernels.staging import rarely
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import unscaled
 
@@ -55,10 +57,10 @@ def batched_answer(
 @standard_promotion()
 def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: Method) -> Answer:
     """Solve one problem."""
-    return finish(A, *drive(A, seed, eps, method, weights))
+    return finish(A, *drive(A, seed, eps, method, weights), eps)
 
 
-def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
+def finish(A: Rows, span: Span, outcome: Outcome, eps: Array) -> Answer:
     """The ellipsoids of the best weighting, scaled so that they keep their containment.
 
     No row scores above `1 + gap + error`, so the radius is the root of that, times `1 + margin`.
@@ -69,9 +71,11 @@ def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
     radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin)
     inner, outer = inner / radius, outer * radius
 
-    nonfinite = outcome.status == Status.NONFINITE.value
-    failed = nonfinite | ~all_finite(inner * 0 + outer)
-    gap, status = with_margin(best.gap, outcome.status, jnp.where(failed, jnp.inf, margin))
+    nonfinite = rarely(outcome.status == Status.NONFINITE.value)
+    failed = nonfinite | rarely(~all_finite(inner * 0 + outer))
+    rank, d = span.active.sum(dtype=jnp.int32), A.shape[1] - (isinstance(A, Cloud) and A.lifted)
+    margin = jnp.where(failed, jnp.inf, margin + best.error / 2)
+    gap, status = with_margin(best.gap, outcome.status, margin, allowance(eps, d, rank))
     weighting = best.weighting.only_if(~failed)
     return Answer(
         Q=jnp.where(failed, jnp.nan, Q),
@@ -79,7 +83,7 @@ def finish(A: Rows, span: Span, outcome: Outcome) -> Answer:
         inner=jnp.where(failed, jnp.nan, inner),
         outer=jnp.where(failed, jnp.nan, outer),
         gap=gap,
-        rank=jnp.where(nonfinite, 0, span.active.sum(dtype=jnp.int32)),
+        rank=jnp.where(nonfinite, 0, rank),
         steps=outcome.steps,
         status=status,
         origin=jnp.where(failed, jnp.nan, jnp.zeros_like(Q[0])),

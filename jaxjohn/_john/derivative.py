@@ -16,14 +16,13 @@ from jaxjohn._core.method import Method
 from jaxjohn._john.answer import Answer, batched_answer
 from jaxjohn._john.support import (
     Polish,
-    Support,
     find_support,
     polished,
 )
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import batch_max, branch, standard_promotion
-from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, invert_upper, matmul
+from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
 from jaxjohn._kernels.rows import gram, spread_like, take
 from jaxjohn._kernels.shards import alike, on_any_mesh
@@ -45,17 +44,10 @@ def differentiable_answer(
     method: Method, polish: Polish, A: Rows, key: Array | None, eps: Array, weights: Array | None
 ) -> Answer:
     """The driver's answer, which JAX can differentiate in `A` to any order."""
-    answer = _answer(method, *constant((A, key, eps, weights)))
+    answer = batched_answer(method, *constant((A, selection.seed_from(key), eps, weights)))
     values = _Smooth(answer.Q, answer.weights, answer.inner, answer.outer)
     smooth = with_model(functools.partial(_polished_model, polish), A, values, answer)
     return answer._replace(**smooth._asdict())
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _answer(
-    method: Method, A: Rows, key: Array | None, eps: Array, weights: Array | None
-) -> Answer:
-    return batched_answer(method, A, selection.seed_from(key), eps, weights)
 
 
 def _polished_model(polish: Polish, A: Rows, answer: Answer) -> _Smooth:
@@ -77,7 +69,9 @@ def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth
     rows = jnp.where(weighting.weights[:, None] > 0, take(A, weighting.indices), 0)
 
     def on_first(count: int, rows: Array) -> _Smooth:
-        part = _local_model(rows[:count], weighting.weights[:count], answer, gap)
+        part = _local_model(
+            rows[:count], weighting.weights[:count], answer, gap, isinstance(A, Cloud)
+        )
         return part._replace(weights=jnp.pad(part.weights, (0, length - count)))
 
     if length <= _SHORT_WEIGHTING:
@@ -92,36 +86,32 @@ def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth
     return smooth._replace(weights=spread_like(weights, A))
 
 
-def _local_model(rows: Array, held: Array, answer: Answer, gap: Array) -> _Smooth:
+def _local_model(rows: Array, held: Array, answer: Answer, gap: Array, cloud: bool) -> _Smooth:
+    """The factors are Cholesky factors in the support's basis, so they stay triangular.
+
+    With `U` the whitener of the whitened rows, `Q = L L'` for `L = A' W white U`, at any rank. The
+    answer's own factor differs from `L` by its radius and its gap, which count as constant.
+    """
     support = find_support(lax.stop_gradient(rows), held, answer.whitener)
-    white = matmul(rows, support.basis)
-    optimum = Optimum(support.weights, support.weights > 0, gap)
-    weights = stationary(_EQUAL_SCORES, white, optimum)
-    inner, outer = _factors(rows, white, weights, answer, support)
-    return _Smooth(gram(rows, weights), weights, inner, outer)
-
-
-def _factors(
-    rows: Array, white: Array, weights: Array, answer: Answer, support: Support
-) -> tuple[Array, Array]:
-    """The answer's factors, moved by the Cholesky factor of the change, so they stay triangular."""
-    d, k = support.basis.shape
-    inner, outer = (jnp.where(jnp.isfinite(x), x, 0)[:, :k] for x in (answer.inner, answer.outer))
+    white, (d, k) = matmul(rows, support.basis), support.basis.shape
+    weights = stationary(_EQUAL_SCORES, white, Optimum(support.weights, support.weights > 0, gap))
     change = inverse_cholesky_at_identity(gram(white, weights))
+    inner, outer = (jnp.where(jnp.isfinite(x), x, 0) for x in (answer.inner, answer.outer))
+    root = matmul(matmul(rows.T * weights, white), change)
+    outer = matmul(root, matmul(support.basis.T, outer))
 
     def square(x: Array) -> Array:
         return jnp.pad(x, ((0, 0), (0, d - k)))
 
-    def flat() -> tuple[Array, Array]:
-        """The row space moves too, so rebuild the factors from the rows."""
-        exact = square(matmul(matmul(rows.T * weights, white), change))
-        return pseudoinverse(exact).T / answer.radius, exact * answer.radius
+    def solid() -> Array:
+        return square(matmul(inner[:, :k], change))
 
-    def solid() -> tuple[Array, Array]:
-        root = invert_upper(change)
-        return square(matmul(inner, change)), square(matmul(outer, root))
+    def flat() -> Array:
+        """The row space moves too, and the inner ellipsoid must stay in it."""
+        return pseudoinverse(square(root)).T / answer.radius
 
-    return branch((answer.rank < d) & support.active.any(), flat, solid)
+    moved = inner if cloud else branch((answer.rank < d) & support.active.any(), flat, solid)
+    return _Smooth(gram(rows, weights), weights, moved, outer)
 
 
 def _scores(white: Array, weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -9,7 +9,7 @@ from jaxjohn._core import loop
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Certificate, Method, Problem
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.control import batched_like, update_if
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.rows import all_finite, written_out
 from jaxjohn._kernels.span import Span, find_span, own_columns
@@ -41,11 +41,18 @@ def drive(
     def step(proposal: tuple[Weighting, Any], judged: loop.Judgement) -> tuple[Weighting, Any]:
         return method._step(problem, proposal[1], judged.certificate, judged.scores)
 
-    weighting, state, steps = method._init(problem, weights)
-    infinity = jnp.array(jnp.inf, rows.dtype)
-    start = loop.begin(Certificate(weighting, identity_whitening(rows), infinity, infinity), steps)
-    limits = loop.Limits(eps, method.max_steps, loop.precision_floor(rows))
-    return span, loop.iterate(judge, step, (weighting, state), start, limits)
+    start, infinity = method._init(problem, weights), jnp.array(jnp.inf, rows.dtype)
+    blank = Certificate(start.weighting, identity_whitening(rows), infinity, infinity)
+    first = loop.Judgement(blank, jnp.zeros(len(rows), rows.dtype), finite, finite)
+    return span, loop.iterate(
+        judge,
+        step,
+        (start.weighting, start.state),
+        loop.begin(blank, batched_like(span.active, start.steps)),
+        loop.Limits(eps, method.max_steps, loop.precision_floor(rows)),
+        first=first if start.empty else None,
+        once=start.solved,
+    )
 
 
 def _rescaled(weights: Array) -> Array:

@@ -1,25 +1,28 @@
 """The smallest ellipsoid around a cloud of points."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxjohn._core.call import Call
 from jaxjohn._core.method import Method
 from jaxjohn._core.status import Certified, Status, describe, verdict, warn_unless_converged
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john import inputs
 from jaxjohn._john.answer import Answer
 from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish, polish_for
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.staging import rarely
 
 _SAMPLE = 32
 
@@ -58,6 +61,7 @@ def enclosing_ellipsoid(
     center: Any = None,
     method: Method | None = None,
     initial_weights: Any = None,
+    progress: bool = False,
 ) -> EnclosingSolution:
     """The ellipsoid of least volume that contains `points`.
 
@@ -69,7 +73,7 @@ def enclosing_ellipsoid(
 
     Args:
         points: of shape (n, d).
-        key, eps, method, initial_weights: as for `solve`.
+        key, eps, method, initial_weights, progress: as for `solve`.
         mask: n booleans, false for padding. Such points may hold anything, even NaN.
         center: a centre of shape (d,) to keep. By default the best one is found.
 
@@ -80,21 +84,24 @@ def enclosing_ellipsoid(
     >>> result.ellipsoid.center.round(3).tolist(), (32 * result.weights).round(1).tolist()
     ([0.5, 0.5], [9.0, 4.0, 9.0, 10.0])
     """
-    points = inputs.matrix(points, "points")
-    n, d = points.shape
-    rows = jax.ShapeDtypeStruct((n, d + (center is None)), points.dtype)
-    method, key, eps = inputs.settings(method, key, eps, rows)
+    points, method = inputs.matrix(points, "points"), inputs.method(method)
     mask = None if mask is None else inputs.mask(mask, points)
     center = None if center is None else inputs.point(center, points, "center")
     if initial_weights is not None:
         initial_weights = inputs.row_values(initial_weights, points, "initial_weights")
-    polish = polish_for(method, eps)
-    result = _enclose(method, polish, points, center, mask, key, eps, initial_weights)
+    width = points.shape[1] + (center is None)
+    call = Call([points], inputs.seconds(method, width, eps), others=[center])
+    method, key, eps = inputs.settings(method, key, eps, call, width)
+    if mask is None and call.pads:
+        mask = np.ones(call.n, bool)
+    data = call.rows(points, name="points"), call.array(center), call.rows(mask, False)
+    args = *data, key, call.eps(eps), call.rows(initial_weights)
+    result = solved(call, _enclose, (method, polish_for(method, eps)), *args, progress=progress)
+    result = delivered(call, result, eps)
     warn_unless_converged(result)
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 @standard_promotion()
 def _enclose(
     method: Method,
@@ -116,7 +123,7 @@ def _enclose(
     else:
         cloud = Cloud(points, center, mask, lifted=False)
         result = _centred(differentiable_answer(method, polish, cloud, key, eps, weights), cloud)
-    return result if mask is None else _unless_empty(result, mask.any())
+    return result if mask is None else _unless_empty(result, ~rarely(~mask.any()))
 
 
 @on_any_mesh

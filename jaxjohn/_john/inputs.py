@@ -1,6 +1,7 @@
 """Check arguments before any tracing, and say what was expected."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import check_range, float_dtype, real_array
+from jaxjohn._core.arrays import real_array
+from jaxjohn._core.call import Call
+from jaxjohn._core.margins import DEFAULT_EPS
 from jaxjohn._core.method import Method
 from jaxjohn._working_set.method import WorkingSet
 
 # The result alone holds three d x d matrices: 6 GiB in float64 at this width.
 _WIDEST = 2**14
-_DEFAULT_EPS = {np.dtype("float32"): 1e-4, np.dtype("float64"): 1e-6}
+_DEFAULT_METHOD = WorkingSet()
 
 
-def matrix(value: Any, name: str, widest: int | None = _WIDEST, dtype: Any = None) -> Any:
-    """`value` as an n x d array in the dtype that the solve will use."""
+def matrix(value: Any, name: str, widest: int | None = _WIDEST) -> Any:
+    """`value` as an n x d array."""
     array = real_array(value, name)
     if array.ndim != 2 or 0 in array.shape:
         hint = " Use jax.vmap for a batch." if array.ndim > 2 else ""
@@ -29,12 +32,7 @@ def matrix(value: Any, name: str, widest: int | None = _WIDEST, dtype: Any = Non
             f"d = {_WIDEST}. Transpose it if its rows and columns are swapped, or project "
             "the rows onto their span first."
         )
-    dtype = dtype or float_dtype(array)
-    if array.dtype == dtype:
-        return array
-    if isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize:
-        check_range(array, dtype, name)
-    return array.astype(dtype)
+    return array
 
 
 def vector(value: Any, name: str) -> Any:
@@ -42,7 +40,7 @@ def vector(value: Any, name: str) -> Any:
     array = real_array(value, name)
     if array.ndim != 1 or not array.size:
         raise ValueError(f"{name} must have shape (n,) with n >= 1, got {array.shape}.")
-    return array.astype(float_dtype(array))
+    return array
 
 
 def transforms(value: Any, rows: Any, name: str, ndim: int) -> Any:
@@ -50,7 +48,7 @@ def transforms(value: Any, rows: Any, name: str, ndim: int) -> Any:
     array, d = real_array(value, name), rows.shape[1]
     if array.ndim != ndim or array.shape[-2] != d or not array.size:
         raise ValueError(f"{name} must have shape ({'T, ' * (ndim - 2)}{d}, m), got {array.shape}.")
-    return array.astype(rows.dtype)
+    return array
 
 
 def row_values(value: Any, rows: Any, name: str) -> Any:
@@ -58,17 +56,7 @@ def row_values(value: Any, rows: Any, name: str) -> Any:
     array = real_array(value, name)
     if array.shape != rows.shape[:1]:
         raise ValueError(f"{name} must have shape {rows.shape[:1]}, got {array.shape}.")
-    return array if array.dtype == rows.dtype else array.astype(rows.dtype)
-
-
-def constraints(A: Any, b: Any) -> tuple[Any, Any]:
-    """`A` and `b` of `A x <= b`, in the wider of their dtypes."""
-    A, b = real_array(A, "A"), real_array(b, "b")
-    A = matrix(A, "A", dtype=float_dtype(A, b))
-    if isinstance(b, np.ndarray) and b.dtype.itemsize > A.dtype.itemsize:
-        # A huge bound stands for none.
-        b = np.where(b > np.finfo(A.dtype).max, np.inf, b)
-    return A, row_values(b, A, "b")
+    return array
 
 
 def point(value: Any, rows: Any, name: str) -> Any:
@@ -81,12 +69,12 @@ def mask(value: Any, rows: Any) -> Any:
     array = real_array(value, "mask")
     if array.dtype != bool:
         raise TypeError(f"mask must hold booleans, true for rows that count, got {array.dtype}.")
-    return row_values(array, jax.ShapeDtypeStruct(rows.shape, bool), "mask")
+    return row_values(array, rows, "mask")
 
 
-def tolerance(eps: Any, dtype: np.dtype) -> Any:
+def tolerance(eps: Any, call: Call) -> Any:
     """`eps` or its default as a scalar of one fixed type, so that a new value never retraces."""
-    eps = _DEFAULT_EPS[dtype] if eps is None else eps
+    eps, dtype = DEFAULT_EPS[call.result_dtype] if eps is None else eps, call.dtype
     if type(eps) is float and 0 < eps < 1:  # the usual case, kept short for small problems
         return dtype.type(eps)
     array = real_array(eps, "eps")
@@ -122,13 +110,25 @@ def required_key(value: Any, user: str) -> Any:
     return key(value)
 
 
-def settings(method: Any, given_key: Any, eps: Any, rows: Any) -> tuple[Method, Any, Any]:
-    """The method fitted to `rows`, the key and `eps`, with their defaults filled in."""
-    method = WorkingSet() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be None or an instance such as WorkingSet(), got {method!r}.")
-    name, default = type(method).__name__, method._default_eps or _DEFAULT_EPS[rows.dtype]
+def method(value: Any) -> Method:
+    """`value` or the default method."""
+    if not (value is None or isinstance(value, Method)):
+        raise TypeError(f"method must be None or an instance such as WorkingSet(), got {value!r}.")
+    return value or _DEFAULT_METHOD
+
+
+def settings(
+    method: Method, given_key: Any, eps: Any, call: Call, d: int
+) -> tuple[Method, Any, Any]:
+    """The method fitted to the call's rows in d columns, the key and `eps`, with their defaults."""
+    name, default = type(method).__name__, method._default_eps or DEFAULT_EPS[call.result_dtype]
     checked_key = required_key(given_key, name) if method._needs_key() else key(given_key)
-    eps = tolerance(default if eps is None else eps, rows.dtype)
+    eps = tolerance(default if eps is None else eps, call)
     known = default if isinstance(eps, jax.core.Tracer) else float(eps)
-    return method._fitted(rows.shape[0], min(rows.shape), known), checked_key, eps
+    return method._fitted(call.size, min(call.size, d), known), checked_key, eps
+
+
+def seconds(method: Method, d: int, eps: Any) -> Callable[[int], float]:
+    """The method's rough time for any number of rows, from an `eps` that is not yet checked."""
+    rough = eps if isinstance(eps, float) and eps > 0 else 1e-2
+    return lambda n: method._seconds(n, d, rough)

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxjohn._core.call import Call
 from jaxjohn._core.method import Method
 from jaxjohn._core.status import Certified, describe, warn_unless_converged
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
-from jaxjohn._john.support import polish_for
+from jaxjohn._john.results import delivered, solved
+from jaxjohn._john.support import Polish, polish_for
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +52,7 @@ def solve(
     eps: float | Array | None = None,
     method: Method | None = None,
     initial_weights: Any = None,
+    progress: bool = False,
 ) -> Solution:
     """The largest ellipsoid in `{x : |Ax|_inf <= 1}`, and the smallest around the rows `+-a_i`.
 
@@ -67,6 +70,7 @@ def solve(
             `FixedPoint` and `LazyUpdates`.
         method: the algorithm and its options; by default `WorkingSet()`.
         initial_weights: weights of a similar problem to start from, of shape (n,) and any sum.
+        progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
         A `Solution`. Outside a JAX trace, one that did not converge also warns.
@@ -77,12 +81,23 @@ def solve(
 
     Reference: M. J. Todd, Minimum-Volume Ellipsoids: Theory and Algorithms, SIAM, 2016.
     """
-    A = inputs.matrix(A, "A")
-    method, key, eps = inputs.settings(method, key, eps, A)
+    A, method = inputs.matrix(A, "A"), inputs.method(method)
     if initial_weights is not None:
         initial_weights = inputs.row_values(initial_weights, A, "initial_weights")
-    answer = differentiable_answer(method, polish_for(method, eps), A, key, eps, initial_weights)
-    solution = Solution(
+    call = Call([A], inputs.seconds(method, A.shape[1], eps))
+    method, key, eps = inputs.settings(method, key, eps, call, A.shape[1])
+    args = call.rows(A, name="A"), key, call.eps(eps), call.rows(initial_weights)
+    result = solved(call, _solve, (method, polish_for(method, eps)), *args, progress=progress)
+    solution = delivered(call, result, eps)
+    warn_unless_converged(solution)
+    return solution
+
+
+def _solve(
+    method: Method, polish: Polish, A: Array, key: Array | None, eps: Array, weights: Array | None
+) -> Solution:
+    answer = differentiable_answer(method, polish, A, key, eps, weights)
+    return Solution(
         Q=answer.Q,
         weights=answer.weights,
         inscribed=Ellipsoid.tree_unflatten(None, (answer.origin, answer.inner)),
@@ -92,5 +107,3 @@ def solve(
         steps=answer.steps,
         status=answer.status,
     )
-    warn_unless_converged(solution)
-    return solution

@@ -8,29 +8,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.method import Method
+from jaxjohn._core.batching import batched
+from jaxjohn._core.method import Method, Problem
+from jaxjohn._core.programs import is_plain
 from jaxjohn._john.answer import Answer, batched_answer
 from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import row_scores, take
-from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.shards import on_any_mesh, on_every_device
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
+from jaxjohn._working_set.active_set import NEAR, SHARP
 from jaxjohn._working_set.method import WorkingSet
-
-# Up to this gap the weights are close enough to the optimum's as they are.
-_SHARP = 1e-6
-# Up to this gap, no row outside the method's last working set is likely to matter.
-_NEAR = 1e-4
-_take = on_any_mesh(take)
+from jaxjohn._working_set.pool import solve_pool
+from jaxjohn._working_set.sizes import ends_sharply
 
 
 class Polish(enum.Enum):
     """Which rows to solve again before differentiating."""
 
     NONE = enum.auto()
-    WORKING_SET = enum.auto()
+    WORKING_SET = enum.auto()  # near the optimum, no row outside the last one is likely to matter
     ALL = enum.auto()
 
 
@@ -44,25 +44,30 @@ class Support(NamedTuple):
 
 def polish_for(method: Method, eps: Array) -> Polish:
     """Decided before tracing where possible, since each solver compiles for seconds."""
-    if not isinstance(method, WorkingSet) or isinstance(eps, jax.core.Tracer) or eps > 1.01 * _NEAR:
+    if is_plain():  # nothing will be differentiated, and one program then serves every eps
+        return Polish.NONE
+    if not isinstance(method, WorkingSet) or isinstance(eps, jax.core.Tracer) or eps > 1.01 * NEAR:
         return Polish.ALL
-    return Polish.NONE if eps <= _SHARP else Polish.WORKING_SET
+    return Polish.NONE if eps <= SHARP else Polish.WORKING_SET
 
 
 def polish_eps(polish: Polish, dtype: jnp.dtype) -> float | None:
     """For Newton's method, which ends sharply on its working set: the gap to solve again to."""
-    return None if polish is not Polish.ALL else _SHARP if dtype == jnp.float64 else _NEAR
+    return None if polish is not Polish.ALL else SHARP if dtype == jnp.float64 else NEAR
 
 
 def polished(A: Rows, answer: Answer, polish: Polish) -> tuple[Weighting, Array]:
     """A weighting near `answer` whose gap is small enough to tell the support, and that gap."""
     weighting, gap = answer.weighting, answer.gap
-    if polish is not Polish.NONE:
-        weighting, gap = _solve_again(A, answer, polish)
-    sound = jnp.isfinite(answer.gap) & jnp.isfinite(gap)
-    return Weighting(weighting.indices, jnp.where(sound, weighting.weights, 0)), jnp.where(
-        sound, gap, 0
-    )
+    eps = jnp.asarray(max(SHARP / 100, 16 * roundoff(A) * math.sqrt(min(A.shape))), A.dtype)
+    if polish is Polish.ALL:
+        again = batched_answer(WorkingSet(), A, jnp.uint32(0), eps, answer.weights)
+        weighting, gap = again.weighting, again.gap
+    elif polish is Polish.WORKING_SET and not ends_sharply(*A.shape):
+        rows = on_any_mesh(take)(A, weighting.indices)
+        weighting, gap = batched(_solve_again)(rows, weighting, answer.whitener, eps / 2), eps
+    sound = jnp.isfinite(answer.gap) & jnp.isfinite(gap + weighting.weights.sum())
+    return weighting.only_if(sound), jnp.where(sound, gap, 0)
 
 
 def find_support(rows: Array, weights: Array, whitener: Array) -> Support:
@@ -75,16 +80,10 @@ def find_support(rows: Array, weights: Array, whitener: Array) -> Support:
     return Support(weights, matmul(basis, whitener_of(white, weights, active)), active)
 
 
-def _solve_again(A: Rows, answer: Answer, polish: Polish) -> tuple[Weighting, Array]:
-    """The default method, started from the answer, to a gap that separates the support."""
-    start = answer.weighting
-    rows: Rows = A
-    weights = answer.weights
-    if polish is Polish.WORKING_SET:
-        rows, weights = _take(A, start.indices), start.weights
-    eps = jnp.asarray(max(_SHARP / 100, 16 * roundoff(A) * math.sqrt(min(A.shape))), A.dtype)
-    again = batched_answer(WorkingSet(), rows, jnp.uint32(0), eps, weights)
-    if polish is Polish.ALL:
-        return again.weighting, again.gap
-    indices = _take(start.indices, again.weighting.indices)
-    return Weighting(indices, again.weighting.weights), again.gap
+@standard_promotion()
+def _solve_again(rows: Array, start: Weighting, whitener: Array, target: Array) -> Weighting:
+    """The answer's own rows, as one pool. Whitened, they need no span and no certificate."""
+    white = jnp.where((start.weights > 0).any(), matmul(rows, whitener), 0)
+    pool = Problem(white, (whitener != 0).any(0), start.indices[:0], target, jnp.uint32(0))
+    solved = on_every_device(solve_pool, pool, start.weights, jnp.square(white).sum(1))
+    return Weighting(take(start.indices, solved.indices), solved.weights)

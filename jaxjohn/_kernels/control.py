@@ -6,8 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from jaxjohn._kernels.staging import cond, is_lean, rarely
 
 Tree = TypeVar("Tree")
 
@@ -46,13 +49,47 @@ def _given_any_rule(size: int, batched: Any, condition: Array) -> tuple[Array, b
     return condition, True
 
 
-def branch(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
-    """`lax.cond`, except that a batch skips the `rare` route when no problem needs it."""
+def batched_like(reference: Array, tree: Tree) -> Tree:
+    """`tree` itself. Under `vmap` all of it gets the batch axis, if `reference` has one.
+
+    A loop whose length varies in a batch carries nothing else, but `vmap` finds that out by
+    tracing the body again and again. Nested loops multiply those traces.
+    """
+    return tree if is_lean() else _batched_like(reference, tree)
+
+
+@custom_vmap
+def _batched_like(reference: Array, tree: Any) -> Any:
+    return tree
+
+
+@_batched_like.def_vmap
+def _batched_like_rule(size: int, batched: Any, reference: Array, tree: Any) -> tuple[Any, Any]:
+    def spread(x: Array, has_axis: bool) -> Array:
+        return x if has_axis else lax.broadcast(x, (size,))
+
+    return jax.tree.map(spread, tree, batched[1]), jax.tree.map(lambda _: True, tree)
+
+
+def either(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`lax.cond`, except that a batch skips `if_true` when no problem needs it."""
+    if isinstance(condition, np.bool_):
+        return if_true() if condition else if_false()
+    if is_lean():
+        return cond(condition, if_true, if_false)
     return lax.cond(
-        batch_max(condition), lambda: choose(_given_any(condition), rare(), usual()), usual
+        batch_max(condition), lambda: choose(_given_any(condition), if_true(), if_false()), if_false
     )
 
 
+def branch(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+    """`either`, where ordinary input never needs `rare`. A lean program leaves it out."""
+    if is_lean():
+        rarely(condition)
+        return usual()
+    return either(condition, rare, usual)
+
+
 def update_if(condition: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`update(value)` where `condition` holds, and `value` elsewhere."""
+    """`update(value)` in the rare case that `condition` holds, and `value` elsewhere."""
     return branch(condition, lambda: update(value), lambda: value)

@@ -48,7 +48,6 @@ def unthreaded(routine: Callable[[Array], Any], cubes: int) -> Callable[[Array],
 cholesky = unthreaded(lambda x: lax.linalg.cholesky(x.mT, symmetrize_input=False), 1)
 qr = unthreaded(jnp.linalg.qr, 4)
 triangle_of_qr = unthreaded(lambda x: jnp.linalg.qr(x, mode="r"), 4)
-inverse = unthreaded(jnp.linalg.inv, 4)
 determinant = unthreaded(jnp.linalg.det, 4)
 svd = unthreaded(jnp.linalg.svd, 32)
 eigh = unthreaded(lambda x: jnp.linalg.eigh(x, symmetrize_input=False), 32)

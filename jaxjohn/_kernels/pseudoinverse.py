@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff
-from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.linalg import invert_upper, matmul
+from jaxjohn._kernels.staging import is_lean, rarely
 
 
 def row_scale(factor: Array) -> Array:
@@ -22,9 +23,18 @@ def row_scale(factor: Array) -> Array:
     return jnp.where(norm > 0, power_of_two(norm * peak), 1)
 
 
-@jax.custom_jvp
 def pseudoinverse(factor: Array) -> Array:
     """The Moore-Penrose inverse, with the rank judged after scaling the rows."""
+    if not is_lean():
+        return _pseudoinverse(factor)
+    inverse = regular_inverse(factor / (scale := row_scale(factor)))
+    # The scaled factor's norm is below 2 sqrt(d), so this bounds its condition number.
+    rarely(~(jnp.square(inverse).sum() * factor.shape[-1] < 1 / roundoff(factor)))
+    return inverse / scale.mT
+
+
+@jax.custom_jvp
+def _pseudoinverse(factor: Array) -> Array:
     scale, d = row_scale(factor), factor.shape[-1]
     finite = jnp.isfinite(factor).all((-2, -1), keepdims=True)
     left, values, right = lapack.svd(jnp.where(finite, factor / scale, 0))
@@ -35,7 +45,7 @@ def pseudoinverse(factor: Array) -> Array:
     return jnp.where(finite, inverse - matmul(matmul(inverse, normals), normals.mT), jnp.nan)
 
 
-@pseudoinverse.defjvp
+@_pseudoinverse.defjvp
 def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """The derivative at constant rank (Golub and Pereyra), finite where an SVD's is not."""
     (factor,), (change,) = primals, tangents
@@ -55,7 +65,8 @@ def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 def regular_inverse(factor: Array) -> Array:
     """The inverse of a factor that is known not to be flat, at a fraction of the cost."""
-    return lapack.inverse(factor)
+    basis, triangle = lapack.qr(factor)
+    return matmul(basis, invert_upper(triangle)).mT
 
 
 @regular_inverse.defjvp

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import selection
+from jaxjohn._kernels import selection, staging
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.control import batched_like, update_if
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.rows import all_finite, gram, row_scores, take, written_out
@@ -51,7 +51,7 @@ def find_span(A: Rows, seed: Array) -> Span:
     identity, zero = jnp.eye(d, dtype=A.dtype), jnp.zeros((), A.dtype)
     full = Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
     doubtful = ~_clearly_independent(A, anchors)
-    if not sampled:
+    if not sampled or staging.is_lean():
         return update_if(doubtful, lambda _: _eliminate(A, anchors)[0], full)
     return _search(A, full, doubtful)
 
@@ -163,7 +163,7 @@ def _eliminate(A: Rows, indices: Array) -> tuple[Span, Array]:
 
     empty = jnp.zeros((k, d), rows.dtype)
     start = _Elimination(rows / scale, empty, slots, jnp.full_like(slots, -1), jnp.int32(0))
-    end = lax.while_loop(unfinished, pivot, start)
+    end = staging.while_loop(unfinished, pivot, batched_like(rows, start))
     columns = slots if k == d else jnp.maximum(end.pivot_columns, 0)
     # Noise would tie unrelated columns together, and their units could magnify it without limit.
     kept = jnp.abs(end.expansion) > tolerance / d

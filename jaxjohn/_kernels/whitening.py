@@ -1,15 +1,16 @@
 """Coordinates in which weighted rows have the identity as their Gram matrix."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.control import batched_like, update_if
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.rows import gram
+from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.weightings import Weighting, fold
 
 _MOST_REFINEMENTS = 8
@@ -23,9 +24,9 @@ class Whitening(NamedTuple):
 
     scale: Array
     gram: Array  # of the weighted rows `a / scale`, inactive columns included
-    coarse: Array
+    coarse: Array | None  # None in a lean program, which never refines
     fine: Array
-    refined: Array  # whether `coarse` is anything but the identity
+    refined: Any  # whether `coarse` is anything but the identity
     valid: Array  # false if the weighted rows are singular to working precision
 
 
@@ -38,7 +39,8 @@ class _Refinement(NamedTuple):
 def identity_whitening(rows: Rows) -> Whitening:
     """The whitening that changes nothing and is not yet valid."""
     identity, no = jnp.eye(rows.shape[1], dtype=rows.dtype), jnp.array(False)
-    return Whitening(jnp.ones(rows.shape[1], rows.dtype), identity, identity, identity, no, no)
+    coarse = None if is_lean() else identity
+    return Whitening(jnp.ones(rows.shape[1], rows.dtype), identity, coarse, identity, no, no)
 
 
 def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | float) -> Whitening:
@@ -49,32 +51,37 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
     """
     size, unit = len(active), roundoff(rows)
 
-    def refine(state: _Refinement) -> _Refinement:
-        first, old = state.steps == 0, state.whitening
-        usable = ~first & jnp.isfinite(old.fine[-1, -1])
-        coarse = jnp.where(usable, scaled_transform(old), old.coarse)
-        whitening = old._replace(coarse=coarse, refined=old.refined | usable)
+    def factored(old: Whitening, shift: Array | float) -> Whitening:
         matrix = fold(
-            lambda total, chunk, weights: total + gram(straighten(whitening, chunk), weights),
-            jnp.zeros_like(coarse),
+            lambda total, chunk, weights: total + gram(straighten(old, chunk), weights),
+            jnp.zeros_like(old.fine),
             rows,
             weighting,
         )
-        shift = jnp.where(first | usable, 0, 16 * state.shift + 4 * size * unit)
         regular = regularise(matrix, active, shift)
         fine = inverse_cholesky(regular)
         valid = (shift == 0) & (inflation(regular, fine) < size + jnp.maximum(accuracy / unit, 4))
-        whitening = whitening._replace(
-            gram=jnp.where(first, matrix, old.gram), fine=fine, valid=valid
-        )
-        return _Refinement(whitening, shift, state.steps + 1)
+        return old._replace(gram=matrix, fine=fine, valid=valid)
 
-    whitening = identity_whitening(rows)._replace(scale=_weighted_scale(rows, weighting))
-    start = _Refinement(whitening, jnp.zeros((), rows.dtype), jnp.int32(0))
-    end = lax.while_loop(
-        lambda s: ~s.whitening.valid & (s.steps < _MOST_REFINEMENTS), refine, start
-    )
-    return end.whitening
+    def refine(state: _Refinement) -> _Refinement:
+        first, old = state.steps == 0, state.whitening
+        assert old.coarse is not None
+        usable = ~first & jnp.isfinite(old.fine[-1, -1])
+        coarse = jnp.where(usable, scaled_transform(old), old.coarse)
+        shift = jnp.where(first | usable, 0, 16 * state.shift + 4 * size * unit)
+        new = factored(old._replace(coarse=coarse, refined=old.refined | usable), shift)
+        new = new._replace(gram=jnp.where(first, new.gram, old.gram))
+        return _Refinement(new, shift, state.steps + 1)
+
+    def unfinished(state: _Refinement) -> Array:
+        return ~state.whitening.valid & (state.steps < _MOST_REFINEMENTS)
+
+    blank = identity_whitening(rows)._replace(scale=_weighted_scale(rows, weighting))
+    if is_lean():
+        once = factored(blank, 0)
+        return once._replace(valid=~rarely(~once.valid))
+    start = _Refinement(blank, jnp.zeros((), rows.dtype), jnp.int32(0))
+    return lax.while_loop(unfinished, refine, batched_like(blank.scale, start)).whitening
 
 
 def _weighted_scale(rows: Rows, weighting: Weighting) -> Array:
@@ -113,9 +120,10 @@ def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
 
 def straighten(whitening: Whitening, rows: Array) -> Array:
     """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
-    return update_if(
-        whitening.refined, lambda x: accurate_matmul(x, whitening.coarse), rows / whitening.scale
-    )
+    scaled, coarse = rows / whitening.scale, whitening.coarse
+    if coarse is None:
+        return scaled
+    return update_if(whitening.refined, lambda x: accurate_matmul(x, coarse), scaled)
 
 
 def whitened(whitening: Whitening, active: Array, rows: Array) -> Array:
@@ -125,7 +133,7 @@ def whitened(whitening: Whitening, active: Array, rows: Array) -> Array:
 
 def scaled_transform(whitening: Whitening) -> Array:
     """The whitening as one matrix that acts on `a / scale`."""
-    return matmul(whitening.coarse, whitening.fine)
+    return whitening.fine if whitening.coarse is None else matmul(whitening.coarse, whitening.fine)
 
 
 def transform(whitening: Whitening, active: Array) -> Array:

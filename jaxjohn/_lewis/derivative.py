@@ -17,14 +17,9 @@ from jaxjohn._lewis.iteration import Lewis, lewis, log_weights, normalised_weigh
 
 
 def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
-    answer = _answer(*constant((A, p, eps)))
+    answer = batched(lewis)(*constant((A, p, eps)))
     weights = with_model(lambda A, context: _model(A, *context), A, answer.weights, (p, answer))
     return answer._replace(weights=weights)
-
-
-@jax.jit
-def _answer(A: Array, p: Array, eps: Array) -> Lewis:
-    return batched(lewis)(A, p, eps)
 
 
 @jax.jit

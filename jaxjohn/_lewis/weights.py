@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxjohn._core.arrays import real_array
+from jaxjohn._core.call import Call
+from jaxjohn._core.method import pass_seconds
+from jaxjohn._core.narrowing import shows
 from jaxjohn._john import inputs
 from jaxjohn._john.solve import solve
 from jaxjohn._lewis.derivative import differentiable_lewis
@@ -38,22 +41,30 @@ def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Arra
     Reference: M. B. Cohen and R. Peng, l_p Row Sampling by Lewis Weights, STOC 2015.
     """
     A, p = inputs.matrix(A, "A"), _exponent(p)
-    tolerance = inputs.tolerance(eps, A.dtype)
+    call = Call([A], lambda n: 30 * (1e-4 + pass_seconds(n, A.shape[1])))
+    tolerance = inputs.tolerance(eps, call)
     if p == 2:
         return leverage_scores(A)
     if p == math.inf:
         solution = solve(A, eps=tolerance)
         return _unless_useless(solution.weights, solution.gap, tolerance)
     if eps is None:
-        tolerance = A.dtype.type(
-            min(max(float(tolerance), 8 * float(np.finfo(A.dtype).eps) * p * p), _USELESS)
-        )
-    weights, gap, _ = differentiable_lewis(A, A.dtype.type(p), tolerance)
-    if not isinstance(gap, jax.core.Tracer) and not gap <= tolerance:
+        rounding = 8 * float(np.finfo(call.dtype).eps) * p * p
+        tolerance = call.dtype.type(min(max(float(tolerance), rounding), _USELESS))
+    args = call.rows(A, name="A"), call.dtype.type(p), call.eps(tolerance)
+    weights, gap = call.run(_lewis, (), *args)
+    if not call.plain:
+        return weights
+    if not (gap := np.asarray(gap)) <= tolerance:
         cause = "Use a larger eps, or float64." if gap < math.inf else "Is A finite?"
         message = f"jaxjohn: the Lewis weights hold only to {gap:.1e}. {cause}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return _unless_useless(weights, gap, tolerance)
+    return call.deliver(call.cut(weights), double=not shows(tolerance))
+
+
+def _lewis(A: Array, p: Array, eps: Array) -> tuple[Array, Array]:
+    weights, gap, _ = differentiable_lewis(A, p, eps)
+    return _unless_useless(weights, gap, eps), gap
 
 
 def _exponent(p: Any) -> float:
@@ -65,6 +76,7 @@ def _exponent(p: Any) -> float:
     return float(value)
 
 
-@jax.jit
-def _unless_useless(weights: Array, gap: Array, eps: Array) -> Array:
-    return jnp.where(gap <= jnp.maximum(eps, _USELESS), weights, jnp.nan)
+def _unless_useless(weights: Any, gap: Any, eps: Any) -> Any:
+    if isinstance(gap, jax.core.Tracer):
+        return jnp.where(gap <= jnp.maximum(eps, _USELESS), weights, jnp.nan)
+    return weights if np.asarray(gap) <= max(eps, _USELESS) else weights * np.nan

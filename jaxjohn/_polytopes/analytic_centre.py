@@ -9,9 +9,10 @@ the centre from running away. After that, only an unbounded polytope lets it.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._kernels import staging
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.whitening import regularise
@@ -81,7 +82,7 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
     start = _State(
         affine, slack, jnp.ones_like(b), shift, no, affine.center, jnp.int32(0), jnp.int32(RUNNING)
     )
-    end = lax.while_loop(lambda state: wanted & (state.status == RUNNING), advance, start)
+    end = staging.while_loop(lambda state: wanted & (state.status == RUNNING), advance, start)
     return end.affine, jnp.where(end.status == Status.CONVERGED.value, RUNNING, end.status)
 
 

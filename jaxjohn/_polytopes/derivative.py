@@ -29,19 +29,20 @@ def differentiable_polytope(
     A: Array, b: Array, key: Array | None, eps: Array, max_steps: int, polish: float | None
 ) -> PolytopeAnswer:
     """The driver's answer. Its derivative is taken after solving to `polish`, if that is given."""
-    answer = _answer(*constant((A, b, key, eps)), max_steps)
+    answer = _answer(max_steps, *constant((A, b, key, eps)))
     values = _Smooth(answer.center, answer.factor, answer.weights)
 
     def model(data: tuple[Array, Array], answer: PolytopeAnswer) -> _Smooth:
         if polish:
-            answer = _answer(*constant(data), None, data[0].dtype.type(polish), max_steps)
+            answer = _answer(
+                max_steps, constant(data[0]), constant(data[1]), None, data[0].dtype.type(polish)
+            )
         return _model(*data, answer)
 
     return answer._replace(**with_model(model, (A, b), values, answer)._asdict())
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _answer(A: Array, b: Array, key: Array | None, eps: Array, max_steps: int) -> PolytopeAnswer:
+def _answer(max_steps: int, A: Array, b: Array, key: Array | None, eps: Array) -> PolytopeAnswer:
     solve = batched(functools.partial(polytope_answer, max_steps=max_steps))
     return solve(A, b, selection.seed_from(key), eps)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._core import loop
+from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion
@@ -13,6 +14,7 @@ from jaxjohn._kernels.floats import extra_bits, roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
 from jaxjohn._kernels.rows import accumulate, all_finite, gram, row_scores, safe_max, take
 from jaxjohn._kernels.span import find_span
+from jaxjohn._kernels.staging import rarely
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._polytopes.analytic_centre import find_interior
 from jaxjohn._polytopes.facets import PrimalDual, first_iterate, next_iterate
@@ -63,7 +65,7 @@ def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int)
     base, status = _interior(polytope, seed)
     rounded = _rounded(polytope, base, eps, status == RUNNING)
     outcome = _optimise(rounded.rows, seed, eps, max_steps, status, rounded.error / 2)
-    return _answer(polytope, rounded, outcome, status == RUNNING)
+    return _answer(polytope, rounded, outcome, status == RUNNING, eps)
 
 
 def _interior(polytope: Halfspaces, seed: Array) -> tuple[AffineMap, Array]:
@@ -95,15 +97,16 @@ def _safe_share(polytope: Halfspaces, rounded: _Rounded, best: _Certificate) -> 
 
 
 def _answer(
-    polytope: Halfspaces, rounded: _Rounded, outcome: loop.Outcome, solvable: Array
+    polytope: Halfspaces, rounded: _Rounded, outcome: loop.Outcome, solvable: Array, eps: Array
 ) -> PolytopeAnswer:
     """The best ellipsoid in the caller's coordinates, shrunk by its margin."""
     (affine, weighting), gap, _ = outcome.best
     base, units, share = rounded.base, polytope.units, _safe_share(polytope, rounded, outcome.best)
     center = (base.center + matmul(base.factor, affine.center)) / units
     factor = matmul(base.factor, affine.factor) * share / units[:, None]
-    gap, status = loop.with_margin(gap, outcome.status, 1 / share - 1)
-    found = solvable & (share > 0) & all_finite(factor + center)
+    allowed = allowance(eps, len(center), len(center))
+    gap, status = with_margin(gap, outcome.status, 1 / share - 1, allowed)
+    found = ~rarely(~(solvable & (share > 0) & all_finite(factor + center)))
     cause = jnp.where(share > 0, Status.STALLED.value, Status.NO_INTERIOR.value)
     weighting = weighting.only_if(found & jnp.isfinite(gap))
     return PolytopeAnswer(
@@ -144,7 +147,9 @@ def _optimise(
         iterate._replace(affine=iterate.affine._replace(factor=inside)), infinity, infinity
     )
     limits = loop.Limits(eps, max_steps, loop.precision_floor(rows), _PATIENCE)
-    return loop.iterate(judge, step, (iterate, seed), loop.begin(blank, status=status), limits)
+    proposal, start = (iterate, seed), loop.begin(blank, status=status)
+    once = len(iterate.weighting.indices) == len(rows)
+    return loop.iterate(judge, step, proposal, start, limits, first=judge(proposal), once=once)
 
 
 def _certify(rows: Array, iterate: PrimalDual, row_error: Array) -> tuple[_Certificate, Array]:

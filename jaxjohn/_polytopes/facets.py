@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
+from jaxjohn._core.method import pass_seconds
 from jaxjohn._core.primal_dual import SHARP, round_tolerance
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.linalg import matmul
@@ -24,6 +25,12 @@ class PrimalDual(NamedTuple):
 
     affine: AffineMap
     weighting: Weighting
+
+
+def seconds(n: int, d: int) -> float:
+    """Roughly how long a solve takes: some tens of passes, and as many Newton steps."""
+    size = newton_capacity(n, d, d * (d + 3) // 2)
+    return 3e-4 + 30 * pass_seconds(n, d) + size**2 * (1e-7 + 2e-10 * size)
 
 
 def first_iterate(rows: Array) -> PrimalDual:

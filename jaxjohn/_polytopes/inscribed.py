@@ -1,28 +1,34 @@
 """The largest ellipsoid inside any polytope."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxjohn._core.call import Call
 from jaxjohn._core.implicit import constant
-from jaxjohn._core.loop import with_margin
+from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Method
 from jaxjohn._core.status import Certified, Status, describe, verdict, warn_unless_converged
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish, polish_eps, polish_for
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._polytopes.derivative import differentiable_polytope
+from jaxjohn._polytopes.facets import seconds
 from jaxjohn._polytopes.halfspaces import halfspaces, slack_error
 from jaxjohn._working_set.method import WorkingSet
+
+# Up to here all rows are solved at once, which costs less than choosing among padded ones.
+_FEWEST_ROWS = 64
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +62,7 @@ def inscribed_ellipsoid(
     eps: float | Array | None = None,
     center: Any = None,
     method: Method | None = None,
+    progress: bool = False,
 ) -> InscribedSolution:
     """The ellipsoid of greatest volume inside `{x : A x <= b}`.
 
@@ -73,6 +80,7 @@ def inscribed_ellipsoid(
         eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
         center: a centre of shape (d,) to keep. By default the best one is found.
         method: a `WorkingSet`, for its `max_steps`. A fixed centre takes any method of `solve`.
+        progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
         An `InscribedSolution`. Outside a JAX trace, one that did not converge also warns.
@@ -84,25 +92,33 @@ def inscribed_ellipsoid(
     Reference: Y. Zhang and L. Gao, On Numerical Solution of the Maximum Volume Ellipsoid Problem,
     SIAM Journal on Optimization 14(1), 2003.
     """
-    A, b = inputs.constraints(A, b)
-    if center is None and isinstance(method, Method) and not isinstance(method, WorkingSet):
-        raise ValueError(f"A free centre needs method=None or a WorkingSet, got {method}.")
-    method, key, eps = inputs.settings(method, key, eps, A)
-    polish = polish_for(method, eps)
-    if center is None:
-        sharp = polish_eps(polish, A.dtype)
-        answer = differentiable_polytope(A, b, key, eps, method.max_steps, sharp)
-        ellipsoid = Ellipsoid.tree_unflatten(None, (answer.center, answer.factor))
-        result = InscribedSolution(
-            ellipsoid, answer.weights, answer.gap, answer.steps, answer.status
-        )
+    A, method = inputs.matrix(A, "A"), inputs.method(method)
+    b, d = inputs.row_values(b, A, "b"), A.shape[1]
+    if center is not None:
+        center = inputs.point(center, A, "center")
+        call = Call([A, b], inputs.seconds(method, d, eps), others=[center])
+    elif isinstance(method, WorkingSet):
+        call = Call([A, b], lambda n: seconds(n, d), fewest=_FEWEST_ROWS)
     else:
-        result = _around(method, polish, A, b, inputs.point(center, A, "center"), key, eps)
+        raise ValueError(f"A free centre needs method=None or a WorkingSet, got {method}.")
+    method, key, eps = inputs.settings(method, key, eps, call, d)
+    # A bound that is too large for the dtype turns into infinity, and so stands for none.
+    args = call.rows(A, name="A"), call.rows(b, np.inf), call.array(center), key, call.eps(eps)
+    function, static = _free if center is None else _around, (method, polish_for(method, eps))
+    result = solved(call, function, static, *args, progress=progress)
+    result = delivered(call, result, eps, "inscribed")
     warn_unless_converged(result)
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def _free(
+    method: Method, polish: Polish, A: Array, b: Array, _: None, key: Array | None, eps: Array
+) -> InscribedSolution:
+    answer = differentiable_polytope(A, b, key, eps, method.max_steps, polish_eps(polish, A.dtype))
+    ellipsoid = Ellipsoid.tree_unflatten(None, (answer.center, answer.factor))
+    return InscribedSolution(ellipsoid, answer.weights, answer.gap, answer.steps, answer.status)
+
+
 @standard_promotion()
 def _around(
     method: Method,
@@ -116,7 +132,8 @@ def _around(
     """An ellipsoid is symmetric, so each constraint may as well be mirrored in the centre."""
     rows, error, finite = _polar_rows(A, b, center)
     answer = differentiable_answer(method, polish, rows, key, eps, None)
-    gap, status = with_margin(answer.gap, answer.status, error / (1 - error))
+    margin, allowed = error / (1 - error), allowance(eps, len(center), len(center))
+    gap, status = with_margin(answer.gap, answer.status, margin, allowed)
     flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(error < 1)
     causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
     status, found = verdict(status, *causes), jnp.isfinite(gap) & ~flat & ~outside & finite

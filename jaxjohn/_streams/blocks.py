@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._core.arrays import check_range, float_dtype, real_array
+from jaxjohn._core.arrays import check_range, real_array
+from jaxjohn._core.call import Call
 
 _BLOCK_ENTRIES = 2**23
 _FEWEST_ROWS = 1024
@@ -46,7 +47,7 @@ def checked(chunk: Any, name: str, like: Any) -> Any:
     if chunk.ndim != 2 or chunk.shape[1] == 0 or width not in ("d", chunk.shape[1]):
         raise ValueError(f"{name} must have shape (rows, {width}), got {chunk.shape}.")
     chunk = scipy.sparse.csr_array(chunk) if scipy.sparse.issparse(chunk) else chunk
-    dtype = float_dtype(chunk) if like is None else like.dtype
+    dtype = Call([np.empty((1, 1), chunk.dtype)]).dtype if like is None else like.dtype
     try:
         with np.errstate(over="raise", under="raise"):
             return chunk.astype(dtype, copy=False)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjohn._core.programs import bounded
 from jaxjohn._kernels.linalg import matmul
 
 
@@ -20,7 +20,7 @@ def checksum(rows: Any) -> tuple[Any, Any]:
     return _hash(rows @ probe), np.isfinite(rows.data).all()
 
 
-@jax.jit
+@bounded
 def _on_device(rows: Array, probe: Array) -> tuple[Array, Array]:
     image = matmul(rows, probe)
     return _hash(image), jnp.isfinite(image).all()

@@ -13,6 +13,7 @@ from jax import Array
 from jaxjohn._core import loop
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
+from jaxjohn._core.programs import bounded
 from jaxjohn._core.status import Status, verdict
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.span import find_span
@@ -93,7 +94,7 @@ def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: floa
     return top[admitted]
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _certified_form(kept: Array, seed: Array, eps: Array) -> tuple[CertifiedForm, Array]:
     """Equal weights that sum to the rank, and what turns scores under them into scores under G."""
@@ -103,7 +104,7 @@ def _certified_form(kept: Array, seed: Array, eps: Array) -> tuple[CertifiedForm
     return form_of(span, certify(problem, dense_weighting(live), eps)[0]), share
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _whitened(form: CertifiedForm, rows: Array) -> Array:
     return whitened(form.certificate.whitening, form.span.active, rows)

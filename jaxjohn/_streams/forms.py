@@ -11,6 +11,7 @@ from jax import Array
 from jaxjohn._core.certificate import score
 from jaxjohn._core.loop import Judgement, Limits, Outcome, begin, record
 from jaxjohn._core.method import Certificate
+from jaxjohn._core.programs import bounded
 from jaxjohn._john.answer import Answer, finish
 from jaxjohn._kernels.control import branch, standard_promotion
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
@@ -37,6 +38,10 @@ class CertifiedForm(NamedTuple):
 
 def form_of(span: Span, certificate: Certificate) -> CertifiedForm:
     """Without the weighting, whose length would make every new size of pool recompile."""
+    whitening = certificate.whitening
+    if whitening.coarse is None:  # forms from lean and full programs must be alike
+        identity = jnp.eye(len(span.active), dtype=span.scale.dtype)
+        certificate = certificate._replace(whitening=whitening._replace(coarse=identity))
     empty = Weighting(*(x[:0] for x in certificate.weighting))
     return CertifiedForm(
         span._replace(anchors=span.anchors[:0]), certificate._replace(weighting=empty)
@@ -80,7 +85,7 @@ class Reader:
         return scale, whitener @ whitener.T, null[:, null.any(0)], total
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
     whitening = form.certificate.whitening
@@ -89,7 +94,7 @@ def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
     return whitening.scale, whitener, normals(form.span), growth
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _read_dense(form: CertifiedForm, rows: Array, eps: Array) -> Reading:
     span, whitening = form.span, form.certificate.whitening
@@ -101,7 +106,7 @@ def _read_dense(form: CertifiedForm, rows: Array, eps: Array) -> Reading:
     )
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _summarised(span: Span, scores: Array, squares: Array, error: Array) -> Reading:
     outside = is_outside(squares, span) | jnp.isnan(scores)
@@ -123,18 +128,18 @@ def widened(form: CertifiedForm, reading: Reading) -> CertifiedForm:
 def recorded(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Outcome:
     """The driver's verdict after one more pass, or after the first."""
     if outcome is None:
-        infinity = jnp.full_like(form.gap, np.inf)
+        infinity = form.gap.dtype.type(np.inf)
         outcome = begin(form._replace(certificate=form.certificate._replace(gap=infinity)), 1)
     return _record(outcome, Judgement(form, None, np.True_, np.True_), limits)
 
 
-_record = jax.jit(standard_promotion()(record))
+_record = bounded(standard_promotion()(record))
 
 
-@jax.jit
+@bounded
 @standard_promotion()
-def conclude(outcome: Outcome) -> Answer:
+def conclude(outcome: Outcome, eps: Array) -> Answer:
     """The ellipsoids of the best form."""
     span, certificate = outcome.best
     stand_in = jnp.zeros((len(span.active),) * 2, span.scale.dtype)
-    return finish(stand_in, span, outcome._replace(best=certificate))
+    return finish(stand_in, span, outcome._replace(best=certificate), eps)

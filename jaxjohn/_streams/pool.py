@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._core import loop
+from jaxjohn._core import loop, programs
 from jaxjohn._core.status import RUNNING
 from jaxjohn._john.driver import drive
 from jaxjohn._kernels import selection
@@ -41,7 +41,7 @@ def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outc
     pool, form, complete = _first_pass(source, seed, limits.eps)
     outcome = recorded(None, form, limits) if complete else None
     while outcome is None or outcome.status == RUNNING:
-        seed, rank = selection.next_seed(seed), form.span.active.sum()
+        seed, rank = selection.next_seed(seed), np.count_nonzero(form.span.active)
         judged, intake = jax.device_get(form), _Intake(pool, seed)
         for block, reading in source.scan(Reader(form, limits.eps)):
             judged = widened(judged, reading)
@@ -50,7 +50,9 @@ def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outc
         source.show_gap(outcome.best.gap)
         if outcome.status == RUNNING:
             pool, form = solved(intake.pool(), seed, limits.eps)
-            if form.span.active.sum() > rank:  # progress that an infinite gap does not show
+            if (
+                np.count_nonzero(form.span.active) > rank
+            ):  # progress that an infinite gap does not show
                 outcome = outcome._replace(idle=jnp.int32(0))
     return outcome
 
@@ -97,13 +99,12 @@ def _resized(pool: Pool, size: int) -> Pool:
 
 def solved(pool: Pool, seed: Array, eps: Array) -> tuple[Pool, CertifiedForm]:
     """The pool with its optimal weights, enlarged if they leave too little room, and its form."""
-    form, weights, urgency = _solve(pool.rows, pool.weights, seed, eps)
+    form, weights, urgency = programs.run(_solve, (), pool.rows, pool.weights, seed, eps)
     pool = pool._replace(weights=np.asarray(weights), urgency=np.asarray(urgency))
     crowded = np.count_nonzero(pool.weights) > 0.6 * len(pool.rows) and pool.positions.min() >= 0
     return _resized(pool, 2 * len(pool.rows)) if crowded else pool, form
 
 
-@jax.jit
 @standard_promotion()
 def _solve(
     rows: Array, weights: Array, seed: Array, eps: Array

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._core import loop
+from jaxjohn._core.programs import bounded
 from jaxjohn._core.status import RUNNING
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
@@ -34,7 +35,7 @@ def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loo
     """Each pass builds the next `Q`, and certifies the last one and the average."""
     # Forming `A'A` directly would square its condition number and blur its rank.
     base = coreset(source, seed, limits.eps)[1]
-    rank, d = int(base.span.active.sum()), source.width
+    rank, d = int(np.count_nonzero(base.span.active)), source.width
     whiteners = np.zeros((256, d, d), source.dtype)
     latest, _ = sweep(source, base, whiteners, 0, [], limits.eps)
     total, count, outcome = None, 0, None
@@ -60,12 +61,12 @@ def sweep(
     eps: Array,
 ) -> tuple[Quadratic, list[CertifiedForm]]:
     """The quadratic after the first `count` whiteners, and the forms certified on all rows."""
-    stack, judged = jnp.array(whiteners), jax.device_get(forms)
+    stack, judged = jax.device_put(whiteners.copy()), jax.device_get(forms)
     readers = [Reader(form, eps) for form in forms]
     total = Quadratic(np.zeros(whiteners.shape[1:]), np.zeros(whiteners.shape[1:]), np.zeros(()))
 
     def work(block: Block, rows: Array | None) -> tuple[tuple[Array, ...], list]:
-        rows = jnp.asarray(block.dense()) if rows is None else rows
+        rows = jax.device_put(block.dense()) if rows is None else rows
         return _quadratic(base, rows, stack, count), [read(block, rows) for read in readers]
 
     for _, (part, readings) in source.scan(work):
@@ -80,7 +81,7 @@ def _narrowed(quadratic: Quadratic, rank: int, source: Source) -> Quadratic:
     return Quadratic(*((share * x).astype(source.dtype) for x in quadratic))
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _quadratic(
     base: CertifiedForm, rows: Array, whiteners: Array, count: Array
@@ -96,14 +97,14 @@ def _quadratic(
     return gram(white, weights), gram(rows / whitening.scale, weights), weights.sum()
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _whitener(base: CertifiedForm, quadratic: Quadratic) -> Array:
     spare = diagonal_matrix((~base.span.active).astype(quadratic.white.dtype))
     return inverse_cholesky(quadratic.white + spare)
 
 
-@jax.jit
+@bounded
 @standard_promotion()
 def _certified_form(base: CertifiedForm, quadratic: Quadratic) -> CertifiedForm:
     whitening = base.certificate.whitening

@@ -25,6 +25,7 @@ class Source:
         self._content: tuple[int, int] | None = None  # the first pass's length and checksum
         self.once, self.passes = isinstance(source, Iterator), 0
         self.bar: Any = None
+        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._blocks = self._read()
         first = next(self._blocks, None)
         if first is None:
@@ -70,7 +71,18 @@ class Source:
             self.bar.reset(known and known[0])
 
     def _read(self) -> Iterator[Block]:
-        return cut(self._checked(self._open()), borrowed=not self._sliced)
+        return cut(self._checked(self._chunks()), borrowed=not self._sliced)
+
+    def _chunks(self) -> Iterator[Any]:
+        """The caller's code makes them, so it runs under the caller's own setting of x64."""
+        with jax.enable_x64(self._x64):
+            chunks = iter(self._open())
+        while True:
+            with jax.enable_x64(self._x64):
+                following = list(itertools.islice(chunks, 1))
+            if not following:
+                return
+            yield following.pop()
 
     def _open(self) -> Iterable[Any]:
         source = self._source

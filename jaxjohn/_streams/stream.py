@@ -1,19 +1,22 @@
 """The John ellipsoid of rows that do not fit in memory."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxjohn._core import loop
+from jaxjohn._core.call import Call
 from jaxjohn._core.method import Method
+from jaxjohn._core.programs import bounded, is_plain
 from jaxjohn._core.status import Certified, describe, warn_unless_converged
+from jaxjohn._core.watch import progress_bar
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john import inputs
+from jaxjohn._john.results import delivered
 from jaxjohn._kernels.selection import seed_from
 from jaxjohn._streams.coreset import solve_in_one_pass
 from jaxjohn._streams.forms import conclude
@@ -75,31 +78,32 @@ def solve_stream(
     >>> solution.Q.round(2).tolist()
     [[5.0, 3.0], [3.0, 5.0]]
     """
-    if any(isinstance(x, jax.core.Tracer) for x in (source, key, eps, jnp.zeros(()))):
+    if not is_plain():
         raise TypeError("solve_stream reads its source on the host, so it cannot be traced.")
-    stream = Source(source)
+    stream, method = Source(source), inputs.method(method)
     like = inputs.matrix(stream.first.dense(slice(1)), "source")
-    algorithm = _algorithm(method, stream.once)
-    method, key, tolerance = inputs.settings(method, key, eps, like)
-    limits = loop.Limits(tolerance, method.max_steps, loop.precision_floor(like))
-    with _progress_bar() if progress else contextlib.nullcontext() as stream.bar:
-        answer = conclude(algorithm(stream, seed_from(key), limits))
+    algorithm, call = _algorithm(method, stream.once), Call([like], fewest=0)
+    method, key, eps = inputs.settings(method, key, eps, call, stream.width)
+    limits = loop.Limits(call.eps(eps), method.max_steps, loop.precision_floor(like))
+    with call.scope(), progress_bar(progress, unit=" rows", unit_scale=True) as stream.bar:
+        answer = conclude(algorithm(stream, bounded(seed_from)(key), limits), limits.eps)
     solution = StreamSolution(
         Q=answer.Q,
-        inscribed=Ellipsoid(answer.origin, answer.inner),
-        enclosing=Ellipsoid(answer.origin, answer.outer),
+        inscribed=Ellipsoid.tree_unflatten(None, (answer.origin, answer.inner)),
+        enclosing=Ellipsoid.tree_unflatten(None, (answer.origin, answer.outer)),
         gap=answer.gap,
         rank=answer.rank,
-        passes=jnp.int32(stream.passes),
+        passes=jax.device_put(np.int32(stream.passes)),
         steps=answer.steps,
         status=answer.status,
     )
+    solution = delivered(call, solution, eps)
     warn_unless_converged(solution)
     return solution
 
 
-def _algorithm(method: Any, once: bool) -> Callable[[Source, Array, loop.Limits], loop.Outcome]:
-    if not isinstance(method, Method) or isinstance(method, WorkingSet):
+def _algorithm(method: Method, once: bool) -> Callable[[Source, Array, loop.Limits], loop.Outcome]:
+    if isinstance(method, WorkingSet):
         return solve_in_one_pass if once else solve_by_pool
     if not isinstance(method, FixedPoint) or method.sketch_width:
         raise ValueError(
@@ -108,11 +112,3 @@ def _algorithm(method: Any, once: bool) -> Callable[[Source, Array, loop.Limits]
     if once:
         raise ValueError("FixedPoint needs many passes. Give a function that returns the iterator.")
     return solve_by_quadratics
-
-
-def _progress_bar() -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        raise ImportError("progress=True needs tqdm, from the extra jaxjohn[progress].") from None
-    return tqdm(unit=" rows", unit_scale=True)

@@ -6,13 +6,15 @@ Each step admits it with its best weight, then takes a damped Newton step for
 of steps is small and varies little, which is what a batch needs: it waits for its slowest member.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import choose
+from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.control import batched_like, choose, either
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import (
     diagonal,
@@ -27,6 +29,11 @@ from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
+# Up to this gap the weights tell the support, which derivatives need.
+SHARP = 1e-6
+# From this gap it takes Newton's method only a step or two to get there, so it always does.
+NEAR = 1e-4
+_SPARE_STEPS = 4
 
 
 class _Support(NamedTuple):
@@ -41,6 +48,7 @@ class _State(NamedTuple):
     violator: Array
     settled: Array  # whether the last Newton step had next to nothing to do
     steps: Array
+    spare: Array  # the steps taken beyond the target
 
 
 def slots(d: int) -> int:
@@ -48,28 +56,37 @@ def slots(d: int) -> int:
     return d * (d + 1) // 2 + 1
 
 
+def sharp_gap(rows: Rows) -> float:
+    """`SHARP`, or the least that the dtype can show."""
+    return max(0.8 * SHARP, 8 * roundoff(rows) * math.sqrt(min(rows.shape)))
+
+
 def active_set(
     rows: Array, weights: Array | None, active: Array, target: Array
 ) -> tuple[Weighting, Array]:
     """The optimal weighting on `rows`, and the number of steps from `weights` or a greedy start."""
     columns, pivots = _pivot_basis(rows.T, active)
-    start = _start(columns, pivots, weights, active)
+    start, sharp = _start(columns, pivots, weights, active), sharp_gap(rows)
+    goal = jnp.where(target <= NEAR, jnp.minimum(target, sharp), target)
 
-    def judge(support: _Support, settled: Array, steps: Array) -> _State:
+    def judge(support: _Support, settled: Array, steps: Array, spare: Array) -> _State:
         worst, violator = best_of(_scores(columns, _inverse(support, active)))
-        return _State(support, worst, violator, settled, steps)
+        return _State(support, worst, violator, settled, steps, spare)
 
-    def advance(state: _State) -> _State:
-        return judge(*_newton(_admit(state, columns), active), state.steps + 1)
+    def advance(old: _State) -> _State:
+        spare = old.spare + (old.worst - 1 <= target)
+        return judge(*_newton(_admit(old, columns), active), old.steps + 1, spare)
 
     def unfinished(state: _State) -> Array:
-        return (state.worst - 1 > target) & (state.steps < _STEPS_PER_SLOT * slots(len(active)))
+        wanted = state.worst - 1 > jnp.where(state.spare < _SPARE_STEPS, goal, target)
+        return wanted & (state.steps < _STEPS_PER_SLOT * slots(len(active)))
 
+    no, zero = jnp.array(False), jnp.int32(0)
     if weights is None:  # the pivots' Gram matrix is the identity
-        first = _State(start, *best_of(total(columns**2)), jnp.array(False), jnp.int32(0))
+        first = _State(start, *best_of(total(columns**2)), no, zero, zero)
     else:
-        first = judge(start, jnp.array(False), jnp.int32(0))
-    end = lax.while_loop(unfinished, advance, first)
+        first = judge(start, no, zero, zero)
+    end = lax.while_loop(unfinished, advance, batched_like(columns, first))
     return Weighting(end.support.indices, end.support.weights), end.steps
 
 
@@ -90,12 +107,19 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
 
 def _start(columns: Array, pivots: Array, weights: Array | None, active: Array) -> _Support:
     """The pivots, or the heaviest rows of `weights` if they give a larger determinant."""
-    d, n = columns.shape
+    d = len(columns)
     spare = (0, slots(d) - d)
     indices, start = jnp.pad(pivots, spare), jnp.pad(active.astype(columns.dtype), spare)
     greedy = _Support(indices, jnp.eye(d, slots(d), dtype=columns.dtype), start)
     if weights is None:
         return greedy
+    return either(
+        (weights > 0).any(), lambda: _warm(columns, weights, active, greedy), lambda: greedy
+    )
+
+
+def _warm(columns: Array, weights: Array, active: Array, greedy: _Support) -> _Support:
+    d, n = columns.shape
     heavy, spare = selection.largest(weights, min(n, slots(d))), (0, max(slots(d) - n, 0))
     held, heavy = jnp.pad(take(weights, heavy), spare), jnp.pad(heavy, spare)
     held_columns = take(columns.T, heavy).T

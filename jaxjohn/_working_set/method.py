@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._core.method import Certificate, Method, Problem, Start
+from jaxjohn._core.method import Certificate, Method, Problem, Start, pass_seconds
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.rows import take, written_out
 from jaxjohn._kernels.shards import on_every_device
+from jaxjohn._kernels.staging import is_lean
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening, straighten, whiten, whitened
 from jaxjohn._working_set import sizes
-from jaxjohn._working_set.active_set import active_set
+from jaxjohn._working_set.active_set import active_set, slots
 from jaxjohn._working_set.pool import solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
 
@@ -47,14 +48,24 @@ class WorkingSet(Method[_State]):
     def _picks_rows(self, problem: Problem) -> bool:
         return sizes.pool_size(problem) < len(problem.rows)
 
+    def _seconds(self, n: int, d: int, eps: float) -> float:
+        """Two passes, and gradient steps on about 20 d rows."""
+        rank = min(n, d)
+        return 2e-4 + 2 * pass_seconds(n, d) + 4e-9 * min(n, 20 * rank) * rank**2
+
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
         small, steps = sizes.is_small(problem), jnp.int32(0)
         state = _State(jnp.array(weights is None and not small), jnp.array(False), problem.seed)
+        # A small problem is solved before any certificate, which is half the work here.
+        if small and weights is None and not is_lean():  # by a step, so that it compiles once
+            length = slots(len(problem.active))
+            nothing = Weighting(jnp.zeros(length, jnp.int32), jnp.zeros(length, problem.rows.dtype))
+            return Start(nothing, state, steps, empty=True)
         if small:
-            # Solving at once saves the certificate of a sample, which is half the work here.
             rows = written_out(problem.rows)
             weighting, count = active_set(rows, weights, problem.active, problem.target)
-            return Start(weighting, state, jnp.minimum(count, 1))
+            moved = steps + 1 if weights is None else jnp.minimum(count, 1)
+            return Start(weighting, state, moved, solved=True)
         n, length = len(problem.rows), sizes.weighting_length(problem)
         if weights is None:
             return Start(_sample(problem), state, steps)
@@ -112,7 +123,9 @@ def _sample(problem: Problem) -> Weighting:
     if size < n:
         drawn = selection.sample(n, size - len(problem.anchors), problem.seed)
         indices = jnp.concatenate([problem.anchors, drawn])
-    return Weighting(indices, jnp.ones(size, problem.rows.dtype)).padded(length)
+        return Weighting(indices, jnp.ones(size, problem.rows.dtype)).padded(length)
+    live = (written_out(problem.rows) != 0).any(1)  # without padding, the sample may be the answer
+    return Weighting(indices, live.astype(problem.rows.dtype)).padded(length)
 
 
 def _choose_pool(problem: Problem, held: Weighting, urgency: Array) -> tuple[Array, Array]:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._core.method import Problem
+from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
@@ -61,7 +62,7 @@ def _in_rounds(
     size, yes = capacity(*rows.shape), jnp.array(True)
     empty = Weighting(jnp.zeros(size, jnp.int32), jnp.zeros(size, rows.dtype))
     start = _State(empty, first, ~yes, jnp.int32(0), yes)
-    end = lax.while_loop(lambda state: state.running, advance, start)
+    end = staging.outer_loop(lambda state: state.running, advance, start)
     return end.weighting, end.scored.gap <= 1.1 * pool.target
 
 

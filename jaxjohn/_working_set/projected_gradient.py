@@ -7,8 +7,9 @@ is clipping at zero, and the one large eigenvalue of the plain objective's Hessi
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxjohn._kernels import staging
 from jaxjohn._kernels.chunks import Chunks
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky
@@ -64,7 +65,7 @@ def projected_gradient(
     start = _State(
         weights, jnp.zeros_like(weights), ridge, one, one * jnp.inf, jnp.int32(0), one > 0
     )
-    end = lax.while_loop(lambda state: state.running, advance, start)
+    end = staging.while_loop(lambda state: state.running, advance, start)
     return end.weights, end.whitener, end.steps > _MOST_STEPS
 
 

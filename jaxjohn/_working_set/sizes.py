@@ -38,11 +38,16 @@ def pool_size(problem: Problem) -> int:
     # Under a sample's scores, the optimum's rows are mostly among this many of the highest.
     likely = _SMALLEST_POOL if d <= FEW_COLUMNS else 1600 + 80 * d
     size = max(room, likely, math.isqrt(n * d // 2))
-    return size if 2 * size <= n else n
+    return size if 2 * size < n else n
 
 
 def is_small(problem: Problem) -> bool:
     return len(problem.active) <= FEW_COLUMNS and pool_size(problem) == len(problem.rows)
+
+
+def ends_sharply(n: int, d: int) -> bool:
+    """Whether the answer is certain to come from Newton's method, which overshoots its target."""
+    return min(n, d) <= FEW_COLUMNS and n <= 2 * _SMALLEST_POOL
 
 
 def is_wide(problem: Problem) -> bool:

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._core.call import Call
+from jaxjohn._core.method import pass_seconds
 from jaxjohn._john import inputs
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import row_scores, written_out
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import find_span, own_columns
+from jaxjohn._kernels.staging import is_lean
 from jaxjohn._kernels.whitening import whitener_of
 from jaxjohn.paper._scoring import approximate_leverage, exact_leverage, whitened
 
@@ -26,7 +29,9 @@ def leverage_scores(A: Any) -> Array:
     >>> leverage_scores([[1, 0], [1, 0], [0, 5]]).round(3).tolist()
     [0.5, 0.5, 1.0]
     """
-    return _compiled_exact(inputs.matrix(A, "A", widest=None))
+    A = inputs.matrix(A, "A", widest=None)
+    call = scoring_call(A)
+    return call.deliver(call.cut(call.run(_exact_anywhere, (), call.rows(A, name="A"))))
 
 
 def approx_leverage_scores(A: Any, key: Array, *, eps: float = 0.5) -> Array:
@@ -41,9 +46,16 @@ def approx_leverage_scores(A: Any, key: Array, *, eps: float = 0.5) -> Array:
     A, key = inputs.matrix(A, "A", widest=None), inputs.required_key(key, "approx_leverage_scores")
     if isinstance(eps, jax.core.Tracer):
         raise TypeError("eps must be a concrete number here, because it decides array sizes.")
-    if eps is None or not 0 < inputs.tolerance(eps, A.dtype) <= 1:
+    call = scoring_call(A)
+    if eps is None or not 0 < inputs.tolerance(eps, call) <= 1:
         raise ValueError(f"eps must be above 0 and at most 1, got {eps}.")
-    return _compiled_approximate(A, key, max(float(eps), 1e-6))
+    scores = call.run(_approximate_anywhere, (max(float(eps), 1e-6),), call.rows(A, name="A"), key)
+    return call.deliver(call.cut(scores))
+
+
+def scoring_call(A: Any, *others: Any) -> Call:
+    """A call that reads the rows of `A` once or twice."""
+    return Call([A], lambda n: 2 * pass_seconds(n, A.shape[1]), others=others)
 
 
 @jax.custom_jvp
@@ -67,17 +79,23 @@ def _exact_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return jax.jvp(in_basis, primals, tangents)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @standard_promotion()
-def _approximate(A: Array, key: Array, eps: float) -> Array:
+def _approximate(eps: float, A: Array, key: Array) -> Array:
     return approximate_leverage(A, key, eps)
 
 
 @_approximate.defjvp
 def _approximate_rule(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The estimate, with the derivative of what it estimates."""
-    return _approximate(*primals, eps), jax.jvp(_exact, primals[:1], tangents[:1])[1]
+    return _approximate(eps, *primals), jax.jvp(_exact, primals[:1], tangents[:1])[1]
 
 
-_compiled_exact = jax.jit(on_any_mesh(_exact))
-_compiled_approximate = jax.jit(on_any_mesh(_approximate), static_argnums=2)
+@on_any_mesh
+def _exact_anywhere(A: Array) -> Array:
+    return (_exact.fun if is_lean() else _exact)(A)  # `rarely` cannot see through a custom rule
+
+
+@on_any_mesh
+def _approximate_anywhere(eps: float, A: Array, key: Array) -> Array:
+    return (_approximate.fun if is_lean() else _approximate)(eps, A, key)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.method import Certificate, Method, Problem, Start
-from jaxjohn._kernels.control import choose, update_if
+from jaxjohn._core.method import Certificate, Method, Problem, Start, pass_seconds
+from jaxjohn._kernels.control import choose, either
 from jaxjohn._kernels.rows import written_out
+from jaxjohn._kernels.staging import complete
 from jaxjohn._kernels.weightings import Weighting, dense_weighting
 from jaxjohn._kernels.whitening import transform
 from jaxjohn.paper._sketches import Slabs, orthonormal_columns
@@ -56,6 +57,9 @@ class Multiplicative(Method[_State]):
 
     _default_eps: ClassVar[float | None] = 1e-2
 
+    def _seconds(self, n: int, d: int, eps: float) -> float:
+        return (1e-4 + pass_seconds(n, d)) * 2 / min(eps, 1)
+
     @abc.abstractmethod
     def _slab_width(self) -> int | None:
         """The starting width of the sketch whose noise stays in the weights; None if no block."""
@@ -67,7 +71,7 @@ class Multiplicative(Method[_State]):
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
         rows, zero = written_out(problem.rows), jnp.int32(0)
         n, d = rows.shape
-        weights = jnp.ones(n, rows.dtype) if weights is None else weights
+        weights = (rows != 0).any(1).astype(rows.dtype) if weights is None else weights
         # A weight of zero could never grow.
         path = _Path(jnp.log(weights + 0.01 * weights.mean()), jnp.zeros_like(weights), zero)
         rotation = jnp.eye(d, dtype=rows.dtype)
@@ -84,7 +88,9 @@ class Multiplicative(Method[_State]):
     ) -> tuple[Weighting, _State]:
         resumed = state.averaging
         state = state._replace(steps=state.steps + 1)
-        state = update_if(~resumed, lambda s: self._iterate(problem, s, latest, scores), state)
+        state = either(
+            ~resumed, lambda: self._iterate(problem, state, latest, scores), lambda: state
+        )
         path = state.path
         due = (path.length >= state.checkpoint) & ~resumed
         checkpoint = jnp.where(due, 2 * path.length, state.checkpoint)
@@ -115,7 +121,11 @@ class Multiplicative(Method[_State]):
         rows = written_out(problem.rows)
         block = Block(rows, problem.active, exact, whitener, state.rotation, slabs, key)
         worthwhile = ~lost & (setbacks < math.log2(most) + _SPARE_SETBACKS)
-        path = update_if(worthwhile, lambda path: _extend(path, self._block(block)), state.path)
+        path = either(
+            worthwhile,
+            lambda: _extend(state.path, complete(self._block, block)),
+            lambda: state.path,
+        )
         return state._replace(path=path)
 
 

@@ -1,18 +1,21 @@
 """The public steps of the paper: each checks its arguments, and calls what the methods call."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxjohn._core.arrays import positive_integer
+from jaxjohn._core.call import Call
+from jaxjohn._core.narrowing import fits_whitener
 from jaxjohn._john import inputs
 from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.span import find_span
 from jaxjohn.paper import _lazy_rounds, _sketches
+from jaxjohn.paper._leverage import scoring_call
 from jaxjohn.paper._multiplicative import Block
 from jaxjohn.paper._scoring import Whitened, whitened
 from jaxjohn.paper._sketches import Sample
@@ -35,7 +38,9 @@ def whitener(A: Any, weights: Any) -> Array:
     [[0.5, 0.0], [0.0, 0.25]]
     """
     A = inputs.matrix(A, "A")
-    return _whitener(A, inputs.row_values(weights, A, "weights"))
+    weights, call = inputs.row_values(weights, A, "weights"), scoring_call(A)
+    found = call.run(_whitener, (), call.rows(A, name="A"), call.rows(weights))
+    return call.deliver(found, double=call.narrows and not fits_whitener(np.asarray(found)))
 
 
 def scores(A: Any, whitener: Any) -> Array:
@@ -45,7 +50,9 @@ def scores(A: Any, whitener: Any) -> Array:
     [2.0, 9.0]
     """
     A = inputs.matrix(A, "A")
-    return _scores(A, inputs.transforms(whitener, A, "whitener", 2))
+    whitener = inputs.transforms(whitener, A, "whitener", 2)
+    call = scoring_call(A, whitener)
+    return call.deliver(call.cut(call.run(_scores, (), call.rows(A), call.array(whitener))))
 
 
 def sketch(whitener: Any, key: Array, width: int) -> Array:
@@ -57,7 +64,10 @@ def sketch(whitener: Any, key: Array, width: int) -> Array:
     (100, 8)
     """
     whitener, key = inputs.matrix(whitener, "whitener"), inputs.required_key(key, "sketch")
-    return _sketch(whitener, key, positive_integer(width, "width"))
+    call = Call([whitener], fewest=0)
+    return call.deliver(
+        call.run(_sketch, (positive_integer(width, "width"),), call.array(whitener), key)
+    )
 
 
 def sample(scores: Any, key: Array, size: int) -> Sample:
@@ -71,7 +81,9 @@ def sample(scores: Any, key: Array, size: int) -> Sample:
     [1.0, 1.0]
     """
     scores, key = inputs.vector(scores, "scores"), inputs.required_key(key, "sample")
-    return _sample(scores, key, positive_integer(size, "size"))
+    call = Call([scores], fewest=0)
+    drawn = call.run(_sample, (positive_integer(size, "size"),), call.array(scores), key)
+    return jax.tree.map(call.deliver, drawn)
 
 
 def reset(A: Any, log_weights: Any, whiteners: Any) -> Array:
@@ -84,7 +96,10 @@ def reset(A: Any, log_weights: Any, whiteners: Any) -> Array:
     """
     A = inputs.matrix(A, "A")
     log_weights = inputs.row_values(log_weights, A, "log_weights")
-    return _reset(A, log_weights, inputs.transforms(whiteners, A, "whiteners", 3))
+    whiteners = inputs.transforms(whiteners, A, "whiteners", 3)
+    call = scoring_call(A, whiteners)
+    args = call.rows(A, name="A"), call.rows(log_weights), call.array(whiteners)
+    return call.deliver(call.cut(call.run(_reset, (), *args), axis=1))
 
 
 def approx_quadratic(
@@ -105,36 +120,37 @@ def approx_quadratic(
     A, key = inputs.matrix(A, "A"), inputs.required_key(key, "approx_quadratic")
     sizes = {"rounds": rounds, "sketch_width": sketch_width, "sample_size": sample_size}
     checked = [positive_integer(value, name) for name, value in sizes.items()]
-    return _approx_quadratic(A, inputs.row_values(weights, A, "weights"), key, *checked)
+    weights, call = inputs.row_values(weights, A, "weights"), Call([A], fewest=0)
+    args = call.array(A, "A"), call.array(weights), key
+    return jax.tree.map(call.deliver, call.run(_approx_quadratic, tuple(checked), *args))
 
 
-_scores = jax.jit(standard_promotion()(row_scores))
-_sketch = jax.jit(_sketches.gaussian_sketch, static_argnums=2)
+_scores = standard_promotion()(row_scores)
 
 
-@jax.jit
+def _sketch(width: int, whitener: Array, key: Array) -> Array:
+    return _sketches.gaussian_sketch(whitener, key, width)
+
+
 @standard_promotion()
 def _whitener(A: Array, weights: Array) -> Array:
     return _for_all_columns(_factor(A, weights))[0]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(scores: Array, key: Array, size: int) -> Sample:
+def _sample(size: int, scores: Array, key: Array) -> Sample:
     drawn = _sketches.priority_sample(jnp.log(scores), key, size)
     valid = ((scores >= 0) & (scores < jnp.inf)).all()
     return drawn._replace(multipliers=jnp.where(valid, drawn.multipliers, jnp.nan))
 
 
-@jax.jit
 @standard_promotion()
 def _reset(A: Array, log_weights: Array, whiteners: Array) -> Array:
     return _lazy_rounds.reset(log_weights, _sketches.batched_scores(A, whiteners))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
 @standard_promotion()
 def _approx_quadratic(
-    A: Array, weights: Array, key: Array, count: int, sketch_width: int, sample_size: int
+    count: int, sketch_width: int, sample_size: int, A: Array, weights: Array, key: Array
 ) -> Quadratics:
     factored, d = _factor(A, weights), A.shape[1]
     first, active = _for_all_columns(factored)

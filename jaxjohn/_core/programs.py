@@ -1,0 +1,127 @@
+"""The compiled programs of plain calls: which one an input gets, and how many are kept.
+
+A call first runs the lean program, and compiles the full one only if its input asks for it. That
+choice depends on nothing but the call, so the same call gives the same bits.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxjohn._core.watch import Watch
+from jaxjohn._kernels import staging
+
+# Linux lets a process map 65,530 regions of memory. These are rough counts for one program.
+_MOST_MAPS = 18_000
+_MAPS = {"light": 60, "lean": 280, "full": 600}
+# From this estimate on, a call is watched, and a second compile would hardly be noticed.
+_LONG_SECONDS = 1.0
+# Input that needs the full program, such as near ties, may take this many times longer.
+_HARDSHIP = 30
+# The older code generator for CPUs compiles in half the time. JAX 0.11 has dropped it.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+class _Program(NamedTuple):
+    compiled: Any
+    watch: Watch | None
+    maps: int
+
+
+_programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def is_plain() -> bool:
+    """Whether the caller is outside `jit`, `vmap`, `grad` and every other trace."""
+    return get_opaque_trace_state() == _NO_TRACE
+
+
+def on_mesh(arrays: Sequence[Any]) -> bool:
+    """Whether a call on these concrete arrays may involve several devices."""
+    shardings = (x.sharding for x in arrays if isinstance(x, jax.Array))
+    spread = any(isinstance(s, jax.NamedSharding) or len(s.device_set) > 1 for s in shardings)
+    return spread or not jax.sharding.get_abstract_mesh().empty
+
+
+def run(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    *args: Any,
+    seconds: float = 0.0,
+    lean: bool = True,
+    light: bool = False,
+    bar: Any = None,
+) -> Any:
+    """`function(*static, *args)`, compiled.
+
+    Args:
+        seconds: a rough estimate of its time.
+        lean: whether a lean program is worth a try.
+        light: whether it is a few formulas, and not a solver.
+        bar: a progress bar to keep up to date.
+    """
+    if not is_plain():
+        return _traced(function, len(static))(*static, *args)
+    leaves, structure = jax.tree.flatten(args)
+    key = (
+        function,
+        static,
+        light,
+        structure,
+        tuple((np.shape(x), getattr(x, "dtype", 0)) for x in leaves),
+    )
+    if on_mesh(leaves):  # neither a flag nor a callback can leave a `shard_map`
+        return _program(key, False, False).compiled(*args)
+    if lean and seconds < _LONG_SECONDS:
+        with jax.debug_nans(False):  # a void result may hold them
+            result, void = _execute(_program(key, True, bar is not None), args, bar)
+        if not np.asarray(void.block_until_ready()):
+            return result
+    watched = bar is not None or (not light and seconds * _HARDSHIP >= _LONG_SECONDS)
+    result = _execute(_program(key, False, watched), args, bar)
+    return result if light else jax.block_until_ready(result)  # a wait that Ctrl-C can break
+
+
+def bounded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, with its programs among those that are kept. It does not wait for the result."""
+    return functools.partial(run, function, (), lean=False, light=True)
+
+
+def _execute(program: _Program, args: tuple[Any, ...], bar: Any) -> Any:
+    if program.watch is None:
+        return program.compiled(*args)
+    return program.watch.run(program.compiled.lower(*args).compile(), args, bar)
+
+
+@functools.cache
+def _traced(function: Callable[..., Any], statics: int) -> Any:
+    return jax.jit(function, static_argnums=range(statics))
+
+
+def _program(key: tuple[Any, ...], lean: bool, watched: bool) -> _Program:
+    """JAX frees a program with the function that it was compiled from, so each gets its own."""
+    name = key, lean, watched, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    with _lock:
+        if name not in _programs:
+            function, watch = functools.partial(key[0], *key[1]), Watch() if watched else None
+            if lean:
+                function = functools.partial(staging.lean, function)
+            if watch:
+                function = functools.partial(staging.watched, watch.poll, function)
+            function.__name__ = key[0].__name__  # type: ignore[attr-defined]
+            maps = _MAPS["light" if key[2] else "lean" if lean else "full"]
+            _programs[name] = _Program(jax.jit(function, compiler_options=_OPTIONS), watch, maps)
+            while sum(program.maps for program in _programs.values()) > _MOST_MAPS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(name)
+        return _programs[name]

@@ -1,0 +1,70 @@
+"""Progress and Ctrl-C for a long plain call.
+
+The program runs on a thread of its own and polls the host between steps. The caller's thread only
+waits, so it can take a `KeyboardInterrupt` at once, and the next poll then ends every loop.
+"""
+
+import concurrent.futures
+import contextlib
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def progress_bar(wanted: Any, possible: bool = True, **options: Any) -> Any:
+    """A context that gives a tqdm bar, or None unless one is `wanted` and `possible`."""
+    if not isinstance(wanted, bool | np.bool_):
+        raise TypeError(f"progress must be True or False, got {wanted!r}.")
+    if not (wanted and possible):
+        return contextlib.nullcontext()
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError("progress=True needs tqdm, from the extra jaxjohn[progress].") from None
+    return tqdm(**options)
+
+
+def show(bar: Any, steps: Any, gap: Any) -> None:
+    if bar is not None:
+        bar.n = int(np.asarray(steps))
+        bar.set_postfix_str(f"gap {float(np.asarray(gap)):.1e}", refresh=False)
+        bar.update(0)
+
+
+class Watch:
+    """What one watched program talks to. Calls of that program take turns."""
+
+    def __init__(self) -> None:
+        self._turn, self._stop, self._bar = threading.Lock(), threading.Event(), None
+
+    def poll(self, unfinished: Any, *report: Any) -> np.bool_:
+        """Whether a loop may go on. The driver's own loop reports its steps and its gap."""
+        if self._stop.is_set():
+            return np.False_
+        if report:
+            show(self._bar, *report)
+        elif self._bar is not None:
+            self._bar.update(0)  # keeps its clock going
+        return np.bool_(np.asarray(unfinished))
+
+    def run(self, compiled: Any, args: tuple[Any, ...], bar: Any) -> Any:
+        stop, future = threading.Event(), concurrent.futures.Future[Any]()
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+        def work() -> None:
+            with self._turn, jax.enable_x64(x64), jax.debug_nans(False):
+                self._stop, self._bar = stop, bar
+                try:
+                    future.set_result(jax.block_until_ready(compiled(*args)))
+                except Exception as error:
+                    future.set_exception(error)
+
+        try:
+            threading.Thread(target=work, name="jaxjohn").start()
+            while not concurrent.futures.wait([future], 0.1).done:  # Windows cannot break a wait
+                pass
+            return future.result()
+        finally:
+            stop.set()
