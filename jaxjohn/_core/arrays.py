@@ -1,5 +1,6 @@
 """Turn whatever a caller passes into real arrays and sizes."""
 
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -9,11 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# Zero is padding for rows, but for a cloud it is one more point.
+_UNMASK = {
+    "points": "Remove those rows, or pass `points.data` with `mask=~points.mask.any(1)`.",
+    "A": "Remove those rows.",
+    "F": "Remove those candidates, or set all their entries to zero.",
+}
+
 
 def real_array(value: Any, name: str) -> Any:
     """`value` as an array of real numbers, on whichever side of the device boundary it is."""
     array: Array | np.ndarray
-    if isinstance(value, Array):
+    if (type(value) is np.ndarray and value.dtype != object) or isinstance(value, Array):
         array = value
     elif isinstance(value, list | tuple) and any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
@@ -21,16 +29,23 @@ def real_array(value: Any, name: str) -> Any:
         array = jnp.asarray(value)
     else:
         array = _host_array(value, name)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    if _kind(array.dtype) == "other":
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
     return array
+
+
+@functools.lru_cache(64)
+def _kind(dtype: Any) -> str:
+    if jnp.issubdtype(dtype, jnp.floating):
+        return "float"
+    return "whole" if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ else "other"
 
 
 def _host_array(value: Any, name: str) -> np.ndarray:
     if hasattr(value, "todense"):
         raise TypeError(f"{name} must be a dense array, got {type(value).__name__}.")
     if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Remove those rows, or set them to zero.")
+        raise ValueError(f"{name} has masked entries. {_UNMASK.get(name, 'Remove or fill them.')}")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -46,7 +61,7 @@ def _host_array(value: Any, name: str) -> np.ndarray:
 
 def float_dtype(*arrays: Any) -> np.dtype:
     """The dtype of a result: float32 for it and narrower floats, else the widest JAX allows."""
-    sizes = [x.dtype.itemsize for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)]
+    sizes = [x.dtype.itemsize for x in arrays if _kind(x.dtype) == "float"]
     return (
         np.dtype("float32")
         if 0 < max(sizes, default=0) <= 4
@@ -56,8 +71,10 @@ def float_dtype(*arrays: Any) -> np.dtype:
 
 def needs_double(data: Sequence[Any], others: Sequence[Any]) -> bool:
     """Whether float32 could lose digits of `data`, or would lose some of the smaller `others`."""
-    if any(x.dtype.itemsize > 4 or not jnp.issubdtype(x.dtype, jnp.floating) for x in data):
+    if any(x.dtype.itemsize > 4 or _kind(x.dtype) != "float" for x in data):
         return True
+    if all(x is None for x in others):
+        return False
     with np.errstate(over="ignore"):
         return any(
             isinstance(x, np.ndarray) and not np.array_equal(x.astype("f"), x, equal_nan=True)

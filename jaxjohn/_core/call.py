@@ -51,6 +51,7 @@ class Call:
         arrays = [x for x in (*data, *others, rows) if x is not None]
         self.plain, self._seconds = programs.is_plain(), seconds
         self._axis, self.n = axis, first.shape[axis]
+        self._width = first.shape[-1]
         # Fewer rows than columns are flat, which no lean program handles.
         self._lean = math.prod(data[0].shape[:-1]) >= data[0].shape[-1]
         self.dtype = self.result_dtype = float_dtype(*data)
@@ -96,26 +97,55 @@ class Call:
         """The gap for the solver to reach, so that the result has the gap `eps`."""
         return DOUBLE.type(narrowing.working_eps(float(eps))) if self.narrows else eps
 
-    @contextlib.contextmanager
-    def scope(self) -> Iterator[None]:
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
         """The settings of a plain call. What it moves to and from the host is its own business."""
-        with jax.enable_x64(self.dtype == DOUBLE), jax.transfer_guard("allow"):
-            yield
+        precision = jax.enable_x64(self.dtype == DOUBLE)
+        return _unguarded(precision) if _is_guarded() else precision
 
     def run(
-        self, function: Callable[..., Any], static: tuple[Any, ...], *args: Any, **options: Any
+        self,
+        function: Callable[..., Any],
+        static: tuple[Any, ...],
+        *args: Any,
+        certified: bool = False,
+        **options: Any,
     ) -> Any:
         """`function(*static, *args)`, still padded and in the dtype that it computes in.
 
-        The `options` are those of `programs.run`.
+        `certified` says that the result has a status. The `options` are those of `programs.run`.
         """
         if not self.plain:
             return programs.run(function, static, *args)
-        seconds = self._seconds(self.size)
+        options |= {"seconds": self._seconds(self.size), "lean": self._lean}
+        if self.narrows and (platform := self._platform()) != "cpu":
+            if certified and (result := self._in_single(function, static, args, options)):
+                return result
+            if platform == "tpu":  # which has no float64
+                with jax.default_device(jax.devices("cpu")[0]), self.scope():
+                    found = programs.run(function, static, *jax.device_get(args), **options)
+                return jax.device_get(found)
         with self.scope():
-            return programs.run(
-                function, static, *args, seconds=seconds, lean=self._lean, **options
-            )
+            return programs.run(function, static, *args, **options)
+
+    def _platform(self) -> str:
+        if self._sharding is None:
+            return jax.default_backend()
+        return next(iter(self._sharding.device_set)).platform
+
+    def _in_single(self, function: Any, static: Any, args: Any, options: dict[str, Any]) -> Any:
+        """A solver's result in float32, which an accelerator favours, or None if it falls short.
+
+        Its margins cover the rounding of the input, but a lost dimension looks like a flat one.
+        """
+        try:
+            with np.errstate(over="raise", under="raise"):
+                args = jax.tree.map(_single, args)
+        except FloatingPointError:
+            return None
+        with jax.enable_x64(False):
+            result = programs.run(function, static, *args, **options)
+        solid = np.asarray(getattr(result, "rank", self._width)) == self._width
+        return result if solid and not np.asarray(result.status) else None
 
     def cut(self, x: Any, axis: int = 0) -> Any:
         """One entry for each of the caller's rows. If any were padding, it is now on the host."""
@@ -126,6 +156,12 @@ class Call:
     def place(self, x: Any) -> Any:
         """`x` on the device that the arguments were on."""
         return jax.device_put(x, self._sharding) if isinstance(x, np.ndarray) else x
+
+    def place_together(self, tree: Any) -> Any:
+        """The same for a tree whose shapes do not depend on the rows. It saves a put for each."""
+        if self._sharding is not None or _is_guarded():
+            return jax.tree.map(self.place, tree)
+        return programs.run(_identity, (), tree, lean=False, light=True)
 
     def deliver(self, x: Any, *, double: bool = False) -> Any:
         """An array as the caller gets it. If `double`, float32 is known not to do."""
@@ -142,3 +178,21 @@ def reshaped(x: Any, shape: tuple[int, ...]) -> Any:
         return x
     small = x.size <= _MOST_COPIED and programs.is_plain() and not programs.on_mesh([x])
     return (np.asarray(x) if small else x).reshape(shape)
+
+
+def _single(x: Any) -> Any:
+    return np.asarray(x).astype(narrowing.SINGLE) if x.dtype == DOUBLE else x
+
+
+def _identity(tree: Any) -> Any:
+    return tree
+
+
+def _is_guarded() -> bool:
+    return bool(getattr(jax.config, "jax_transfer_guard_host_to_device", None))
+
+
+@contextlib.contextmanager
+def _unguarded(inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+    with jax.transfer_guard("allow"), inner:
+        yield

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxjohn._core.method import Certificate, Problem
 from jaxjohn._kernels.clouds import Rows
@@ -64,7 +64,8 @@ def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[
         lambda: _split_scores(rows, active, whitening),
         lambda: row_scores(rows, whitener / whitening.scale[:, None]),
     )
-    return scores, error
+    # Else XLA may merge a sum of the scores into their own sums, and store every square for it.
+    return lax.optimization_barrier(scores), error
 
 
 def _split_scores(rows: Rows, active: Array, whitening: Whitening) -> Array:

@@ -1,4 +1,4 @@
-"""How much volume a margin for rounding may cost, before a result has to say so."""
+"""Margins that keep containment under rounding, and how much volume they may cost unreported."""
 
 from typing import Any
 
@@ -6,10 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjohn._core.factors import Factors
 from jaxjohn._core.status import Status
+from jaxjohn._kernels.clouds import Cloud, Rows
+from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.floats import roundoff, sensitivity
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import map_blocks, safe_max
+from jaxjohn._kernels.span import Span, least_units
 from jaxjohn._kernels.staging import rarely
 
 DEFAULT_EPS = {np.dtype("float32"): 1e-4, np.dtype("float64"): 1e-6}
+# Roundings that a margin allows for: of the input, the factor, and the caller's own check.
+_ROUNDINGS = 8
+# With fewer columns, the rows themselves prove little more than the columns' sizes do.
+_MANY_COLUMNS = 8
 
 
 def allowed_margin(e: Any, d: int, rank: Any) -> Any:
@@ -37,3 +48,68 @@ def with_margin(gap: Array, status: Array, margin: Array, allowed: Array) -> tup
         jnp.where(too_large, (1 + gap) * (1 + margin) ** 2 - 1, gap),
         jnp.where(overruled, Status.STALLED.value, status),
     )
+
+
+def margin_of(A: Rows | None, span: Span, factors: Factors, norms: Array, allowed: Array) -> Array:
+    """The relative change of radius that rounding, and rows slightly off the span, could need.
+
+    `norms` are the roots of `diag Q`. They bound every row, so the first estimate needs no pass.
+    Only if that is more than `allowed` are the rows read, unless `A` is None because they are gone.
+    """
+    unit, rank = roundoff(norms), span.active.sum()
+    flush = jnp.finfo(norms.dtype).tiny / unit  # smaller numbers may turn into zero
+    inner = factors.inner[:, : len(span.active)]
+    reach = jnp.maximum(jnp.abs(inner), jnp.abs(factors.whitener)) + flush
+    bounds = jnp.where(norms > 0, norms + flush, 0)
+    # Relative changes of `t` in a row's entries move `|a' inner|` by at most `t * spread`.
+    spread = sensitivity(reach, bounds)
+    # A check through the quadratic form squares the error. Allow for that while it costs little.
+    squared = jnp.minimum(_ROUNDINGS * unit * spread**2, unit ** (2 / 3))
+    margin = (_ROUNDINGS * unit + span.residual) * spread + squared
+    # Columns that are all zero take no part. Any other flatness mixes the columns.
+    regular = ((norms > 0).sum() == rank) & (span.residual == 0)
+    if isinstance(A, Cloud):
+        margin += _offset_margin(A, span, reach, bounds, spread, regular)
+    if A is None or len(span.active) < max(_MANY_COLUMNS, len(norms)):
+        return margin
+
+    def sharpened(margin: Array) -> Array:
+        return jnp.minimum(margin, _row_margin(A, factors, norms) + margin**2 + squared)
+
+    in_range = jnp.where(norms > 0, norms, 1).min() > flush / unit
+    return update_if((margin > allowed / 2) & regular & in_range, sharpened, margin)
+
+
+def _offset_margin(
+    cloud: Cloud, span: Span, reach: Array, bounds: Array, spread: Array, regular: Array
+) -> Array:
+    """The points and the centre are each rounded at their own size, from before the shift."""
+    error = 2 * roundoff(cloud) * cloud.offsets() + span.residual * least_units(cloud)
+    # Projecting onto a flat hull mixes every coordinate's error into every other.
+    mixed = spread * jnp.linalg.norm(jnp.where(bounds > 0, error / bounds, 0))
+    # What a coordinate with no extent has lost can only be measured against the others.
+    lost = jnp.where(bounds > 0, 0, span.residual * span.scale).max()
+    longest = bounds[cloud.lifted :].max()
+    dropped = jnp.where(lost > 0, lost / jnp.maximum(longest, lost), 0)
+    return jnp.where(regular, sensitivity(reach, error), mixed + dropped)
+
+
+def _row_margin(A: Rows, factors: Factors, norms: Array) -> Array:
+    """The margin to first order, from each row's own direction.
+
+    Let `y = W' a`, for the inner factor `W` and the outer one `L`. Relative changes of `t` in `a`
+    or `L` move `|y|` by at most `t (|L| |y|)' |W y|`, and those in `W` by `t |a|' |W| |y|`. That
+    counts four times. The inversion that gave `L` adds twice the Frobenius norm of `norms * W`.
+    """
+    inner, outer = factors.whitener, factors.outer
+    offsets = A.offsets() / 2 if isinstance(A, Cloud) else 0
+
+    def moves(rows: Array) -> Array:
+        white = matmul(rows, inner)
+        sizes = matmul(jnp.abs(white), jnp.abs(outer).T) + offsets
+        by_outer = (sizes * jnp.abs(matmul(white, inner.T))).sum(1)
+        by_inner = (matmul(jnp.abs(rows), jnp.abs(inner)) * jnp.abs(white)).sum(1)
+        return jnp.maximum(by_outer, by_inner)
+
+    inversion = jnp.linalg.norm(norms[:, None] * inner)
+    return roundoff(A) * (4 * safe_max(map_blocks(moves, A)) + 2 * inversion)

@@ -27,10 +27,10 @@ def shows(eps: float) -> bool:
     return eps >= 4 * _GAP_ROUNDING
 
 
-def narrow_gap(gap: np.ndarray) -> np.ndarray:
+def narrow_gap(gap: float) -> np.ndarray:
     """An upper bound for the rounded weights, too."""
     bound = gap + _GAP_ROUNDING * 0.75 * (1 + gap)
-    return np.asarray(np.where(bound < _LARGEST, bound, np.inf), SINGLE)
+    return np.asarray(bound if bound < _LARGEST else math.inf, SINGLE)
 
 
 def narrow_values(values: np.ndarray) -> np.ndarray | None:
@@ -55,33 +55,42 @@ def narrow_information(matrix: np.ndarray, eps: float) -> np.ndarray | None:
 
 
 def narrow_ellipsoid(
-    center: np.ndarray, factor: np.ndarray, side: int, eps: float = 0.0
+    center: np.ndarray, factor: np.ndarray, side: int, eps: float = 0.0, polar: Any = None
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """One that holds the given ellipsoid (`side` = 1), lies in it (-1), or is just near it (0).
 
-    With the rows' norms `r`, moving each coordinate by `t` moves a point of the unit ball by at
-    most the norm of `|factor^+| t`. The margin takes `t = u (4 r + k |center|)`. That covers the
-    rounding of the ellipsoid, of the caller's points or constraints, and of a check in float32.
+    Let `G` be the factor with its rows' norms `r` divided out. One rounding of the factor, of the
+    caller's points or constraints, or of a check in float32, moves a point of the unit ball by `u`
+    times the `spread`: the norm of `|G^+| 1`, or the product of the spectral norms of `G^+` and
+    `|G|`, which is often less but costs more. Rounding the centre adds that of `|G^+| |center| / r`.
+    The factor of the `polar` ellipsoid, if it is known, is the transpose of `factor^+`.
     """
-    d, peaks = factor.shape[-1], np.abs(factor).max(-1)
-    if not _in_range(peaks) or not _in_range(np.maximum(np.abs(center), peaks)):
-        return None
-    if not np.isfinite(peaks).all():  # failed problems have nothing to keep
-        if np.isfinite(peaks).all(-1).any():
-            sound = np.isfinite(peaks).all(-1)
-            if narrow_ellipsoid(center[sound], factor[sound], side, eps) is None:
-                return None
-        return center.astype(SINGLE), factor.astype(SINGLE)
-    norms = np.sqrt(np.square(factor).sum(-1))
-    units = np.where(norms > 0, norms, np.inf)
-    reach, rank = _reach(factor / units[..., None])
-    spread = np.sqrt(np.square(reach.sum(-1)).sum(-1))
-    offset = np.sqrt(np.square(reach @ (np.abs(center) / units)[..., None]).sum((-2, -1)))
+    d, sizes, norms = factor.shape[-1], np.abs(center), np.abs(np.hypot.reduce(factor, -1))
+    if not (norms.size and norms.min() > _SMALLEST and (norms + sizes).max() < _LARGEST):
+        if not _in_range(norms) or not _in_range(norms + sizes):
+            return None
+        if not (sound := np.isfinite(norms + sizes).all(-1)).all():  # a failed one has no promise
+            fits = narrow_ellipsoid(center[sound], factor[sound], side, eps)
+            return fits and (center.astype(SINGLE), factor.astype(SINGLE))
+        norms = np.where(norms > 0, norms, np.inf)
+    shape = factor / norms[..., None]
+    if polar is None:
+        inverse, rank = _pseudoinverse(shape)
+    else:
+        inverse, rank = polar.T * np.where(norms < np.inf, norms, 0), polar.any(0).sum()
+    reach = np.abs(inverse)
+    spread = np.hypot.reduce(reach.sum(-1), -1)
+    offset = np.hypot.reduce((reach * (sizes / norms)[..., None, :]).sum(-1), -1)
+    allowed = 0.99 * allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, rank)
     # A check through the quadratic form squares the error. Allow for that while it costs little.
     squared = np.minimum(8 * _UNIT * spread**2, _UNIT ** (2 / 3))
-    margin = _UNIT * (4 + 4 * spread + (4 if side < 0 else 2) * offset) + squared
-    if not (margin <= 0.99 * allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, rank)).all():
-        return None
+    fixed = _UNIT * (4 + (4 if side < 0 else 2) * offset) + squared
+    if not ((margin := fixed + 4 * _UNIT * spread) <= allowed).all():
+        if not (fixed <= allowed).all():
+            return None
+        margin = fixed + 3 * _UNIT * np.minimum(spread, _norm(inverse) * _norm(np.abs(shape)))
+        if not (margin <= allowed).all():
+            return None
     return center.astype(SINGLE), (factor * (1 + side * margin)[..., None, None]).astype(SINGLE)
 
 
@@ -90,24 +99,30 @@ def fits_whitener(whitener: np.ndarray) -> bool:
     return narrow_ellipsoid(np.zeros(len(whitener)), whitener, 0) is not None
 
 
-def _reach(shape: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The absolute values of the pseudo-inverse, and the rank. Only zero columns count as flat."""
+def _norm(matrix: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(matrix, 2, axis=(-2, -1))
+
+
+def _pseudoinverse(shape: np.ndarray) -> tuple[np.ndarray, Any]:
+    """With the rank. Only zero columns count as flat."""
     used = np.asarray(shape.any(-2))
     if used.all():
-        return np.abs(_inverse(shape)), shape.shape[-1]
+        return _inverse(shape), shape.shape[-1]
     if shape.ndim == 2:
+        if not used.any():
+            return np.zeros_like(shape), 0
         shape, used = shape[:, used], used[used]
     left, values, right = np.linalg.svd(shape, full_matrices=False)
     rank = used.sum(-1)
     kept = np.arange(values.shape[-1]) < rank[..., None]
     inverted = np.where(kept, 1 / np.maximum(values, 1e-100), 0)
-    return np.abs(right.mT * inverted[..., None, :] @ left.mT), rank
+    return right.mT * inverted[..., None, :] @ left.mT, rank
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """Huge, but with finite squares, if `matrix` is singular."""
     try:
-        return np.clip(np.linalg.inv(matrix), -1e100, 1e100)
+        return np.linalg.inv(matrix).clip(-1e100, 1e100)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, 1e100)
 

@@ -14,6 +14,7 @@ _SPARE_SECONDS = 5e-4
 _SPARE_SHARE = 1 / 5
 # XLA reads a host array in place if it starts at a multiple of this many bytes.
 _ALIGNMENT = 64
+_SMALL_BYTES = 2**16  # below this, JAX's copy takes less time than aligning does
 
 
 def shared_size(n: int, seconds: Callable[[int], float], fewest: int) -> int:
@@ -47,13 +48,20 @@ def padded(array: np.ndarray, size: int, fill: Any, dtype: np.dtype, axis: int =
     shape = (*array.shape[:axis], size, *array.shape[axis + 1 :])
     if shape == array.shape and array.dtype == dtype and _in_place(array):
         return array
-    length, given = math.prod(shape) * dtype.itemsize, array.shape[axis]
-    raw = np.empty(length + _ALIGNMENT, np.uint8)
-    result = np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _ALIGNMENT)
-    before = (slice(None),) * axis
-    with np.errstate(over="ignore"):
-        result[(*before, slice(given))], result[(*before, slice(given, None))] = array, fill
+    given, before = array.shape[axis], (slice(None),) * axis
+    result = np.empty(shape, dtype) if array.nbytes < _SMALL_BYTES else _aligned(shape, dtype)
+    result[(*before, slice(given, None))] = fill
+    if array.dtype.itemsize <= dtype.itemsize:
+        result[(*before, slice(given))] = array
+    else:
+        with np.errstate(over="ignore"):
+            result[(*before, slice(given))] = array
     return result
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    raw = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _ALIGNMENT)
 
 
 def _in_place(array: np.ndarray) -> bool:

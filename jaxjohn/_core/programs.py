@@ -7,6 +7,7 @@ choice depends on nothing but the call, so the same call gives the same bits.
 import collections
 import functools
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,8 +25,13 @@ _MAPS = {"light": 60, "lean": 280, "full": 600}
 _LONG_SECONDS = 1.0
 # Input that needs the full program, such as near ties, may take this many times longer.
 _HARDSHIP = 30
+_BRIEF_SECONDS = 1e-3
 # The older code generator for CPUs compiles in half the time. JAX 0.11 has dropped it.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+# A solver's kernels are mostly too small to gain from running side by side.
+_OPTIONS["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -78,14 +84,14 @@ def run(
         static,
         light,
         structure,
-        tuple((np.shape(x), getattr(x, "dtype", 0)) for x in leaves),
+        tuple([_kind(x) for x in leaves]),
     )
     if on_mesh(leaves):  # neither a flag nor a callback can leave a `shard_map`
         return _program(key, False, False).compiled(*args)
     if lean and seconds < _LONG_SECONDS:
         with jax.debug_nans(False):  # a void result may hold them
             result, void = _execute(_program(key, True, bar is not None), args, bar)
-        if not np.asarray(void.block_until_ready()):
+        if not _awaited(void, seconds):
             return result
     watched = bar is not None or (not light and seconds * _HARDSHIP >= _LONG_SECONDS)
     result = _execute(_program(key, False, watched), args, bar)
@@ -95,6 +101,18 @@ def run(
 def bounded(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit`, with its programs among those that are kept. It does not wait for the result."""
     return functools.partial(run, function, (), lean=False, light=True)
+
+
+def _kind(x: Any) -> Any:
+    return (x.shape, x.dtype) if hasattr(x, "dtype") else type(x)
+
+
+def _awaited(flag: Any, seconds: float) -> bool:
+    """Waking from a wait takes as long as a small solve, so a brief program is polled for."""
+    deadline = time.perf_counter() + _BRIEF_SECONDS * (seconds < _BRIEF_SECONDS)
+    while not flag.is_ready() and time.perf_counter() < deadline:
+        pass
+    return bool(np.asarray(flag.block_until_ready()))
 
 
 def _execute(program: _Program, args: tuple[Any, ...], bar: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import enum
 import warnings
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -50,13 +51,15 @@ _MESSAGES = {
         "continue with initial_weights, use a larger eps, or accept the gap it reports."
     ),
     Status.STALLED: (
-        "The dtype's precision is spent before the gap reached eps. Use a larger eps, or "
-        "float64 input with jax_enable_x64, or accept the gap it reports."
+        "The dtype's precision is spent before the gap reached eps. Use a larger eps, accept the "
+        "gap it reports, or compute in float64. Outside jit, pass `np.asarray(x, np.float64)`, "
+        "best from data that never was float32. Under jit, first run "
+        '`jax.config.update("jax_enable_x64", True)`.'
     ),
-    Status.NONFINITE: "The input holds NaN or infinity. Remove those rows, or set them to zero.",
+    Status.NONFINITE: "The input holds NaN or infinity. Remove those rows.",
     Status.NO_INTERIOR: (
         "The polytope is empty or flat to within rounding, or a given center is not inside it. "
-        "Check the constraints, eliminate any equalities, or use float64."
+        "Check the constraints, eliminate any equalities, or pass float64 outside jit."
     ),
     Status.UNBOUNDED: (
         "The polytope is unbounded, to within rounding. Add constraints, such as a bounding box."
@@ -74,6 +77,8 @@ _MESSAGES = {
 
 class Certified:
     """What all results share: a gap, a count of steps and a status, each one per problem."""
+
+    _padding: ClassVar[str] = "set them to zero"  # how this solver is told to ignore rows
 
     gap: Array
     steps: Array
@@ -123,6 +128,8 @@ def _complaint(result: Certified) -> str:
     first = tuple(np.argwhere(codes)[0].tolist())
     status = Status(int(codes[first]))
     text = f"{status.name} with gap {np.asarray(result.gap)[first]:.2e}. {status.message}"
+    if status is Status.NONFINITE:
+        text += f" To keep the shape, {result._padding}."
     if not codes.ndim:
         return text
     return f"{np.count_nonzero(codes)} of {codes.size} problems failed; at index {first}, {text}"

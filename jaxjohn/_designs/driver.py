@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core import loop
+from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.primal_dual import round_tolerance
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._designs import candidates
@@ -13,6 +14,7 @@ from jaxjohn._designs.allocation import allocate
 from jaxjohn._designs.criteria import Criterion, Experiment
 from jaxjohn._designs.information import (
     all_scores,
+    criterion_margin,
     criterion_of,
     root_rows,
     whitened_candidates,
@@ -85,6 +87,8 @@ def design_answer(
     found = jnp.isfinite(gap)
     finite = update_if(~found, lambda _: all_finite(rows), found)
     weighting = weighting.only_if(found)
+    margin = jnp.where(found, criterion_margin(experiment, prior, whitening), 0)
+    gap, status = with_margin(gap, outcome.status, margin, allowance(eps, d, d))
     information = unscaled(whitening.gram, whitening.scale)
     return DesignAnswer(
         weights=weighting.dense(n),
@@ -92,7 +96,7 @@ def design_answer(
         gap=gap,
         rank=jnp.where(finite, rank, 0),
         steps=outcome.steps,
-        status=verdict(outcome.status, (~finite, Status.NONFINITE)),
+        status=verdict(status, (~finite, Status.NONFINITE)),
         weighting=weighting,
         whitener=transform(whitening, jnp.ones(d, bool)),
         root=root,

@@ -13,7 +13,7 @@ from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, matmul
 from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.span import find_span, own_columns
 from jaxjohn._kernels.weightings import Weighting, dense_weighting
-from jaxjohn._kernels.whitening import Whitening, whiten, whitened
+from jaxjohn._kernels.whitening import Whitening, scaled_transform, whiten, whitened
 
 
 def root_rows(matrix: Array) -> Array:
@@ -80,3 +80,24 @@ def all_scores(
     scores, error = score(experiment.blocks.reshape(-1, d), jnp.ones(d, bool), focus, eps)
     fixed = 0 * error if white.prior is None else jnp.square(matmul(white.prior, lens)).sum()
     return scores.reshape(n, -1).sum(1), fixed, error
+
+
+def criterion_margin(experiment: Experiment, prior: Array | None, whitening: Whitening) -> Array:
+    """By what share rounding the input, and taking the prior's root, can move the criterion.
+
+    In white coordinates it moves by `tr(L dM)`, for `L = lens lens'`. With the whitener `W` and the
+    roots `n` of `diag M`, rounding the candidates gives at most `2 u sum_j n_j |(W L)_j|`. The
+    prior gives `sum |W L W'| |dP|`, where `dP` is its rounding and the misfit of its root.
+    """
+    whitener, scale, unit = scaled_transform(whitening), whitening.scale, roundoff(whitening.scale)
+    white = jax.tree.map(lambda x: matmul(x / scale, whitener), experiment.criterion)
+    lens = white.lens(whitener)
+    focused = matmul(whitener, lens)
+    lengths = jnp.linalg.norm(matmul(focused, lens.T), axis=1)
+    margin = 2 * unit * white.order * matmul(jnp.sqrt(diagonal(whitening.gram)), lengths)
+    if prior is None or experiment.prior is None:
+        return margin
+    root, scaled = experiment.prior / scale, (prior + prior.T) / 2 / scale / scale[:, None]
+    sizes = jnp.sqrt(jnp.abs(diagonal(scaled)))
+    change = jnp.abs(scaled - matmul(root.T, root)) + 2 * unit * sizes * sizes[:, None]
+    return margin + (jnp.abs(matmul(focused, focused.T)) * change).sum()

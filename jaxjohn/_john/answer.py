@@ -9,7 +9,7 @@ from jax import Array
 from jaxjohn._core.batching import batched
 from jaxjohn._core.factors import factors
 from jaxjohn._core.loop import Outcome
-from jaxjohn._core.margins import allowance, with_margin
+from jaxjohn._core.margins import allowance, margin_of, with_margin
 from jaxjohn._core.method import Certificate, Method
 from jaxjohn._core.status import Status
 from jaxjohn._john.driver import drive
@@ -60,22 +60,25 @@ def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: M
     return finish(A, *drive(A, seed, eps, method, weights), eps)
 
 
-def finish(A: Rows, span: Span, outcome: Outcome, eps: Array) -> Answer:
+def finish(A: Rows, span: Span, outcome: Outcome, eps: Array, at_hand: bool = True) -> Answer:
     """The ellipsoids of the best weighting, scaled so that they keep their containment.
 
     No row scores above `1 + gap + error`, so the radius is the root of that, times `1 + margin`.
+    Unless the rows are `at_hand`, `A` gives only their width and dtype.
     """
     best = outcome.best
     Q, norms = _information(A, best)
-    inner, outer, whitener, margin = factors(A, span, best.whitening, norms)
+    rank, d = span.active.sum(dtype=jnp.int32), A.shape[1] - (isinstance(A, Cloud) and A.lifted)
+    inner, outer, whitener = found = factors(A, span, best.whitening)
+    allowed = allowance(eps, d, rank)
+    margin = margin_of(A if at_hand else None, span, found, norms, allowed)
     radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin)
     inner, outer = inner / radius, outer * radius
 
     nonfinite = rarely(outcome.status == Status.NONFINITE.value)
     failed = nonfinite | rarely(~all_finite(inner * 0 + outer))
-    rank, d = span.active.sum(dtype=jnp.int32), A.shape[1] - (isinstance(A, Cloud) and A.lifted)
     margin = jnp.where(failed, jnp.inf, margin + best.error / 2)
-    gap, status = with_margin(best.gap, outcome.status, margin, allowance(eps, d, rank))
+    gap, status = with_margin(best.gap, outcome.status, margin, allowed)
     weighting = best.weighting.only_if(~failed)
     return Answer(
         Q=jnp.where(failed, jnp.nan, Q),

@@ -1,7 +1,7 @@
 """The smallest ellipsoid around a cloud of points."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,8 @@ class EnclosingSolution(Certified):
         steps: how many steps the method took.
         status: a `Status` value.
     """
+
+    _padding: ClassVar[str] = "pass `mask=np.isfinite(points).all(1)`"
 
     ellipsoid: Ellipsoid
     weights: Array

@@ -20,8 +20,10 @@ def solved(
     call: Call, function: Callable[..., Any], static: tuple[Any, ...], *args: Any, progress: Any
 ) -> Any:
     """The padded result. Under a trace there is no host to show progress."""
+    if progress is False:
+        return call.run(function, static, *args, certified=True)
     with progress_bar(progress, call.plain, unit=" steps") as bar:
-        result = call.run(function, static, *args, bar=bar)
+        result = call.run(function, static, *args, certified=True, bar=bar)
         show(bar, result.steps, result.gap)
     return result
 
@@ -35,19 +37,21 @@ def delivered(call: Call, result: Any, eps: Any, kind: str = "enclosing") -> Any
         single = _narrowed(fields, float(eps), _SIDES | {"ellipsoid": _SIDES[kind]})
         if single is None:
             return jax.tree.map(np.array, type(result)(**fields))
-        fields = single
-    return jax.tree.map(call.place, type(result)(**fields))
+        per_row = {name: call.place(single.pop(name)) for name in _PER_ROW if name in single}
+        return type(result)(**per_row, **call.place_together(single))
+    return type(result)(**{name: call.place(x) for name, x in fields.items()})
 
 
 def _narrowed(fields: dict[str, Any], eps: float, sides: dict[str, int]) -> dict[str, Any] | None:
     """All fields in float32, or None if any of them cannot be."""
     if not narrowing.shows(eps):
         return None
-    gap, single = narrowing.narrow_gap(np.asarray(fields["gap"])), dict[str, Any]()
+    gap, single = narrowing.narrow_gap(float(np.asarray(fields["gap"]))), dict[str, Any]()
     for name, value in fields.items():
         if name in sides:
             center, factor = np.asarray(value.center), np.asarray(value.factor)
-            parts = narrowing.narrow_ellipsoid(center, factor, sides[name], eps)
+            polar = np.asarray(fields["enclosing"].factor) if name == "inscribed" else None
+            parts = narrowing.narrow_ellipsoid(center, factor, sides[name], eps, polar)
             value = parts and Ellipsoid.tree_unflatten(None, parts)
         elif name == "Q":
             value = narrowing.narrow_gram(np.asarray(value))
@@ -56,7 +60,7 @@ def _narrowed(fields: dict[str, Any], eps: float, sides: dict[str, int]) -> dict
         elif name == "weights":
             value = np.asarray(value, narrowing.SINGLE)
         elif name in ("gap", "efficiency"):
-            value = gap if name == "gap" else np.asarray(1 / (1 + gap.astype(float)), gap.dtype)
+            value = gap if name == "gap" else np.asarray(1 / (1 + float(gap)), gap.dtype)
         if value is None:
             return None
         single[name] = value

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxjohn._kernels import selection, staging
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import batched_like, update_if
-from jaxjohn._kernels.floats import column_scale, roundoff
+from jaxjohn._kernels.floats import column_scale, power_of_two, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.rows import all_finite, gram, row_scores, take, written_out
 from jaxjohn._kernels.whitening import inflation
@@ -92,7 +92,11 @@ def _with_units(A: Rows, indices: Array) -> tuple[Array, Array]:
     rows = written_out(A) if len(indices) == len(A) else take(A, indices)
     if not isinstance(A, Cloud):
         return rows, column_scale(rows)
-    scale = column_scale(jnp.concatenate([rows, least_units(A)[None]]))
+    extents, units = jnp.abs(rows).max(0), least_units(A)
+    # A coordinate may vary by little more than its rounding, and yet much next to the others.
+    coarse = extents < 64 * flat_tolerance(rows, len(extents)) * units
+    real = coarse & (extents > roundoff(rows) ** 0.5 * extents[A.lifted :].max())
+    scale = power_of_two(jnp.maximum(extents, jnp.where(real, 0, units)))
     # In these units the lift's column is the largest, so it is always the first pivot.
     return rows, scale.at[0].set(0.25) if A.lifted else scale
 

@@ -10,7 +10,7 @@ from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import standard_promotion
-from jaxjohn._kernels.floats import extra_bits, roundoff
+from jaxjohn._kernels.floats import extra_bits, power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
 from jaxjohn._kernels.rows import accumulate, all_finite, gram, row_scores, safe_max, take
 from jaxjohn._kernels.span import find_span
@@ -87,13 +87,20 @@ def _rounded(polytope: Halfspaces, base: AffineMap, eps: Array, solvable: Array)
 def _safe_share(polytope: Halfspaces, rounded: _Rounded, best: _Certificate) -> Array:
     """The share of each axis that stays inside under rounding.
 
-    That is `1 - max(slack_error / slack) - error`, with the slacks at the ellipsoid's centre.
+    Constraint i leaves `(slack - slack_error) / |E'a|`, with its slack at the ellipsoid's centre.
+    The share is the least of those, less the certificate's own error.
     """
-    (base, rows, slack, error), affine = rounded, best.iterate.affine
-    reach = extent(AffineMap(base.center, base.factor * extent(affine)))
-    slack = slack * (1 - matmul(rows, affine.center))
-    worst = safe_max(slack_error(polytope.A, polytope.b, reach) / slack)
-    return 1 - worst - jnp.where(jnp.isfinite(best.gap), best.error, error)
+    (base, rows, slack, error), (center, factor) = rounded, best.iterate.affine
+    terms = matmul(jnp.abs(base.factor), jnp.column_stack([jnp.abs(center), jnp.abs(factor)]))
+    scale = power_of_two(terms.max(1))  # the squares could overflow
+    radii = jnp.linalg.norm(terms[:, 1:] / scale[:, None], axis=1) * scale
+    errors = slack_error(polytope.A, polytope.b, jnp.abs(base.center) + terms[:, 0] + radii) / slack
+    shares = (1 - matmul(rows, center) - errors) / jnp.sqrt(row_scores(rows, factor))
+    return (
+        1
+        - safe_max(jnp.maximum(1 - shares, 0))
+        - jnp.where(jnp.isfinite(best.gap), best.error, error)
+    )
 
 
 def _answer(

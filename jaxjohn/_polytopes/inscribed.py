@@ -1,7 +1,7 @@
 """The largest ellipsoid inside any polytope."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,8 @@ class InscribedSolution(Certified):
         steps: how many working sets were solved.
         status: a `Status` value.
     """
+
+    _padding: ClassVar[str] = "set their `b` to `np.inf`"
 
     ellipsoid: Ellipsoid
     weights: Array

@@ -142,4 +142,4 @@ def conclude(outcome: Outcome, eps: Array) -> Answer:
     """The ellipsoids of the best form."""
     span, certificate = outcome.best
     stand_in = jnp.zeros((len(span.active),) * 2, span.scale.dtype)
-    return finish(stand_in, span, outcome._replace(best=certificate), eps)
+    return finish(stand_in, span, outcome._replace(best=certificate), eps, at_hand=False)
