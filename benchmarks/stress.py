@@ -9,20 +9,20 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from stress_trials import TRIALS
+from stress_trials import SETTINGS, TRIALS, Setting, reference
 from timing import print_header, print_row, require
 
 LONGEST = 120  # seconds that one problem may take, compiling included
 
 
-def outcomes(name: str, dtype: type, count: int, seed: int) -> Iterator[str]:
+def outcomes(name: str, setting: Setting, count: int, seed: int) -> Iterator[str]:
     trial, _, shapes = TRIALS[name]
     for number in range(seed * count, (seed + 1) * count):
         shape = shapes[number % len(shapes)]
-        label = f"{name} {dtype.__name__} {shape} number {number}"
+        label = f"{name} {setting.name} {shape} number {number}"
         faulthandler.dump_traceback_later(LONGEST, exit=True)
         try:
-            kind, well_posed, converged = trial(np.random.default_rng(number), *shape, dtype)
+            kind, well_posed, converged = trial(np.random.default_rng(number), *shape, setting)
         except AssertionError as error:
             print(
                 f"WRONG {label}: {error} in `{traceback.extract_tb(error.__traceback__)[-1].line}`"
@@ -33,7 +33,7 @@ def outcomes(name: str, dtype: type, count: int, seed: int) -> Iterator[str]:
             print(f"unconverged {label}: {kind}")
         yield "other" if not well_posed else "converged" if converged else "unconverged"
     faulthandler.cancel_dump_traceback_later()
-    jax.clear_caches()  # a process can hold only so many programs
+    jax.clear_caches()  # JAX keeps every traced program, and a process can hold only so many
 
 
 def cells(tally: collections.Counter[str]) -> list[str]:
@@ -45,22 +45,23 @@ def cells(tally: collections.Counter[str]) -> list[str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="entry points; by default all")
-    parser.add_argument("--problems", type=int, default=10_000, help="for each dtype")
-    parser.add_argument("--dtype", choices=["float64", "float32"], help="by default both")
+    parser.add_argument("--problems", type=int, default=10_000, help="for each setting")
+    parser.add_argument("--setting", choices=SETTINGS, help="by default all")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "jaxjohn")
     table, wrong = [], 0
-    for dtype in (np.dtype(x).type for x in ([options.dtype] if options.dtype else "df")):
-        jax.config.update("jax_enable_x64", dtype is np.float64)
+    for setting in [SETTINGS[options.setting]] if options.setting else SETTINGS.values():
+        jax.config.update("jax_enable_x64", setting.name == "x64")
+        reference.AS_GIVEN = setting.name == "default"
         total = collections.Counter[str]()
         for name in options.names or TRIALS:
             count = options.problems * TRIALS[name][1] // 100
-            total += (tally := collections.Counter(outcomes(name, dtype, count, options.seed)))
-            table.append([name, dtype.__name__, *cells(tally)])
-        table.append(["all", dtype.__name__, *cells(total)])
+            total += (tally := collections.Counter(outcomes(name, setting, count, options.seed)))
+            table.append([name, setting.name, *cells(tally)])
+        table.append(["all", setting.name, *cells(total)])
         wrong += total["wrong"]
-    print_header("Entry point", "dtype", "Problems", "Well posed", "Of those, converged", "Wrong")
+    print_header("Entry point", "Setting", "Problems", "Well posed", "Of those, converged", "Wrong")
     for row in table:
         print_row(*row)
     require(not wrong, f"{wrong} answers were wrong.")

@@ -1,6 +1,8 @@
 """One random trial of each entry point, judged in NumPy. A wrong answer fails an assertion."""
 
+import functools
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,12 +24,65 @@ class Trial(NamedTuple):
     converged: bool
 
 
-def affordable(condition: float, dtype: type) -> bool:
-    return condition <= (1e10 if dtype is np.float64 else 1e3)
+class Setting(NamedTuple):
+    """How the solver is called. Its input is always NumPy's float64."""
+
+    name: str
+    dtype: type  # that it computes in
+    eps: float  # its default
+
+    def call(self, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
+        traced = self.name == "jit"
+        return _jitted(function, **static) if traced else functools.partial(function, **static)
+
+    def hardness(self, rng: np.random.Generator) -> type:
+        """The dtype whose limits the input explores. With x64 off, it is either one."""
+        return np.float64 if self.name == "x64" or rng.random() < 0.5 else np.float32
+
+    def affords(self, condition: float) -> bool:
+        return condition <= (1e10 if self.dtype is np.float64 else 1e3)
+
+    def promise(self, result: Any, d: int, rank: int) -> float:
+        """The logarithm of the most volume that a converged result may lose, per axis."""
+        return np.log1p(float(result.gap)) / 2 + max(d, 100) * np.log1p(self.eps) / max(rank, 1)
+
+    def margin(self, condition: float) -> float:
+        """What the gap and the arithmetic should cost at most, per axis."""
+        rounded = (
+            np.inf if self.name == "default" else 0
+        )  # a result in float32 has only the promise
+        return 2 * self.eps + 64 * np.finfo(self.dtype).eps * condition + rounded
+
+
+SETTINGS = {
+    "x64": Setting("x64", np.float64, 1e-6),
+    "default": Setting("default", np.float64, 1e-4),
+    "jit": Setting("jit", np.float32, 1e-4),
+}
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, **static))
 
 
 def rounded(x: np.ndarray, dtype: type) -> np.ndarray:
     return x.astype(dtype).astype(float)
+
+
+def volume_loss(u: np.ndarray, weights: np.ndarray) -> float:
+    """A bound on the log volume lost per axis, by duality, for rows in an ellipsoid's ball."""
+    weights = np.asarray(weights, float) / np.sum(weights, dtype=float)
+    return -np.linalg.slogdet(u.shape[1] * u.T * weights @ u)[1] / (2 * u.shape[1])
+
+
+def criterion_value(F: np.ndarray, weights: np.ndarray, criterion: str) -> float:
+    """In a homogeneous form where more is better, from a QR of the weighted blocks."""
+    rows = (F * np.sqrt(np.asarray(weights, float))[:, None, None]).reshape(-1, F.shape[-1])
+    white = np.linalg.inv(np.linalg.qr(rows, mode="r"))
+    if criterion == "D":
+        return np.exp(-2 * np.log(abs(white.diagonal())).mean())
+    return 1 / np.square(white if criterion == "A" else F @ white).sum()
 
 
 def has_answer(result: Any, rows: inputs.Rows) -> bool:
@@ -36,66 +91,74 @@ def has_answer(result: Any, rows: inputs.Rows) -> bool:
     return bool(np.isfinite(result.gap))
 
 
-def judge_symmetric(rows: inputs.Rows, solution: Any, dtype: type, eps: float) -> Trial:
-    well_posed = rows.finite and affordable(rows.condition, dtype)
-    if has_answer(solution, rows) and solution.rank:
+def judge_symmetric(rows: inputs.Rows, solution: Any, setting: Setting, eps: float) -> Trial:
+    well_posed, d = rows.finite and setting.affords(rows.condition), len(solution.Q)
+    if has_answer(solution, rows) and (rank := int(solution.rank)):
         reference.assert_contained(rows.values, solution)
         if solution.converged and well_posed:
-            assert solution.rank == rows.rank(), "wrong rank"
+            assert rank == rows.rank(), "wrong rank"
         if solution.converged and hasattr(solution, "weights"):
-            found = reference.gap(rounded(rows.values, dtype), solution.weights, int(solution.rank))
-            assert found <= eps or (solution.rank < len(solution.Q) and not well_posed), "wrong gap"
+            found = reference.gap(rounded(rows.values, setting.dtype), solution.weights, rank)
+            assert found <= eps or (rank < d and not well_posed), "wrong gap"
+            inner, outer = (np.asarray(e.factor) for e in (solution.inscribed, solution.enclosing))
+            around = reference.coordinates(outer[:, outer.any(0)], rows.values)[0]
+            inside = (rows.values.astype(np.longdouble) @ inner[:, inner.any(0)]).astype(float)
+            loss = max(volume_loss(u, solution.weights) for u in (around, inside))
+            assert loss <= setting._replace(eps=eps).promise(solution, d, rank), "wrong volume"
     return Trial(rows.kind, well_posed, bool(solution.converged))
 
 
-def solve(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
-    rows = inputs.rows(rng, n, d, dtype)
-    solution = jaxjohn.solve(rows.values, jax.random.key(rng.integers(2**31)))
-    return judge_symmetric(rows, solution, dtype, reference.EPS[dtype])
+def solve(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    rows = inputs.rows(rng, n, d, setting.hardness(rng))
+    solution = setting.call(jaxjohn.solve)(rows.values, jax.random.key(rng.integers(2**31)))
+    return judge_symmetric(rows, solution, setting, setting.eps)
 
 
-def paper(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
-    rows, method = inputs.rows(rng, n, d, dtype), [jaxjohn.FixedPoint, jaxjohn.LazyUpdates][n % 2]
-    solution = jaxjohn.solve(rows.values, jax.random.key(0), method=method(), eps=0.1)
-    return judge_symmetric(rows, solution, dtype, 0.1)
+def paper(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    rows = inputs.rows(rng, n, d, setting.hardness(rng))
+    method = [jaxjohn.FixedPoint, jaxjohn.LazyUpdates][n % 2]()
+    solution = setting.call(jaxjohn.solve, method=method, eps=0.1)(rows.values, jax.random.key(0))
+    return judge_symmetric(rows, solution, setting, 0.1)
 
 
-def stream(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
-    rows, way = inputs.rows(rng, n, d, dtype), rng.choice(["list", "sparse", "once"])
-    chunks = np.split(rows.values, np.sort(rng.integers(0, n, 5)))
-    source = {"list": chunks, "once": iter(chunks)}.get(way) or scipy.sparse.csr_array(rows.values)
+def stream(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """A stream cannot be traced, so there its chunks are float32."""
+    rows, way = (
+        inputs.rows(rng, n, d, setting.hardness(rng)),
+        rng.choice(["list", "sparse", "once"]),
+    )
+    values = rows.values.astype(setting.dtype)
+    chunks = np.split(values, np.sort(rng.integers(0, n, 5)))
+    source = {"list": chunks, "once": iter(chunks)}.get(way) or scipy.sparse.csr_array(values)
     try:
         solution = jaxjohn.solve_stream(source)
     except ValueError:
         assert not rows.finite, "a sound source was refused"
         return Trial(rows.kind, False, False)
-    trial = judge_symmetric(rows, solution, dtype, reference.EPS[dtype])
-    if trial.well_posed and solution.rank:
-        # The enclosing factor's coordinates make the optimum's log determinant 0, less the gap.
-        rank, outer = int(solution.rank), np.asarray(solution.enclosing.factor)
-        u = np.pad(
-            reference.coordinates(outer[:, outer.any(0)], rows.values)[0], ((0, 0), (0, d - rank))
-        )
-        weights = np.asarray(jaxjohn.solve(u).weights, float)
-        loss = -np.linalg.slogdet((u.T * weights @ u)[:rank, :rank])[1] / rank
-        assert loss <= np.log1p(solution.gap) + margin(rows.condition * d, dtype), "wrong gap"
+    trial = judge_symmetric(rows, solution, setting, setting.eps)
+    if (trial.well_posed or solution.converged) and (rank := int(solution.rank)):
+        outer = np.asarray(solution.enclosing.factor)
+        u = reference.coordinates(outer[:, outer.any(0)], rows.values)[0]
+        with jax.enable_x64(True):
+            weights = jaxjohn.solve(np.pad(u, ((0, 0), (0, d - rank))), eps=1e-7).weights
+        margin = np.log1p(solution.gap) / 2 + setting.margin(rows.condition * d) / 2
+        promised = setting.promise(solution, d, rank) if solution.converged else np.inf
+        assert volume_loss(u, weights) <= min(margin, promised), "wrong volume"
     return trial._replace(converged=trial.converged or solution.status == Status.ONE_PASS)
 
 
-def margin(condition: float, dtype: type) -> float:
-    """What the gap and the rounding margin may cost, per axis."""
-    return 2 * reference.EPS[dtype] + 64 * np.finfo(dtype).eps * condition
-
-
-def enclosing(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
-    rows, free = inputs.rows(rng, n, d, dtype), n != 41
+def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    dtype, free = setting.hardness(rng), n != 41
+    rows = inputs.rows(rng, n, d, dtype)
     far = 10 ** (rng.random() * rng.choice([0, 0.5]) * -np.log10(np.finfo(dtype).eps))
-    shift = rounded(far * rng.standard_normal(d) @ rows.change * (rng.random() < 0.7), dtype)
+    shift = rounded(
+        far * rng.standard_normal(d) @ rows.change * (rng.random() < 0.7), setting.dtype
+    )
     points, center = (
         np.where(rows.live[:, None], rows.values + shift, np.nan),
         None if free else shift,
     )
-    result = jaxjohn.enclosing_ellipsoid(points, mask=rows.live, center=center)
+    result = setting.call(jaxjohn.enclosing_ellipsoid)(points, mask=rows.live, center=center)
     plain = rows.plain[rows.live] - free * rows.plain[rows.live].mean(0)
     sizes, rank = np.linalg.svd(plain, compute_uv=False), rows.rank(free)
     narrowest = sizes[rank - 1] / len(plain) ** 0.5 if rank else 1
@@ -103,80 +166,103 @@ def enclosing(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
     if rank < d and rows.finite:  # a flat ellipsoid's margin follows its noisiest coordinate
         spreads = np.ptp(points[rows.live], axis=0) if free else abs(rows.values).max(0)
         condition = max(condition, (abs(shift) / np.where(spreads > 0, spreads, np.inf)).max())
-    well_posed = rows.finite and affordable(condition, dtype)
+    well_posed, points = rows.finite and setting.affords(condition), points[rows.live]
     if has_answer(result, rows):
-        assert result.ellipsoid.contains(points[rows.live]).all(), "a point is outside"
+        assert np.asarray(result.ellipsoid.contains(points)).all(), "a point is outside"
         own = type(result)(**{**vars(result), "weights": np.asarray(result.weights)[rows.live]})
         if result.converged and (well_posed or result.rank == d):
-            expected, slack = rank if well_posed else d, margin(condition * d, dtype)
-            reference.assert_encloses(
-                points[rows.live], own, rank=expected, center=center, slack=slack
-            )
+            rank = rank if well_posed else d
+            slack = min(setting.margin(condition * d), promised := setting.promise(result, d, rank))
+            reference.assert_encloses(points, own, rank=rank, center=center, slack=slack)
+            middle, factor = (np.asarray(x, float) for x in jax.tree.leaves(result.ellipsoid))
+            if rank:
+                u = reference.coordinates(factor[:, factor.any(0)], points - middle)[0]
+                u -= free * np.average(u, 0, own.weights)
+                assert volume_loss(u, own.weights) <= promised, "wrong volume"
     return Trial(rows.kind, well_posed, bool(result.converged))
 
 
-def inscribed(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
-    A, b, inside, expected, condition, kind = inputs.polytope(rng, n, d, dtype)
-    fixed, clear = n == 41, affordable(condition, dtype)
-    result = jaxjohn.inscribed_ellipsoid(A, b, center=inside if fixed else None)
+def inscribed(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    A, b, inside, expected, condition, kind = inputs.polytope(rng, n, d, setting.hardness(rng))
+    fixed, clear = n == 41, setting.affords(condition)
+    result = setting.call(jaxjohn.inscribed_ellipsoid)(A, b, center=inside if fixed else None)
     if np.isfinite(result.ellipsoid.center).all():
         reference.assert_inside(A, b, result.ellipsoid)
     if result.converged:
-        reference.assert_inscribed(A, b, result, centred=fixed, slack=margin(condition * d, dtype))
+        slack = min(setting.margin(condition * d), 2 * setting.promise(result, d, d))
+        reference.assert_inscribed(A, b, result, centred=fixed, slack=slack)
     if clear and not (fixed and expected == "UNBOUNDED"):
         allowed = (expected, "MAX_STEPS", "STALLED") if expected == "CONVERGED" else (expected,)
         assert Status(int(result.status)).name in allowed, f"{result} for {expected}"
     return Trial(kind, clear and expected == "CONVERGED", bool(result.converged))
 
 
-def design(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
+def best_value(F: np.ndarray, **options: Any) -> float:
+    """A bound on the criterion: NumPy's certificate of a design that was found in float64."""
+    with jax.enable_x64(True):
+        weights = np.asarray(jaxjohn.optimal_design(F, **options).weights)
+    value = criterion_value(F, weights, options["criterion"])
+    return value / reference.efficiency_bound(F, weights, **options)
+
+
+def design(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     """The shape picks the options, so that few programs are compiled."""
-    responses, options = 1 + n % 2, {"criterion": "DAI"[d % 3]}
-    rows = inputs.rows(rng, n * responses, d, dtype)
+    responses, criterion = 1 + n % 2, "DAI"[d % 3]
+    rows = inputs.rows(rng, n * responses, d, setting.hardness(rng))
     F = rows.values.reshape(n, responses, d)
-    if n < 100:
-        options["max_weight"] = float(dtype(rng.choice([1, 0.3, 2 / n])))
-    result = jaxjohn.optimal_design(F, **options)
-    clear = rows.finite and affordable(rows.condition, dtype)
+    cap = {"max_weight": float(np.float32(rng.choice([1, 0.3, 2 / n])))} if n < 100 else {}
+    result = setting.call(jaxjohn.optimal_design, criterion=criterion)(F, **cap)
+    clear = rows.finite and setting.affords(rows.condition)
     if clear:
         assert (result.status == Status.SINGULAR) == (rows.rank() < d), "wrong rank"
     if has_answer(result, rows):
-        weights, eps = np.asarray(result.weights, float), reference.EPS[dtype]
-        assert abs(weights.sum() - 1) < eps and weights.max() <= options.get("max_weight", 1), (
-            "weights"
-        )
-        found = reference.efficiency_bound(rounded(F, dtype), weights, **options)
+        weights = np.asarray(result.weights, float)
+        assert abs(weights.sum() - 1) < setting.eps, "weights"
+        assert weights.max() <= cap.get("max_weight", 1), "weights"
+        found = reference.efficiency_bound(rounded(F, setting.dtype), weights, criterion, **cap)
         noise = 4e-16 * rows.condition  # of the NumPy check
-        assert not result.converged or found >= 1 - 1.5 * eps - noise, "wrong efficiency"
+        assert not result.converged or found >= 1 - 1.5 * setting.eps - noise, "wrong gap"
+        if result.converged and setting.name == "jit":  # elsewhere that check saw the given data
+            share = criterion_value(F, weights, criterion) / best_value(
+                F, criterion=criterion, **cap
+            )
+            assert -np.log(share) / 2 <= setting.promise(result, d, d), "wrong efficiency"
     return Trial(rows.kind, clear and rows.rank() == d, bool(result.converged))
 
 
-def exact(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
-    rows, criterion = inputs.rows(rng, n, d, dtype), "DI"[d % 2]
-    result = jaxjohn.exact_design(rows.values, d + 2, jax.random.key(0), criterion=criterion)
-    well_posed = rows.finite and affordable(rows.condition, dtype) and rows.rank() == d
+def exact(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """With an odd n, some earlier runs come as a prior, which squares the condition number."""
+    rows, criterion = inputs.rows(rng, n, d, setting.hardness(rng)), "DI"[d % 2]
+    earlier, runs = rng.choice(np.flatnonzero(rows.live), 3 * (n % 2)), d + 2
+    prior, plain = (np.nan_to_num(x[earlier], posinf=0).T for x in (rows.values, rows.plain))
+    plan = setting.call(jaxjohn.exact_design, runs=runs, criterion=criterion)
+    result = plan(rows.values, key=jax.random.key(0), prior=prior @ prior.T if n % 2 else None)
+    well_posed = rows.finite and setting.affords(rows.condition ** (1 + n % 2)) and rows.rank() == d
     if has_answer(result, rows):
-        assert result.counts.sum() == d + 2 and result.counts.min() >= 0, "counts"
-    if well_posed and result.converged:
-        weights = jaxjohn.optimal_design(rows.plain, criterion=criterion).weights
-        ours, ideal = reference.design_values(
-            rows.plain, [result.counts, (d + 2) * weights], criterion
-        )
-        assert abs(ours / ideal - result.efficiency) <= margin(rows.condition, dtype), "efficiency"
+        assert result.counts.sum() == runs and result.counts.min() >= 0, "counts"
+    if result.converged and rows.rank() == d:
+        with jax.enable_x64(True):
+            options = {"criterion": criterion, "prior": plain @ plain.T / runs}
+            weights = np.asarray(jaxjohn.optimal_design(rows.plain, **options).weights)
+        designs = [result.counts, runs * weights]
+        ours, ideal = reference.design_values(rows.plain, designs, criterion, plain @ plain.T)
+        assert -np.log(ours / ideal) / 2 <= setting.promise(result, d, d), "wrong efficiency"
+        slack = min(setting.margin(rows.condition ** (1 + n % 2)), 1e-2)
+        assert not well_posed or abs(ours / ideal - result.efficiency) <= slack, "loose efficiency"
     return Trial(rows.kind, well_posed, bool(result.converged))
 
 
-def lewis(rng: np.random.Generator, n: int, d: int, dtype: type) -> Trial:
+def lewis(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     """At p = 2 these are the leverage scores."""
-    rows, p = inputs.rows(rng, n, d, dtype), rng.choice([0.5, 1, 2, 3, 6, 10])
-    weights = np.asarray(jaxjohn.lewis_weights(rows.values, p))
+    rows, p = inputs.rows(rng, n, d, setting.hardness(rng)), rng.choice([0.5, 1, 2, 3, 6, 10])
+    weights = np.asarray(setting.call(jaxjohn.lewis_weights, p=p)(rows.values))
     found, rank = bool(np.isfinite(weights).all()), rows.rank()
     assert rows.finite or np.isnan(weights).all(), "weights for NaN"
-    well_posed = rows.finite and affordable(rows.condition, dtype)
+    well_posed = rows.finite and setting.affords(rows.condition)
     if found and well_posed and rank:
         basis = rows.plain @ np.linalg.svd(rows.plain, full_matrices=False)[2][:rank].T
-        error = reference.lewis_error(basis, weights, p)
-        assert error <= p * margin(rows.condition, dtype), "wrong weights"
+        slack = 2 * setting.eps + 64 * np.finfo(setting.dtype).eps * rows.condition
+        assert reference.lewis_error(basis, weights, p) <= p * slack, "wrong weights"
     return Trial(rows.kind, well_posed, found)
 
 
@@ -188,6 +274,6 @@ TRIALS = {
     "enclosing_ellipsoid": (enclosing, 20, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
     "inscribed_ellipsoid": (inscribed, 20, [(8, 1), (30, 2), (41, 3), (100, 10), (2000, 4)]),
     "optimal_design": (design, 16, [(30, 3), (31, 4), (40, 5), (1500, 7), (1501, 6), (1500, 8)]),
-    "exact_design": (exact, 4, [(30, 3), (60, 4)]),
+    "exact_design": (exact, 4, [(30, 3), (61, 4)]),
     "lewis_weights": (lewis, 8, [(10, 2), (400, 8)]),
 }

@@ -5,6 +5,14 @@ import itertools
 import numpy as np
 
 EPS = {np.float64: 1e-6, np.float32: 1e-4}
+AS_GIVEN = False  # set by the fixtures, for plain calls with x64 off
+
+
+def solver_input(x, weights):
+    """The data that a gap refers to, and the default `eps`. A trace sees rounded data."""
+    if AS_GIVEN:
+        return np.asarray(x, float), EPS[np.float32]
+    return np.asarray(x).astype(weights.dtype).astype(float), EPS[weights.dtype.type]
 
 
 def coordinates(columns, points):
@@ -50,9 +58,9 @@ def assert_contained(A, solution):
 def assert_certified(A, solution, *, rank=None, eps=None):
     """The solution converged, and all that it reports is true of `A`."""
     weights = np.asarray(solution.weights)
-    rounded = np.asarray(A).astype(weights.dtype).astype(float)
+    rounded, default = solver_input(A, weights)
     rank = rounded.shape[1] if rank is None else rank
-    eps, unit = eps or EPS[weights.dtype.type], np.finfo(weights.dtype).eps
+    eps, unit = eps or default, np.finfo(weights.dtype).eps
     assert solution.converged
     assert solution.rank == rank
     assert (weights >= 0).all()
@@ -67,8 +75,8 @@ def assert_certified(A, solution, *, rank=None, eps=None):
 def assert_encloses(points, result, *, rank=None, center=None, slack=1e-3):
     """It converged, holds every point, and each axis is within `slack` of a dual bound."""
     weights, factor = np.asarray(result.weights), np.asarray(result.ellipsoid.factor, float)
-    rank, eps = len(factor) if rank is None else rank, EPS[weights.dtype.type]
-    rounded = np.asarray(points).astype(weights.dtype).astype(np.longdouble)
+    rank, (rounded, eps) = len(factor) if rank is None else rank, solver_input(points, weights)
+    rounded = rounded.astype(np.longdouble)
     assert result.converged and result.gap <= eps
     assert result.rank == rank == factor.any(0).sum()
     assert weights.min() >= 0 and abs(weights.sum(dtype=float) - 1) < 1e-5
@@ -101,7 +109,7 @@ def assert_inside(A, b, ellipsoid):
 def assert_inscribed(A, b, result, *, centred=False, slack=None):
     """It converged, lies inside, and satisfies John's conditions to `slack`."""
     weights, d = np.asarray(result.weights), np.shape(A)[1]
-    eps = EPS[weights.dtype.type]
+    eps = solver_input(b, weights)[1]
     slack = slack or 2 * eps
     assert result.converged and result.gap <= eps
     polar = assert_inside(A, b, result.ellipsoid)

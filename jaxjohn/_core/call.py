@@ -62,7 +62,7 @@ class Call:
         self.pads = bool(local and fewest and self.n and not fixed)
         self.size = shared_size(self.n, seconds, fewest) if self.pads else self.n
         placed = (x for x in arrays if local and isinstance(x, jax.Array) and x.committed)
-        self._sharding = next((x.sharding for x in placed), None)
+        self._sharding: Any = next((x.sharding for x in placed), None)
 
     @property
     def narrows(self) -> bool:

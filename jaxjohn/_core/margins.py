@@ -65,7 +65,9 @@ def margin_of(A: Rows | None, span: Span, factors: Factors, norms: Array, allowe
     spread = sensitivity(reach, bounds)
     # A check through the quadratic form squares the error. Allow for that while it costs little.
     squared = jnp.minimum(_ROUNDINGS * unit * spread**2, unit ** (2 / 3))
-    margin = (_ROUNDINGS * unit + span.residual) * spread + squared
+    # The residual is a length, and not a change of each entry.
+    off_span = span.residual * jnp.linalg.norm(bounds[:, None] * reach)
+    margin = _ROUNDINGS * unit * spread + off_span + squared
     # Columns that are all zero take no part. Any other flatness mixes the columns.
     regular = ((norms > 0).sum() == rank) & (span.residual == 0)
     if isinstance(A, Cloud):

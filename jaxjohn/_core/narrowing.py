@@ -62,7 +62,7 @@ def narrow_ellipsoid(
     Let `G` be the factor with its rows' norms `r` divided out. One rounding of the factor, of the
     caller's points or constraints, or of a check in float32, moves a point of the unit ball by `u`
     times the `spread`: the norm of `|G^+| 1`, or the product of the spectral norms of `G^+` and
-    `|G|`, which is often less but costs more. Rounding the centre adds that of `|G^+| |center| / r`.
+    `|G|`, which is often less but costs more. Rounding the centre adds `u |G^+| |center| / r`.
     The factor of the `polar` ellipsoid, if it is known, is the transpose of `factor^+`.
     """
     d, sizes, norms = factor.shape[-1], np.abs(center), np.abs(np.hypot.reduce(factor, -1))

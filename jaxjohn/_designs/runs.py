@@ -35,8 +35,9 @@ class Plan(NamedTuple):
 
     def seconds(self, n: int, shape: tuple[int, ...]) -> float:
         """Roughly how long the search takes, among n candidates of this shape."""
+        responses = math.prod(shape[:-1])
         offers = 4 * self.starts * min(self.runs, shape[-1] ** 2)
-        return offers * (3e-5 + 2e-9 * min(n, _POOL) * math.prod(shape))
+        return offers * (3e-5 + 4e-9 * min(n, _POOL) * (shape[-1] + 8 * responses**2) * responses)
 
 
 class Runs(NamedTuple):

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from programs import assert_derivatives, assert_exports, flat, member
 from reference import (
-    EPS,
     assert_same_matrix,
     efficiency_bound,
     grid,
     quadratic_model,
     rotation,
+    solver_input,
     sphere,
 )
 
@@ -28,7 +28,7 @@ def optimal(F, **options):
     """The result, once NumPy has confirmed it."""
     result = jaxjohn.optimal_design(F, **options)
     weights, d = np.asarray(result.weights), F.shape[-1]
-    F, eps = F.astype(weights.dtype).astype(float), EPS[weights.dtype.type]
+    F, eps = solver_input(F, weights)
     assert result.converged and result.rank == d and result.efficiency >= 1 - eps
     assert weights.min() >= 0 and weights.max() <= weights.dtype.type(options.get("max_weight", 1))
     assert abs(weights.sum(dtype=float) - 1) < eps / 10

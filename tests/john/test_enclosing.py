@@ -18,10 +18,10 @@ TODD = np.array([[-1, 1], [-1, -1], [1, -1], [2, 2]], float)
 CUBE = np.array(list(itertools.product([-1.0, 1.0], repeat=3)))
 
 
-def enclose(points, length=40, **options):
+def enclose(points, length=40, dtype=float, **options):
     """The padding holds NaN and comes first."""
     spare = length - len(points)
-    padded = np.concatenate([np.full((spare, np.shape(points)[1]), np.nan), points])
+    padded = np.concatenate([np.full((spare, np.shape(points)[1]), np.nan), points], dtype=dtype)
     result = jaxjohn.enclosing_ellipsoid(padded, mask=np.arange(length) >= spare, **options)
     assert not result.weights[:spare].any()
     return type(result)(**{**vars(result), "weights": result.weights[spare:]})
@@ -98,6 +98,7 @@ def test_flat_clouds_in_many_dimensions(name, rng):
     assert_encloses(points, jaxjohn.enclosing_ellipsoid(points), rank=rank)
 
 
+@pytest.mark.filterwarnings("ignore:jaxjohn. STALLED")  # some are too far away for float32
 def test_flat_clouds_whose_coordinates_differ_in_noise(dtype, rng):
     for _ in range(50):
         spread = 10 ** rng.uniform(-4, 0, 3) * 10 ** rng.uniform(0, 8)
@@ -121,7 +122,7 @@ def test_map_coordinates(rng):
     np.testing.assert_allclose(far.ellipsoid.center - 5e6, near.ellipsoid.center, atol=1e-4)
     # float32 places these points only to within 0.25.
     with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="STALLED"):
-        blurred = enclose(local + 5e6)
+        blurred = enclose(local + 5e6, dtype=np.float32)
     assert blurred.rank == 2 and blurred.gap > 0.1
     factor, center = (np.asarray(x, float) for x in jax.tree.leaves(blurred.ellipsoid)[::-1])
     assert np.linalg.norm(np.linalg.solve(factor, (local + 5e6 - center).T), axis=0).max() <= 1

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import reference
 from reference import (
     EPS,
     assert_certified,
@@ -23,6 +24,14 @@ SHAPES = [(60, 3), (5000, 3), (120, 12), (5000, 12)]
 @pytest.fixture(params=SHAPES, ids=str)
 def A(request, rng):
     return rng.standard_normal(request.param)
+
+
+@pytest.fixture(autouse=True)
+def _rounded_here(request, monkeypatch):
+    """These tests round their own input, so that the plain route computes in float32 too."""
+    if "dtype" in request.fixturenames:
+        request.getfixturevalue("dtype")
+    monkeypatch.setattr(reference, "AS_GIVEN", False)
 
 
 def check(A, dtype, rank=None):
@@ -153,7 +162,7 @@ def test_eps_beyond_the_dtype_stalls_with_a_usable_answer(A, dtype):
 def test_too_thin_for_float32_is_flat_or_says_so(A, rng):
     thin = A * np.logspace(0, -6, A.shape[1]) @ rotation(rng, A.shape[1])
     with jax.enable_x64(False):
-        solution = jaxjohn.solve(thin)
+        solution = jaxjohn.solve(thin.astype(np.float32))
         assert solution.status == jaxjohn.Status.STALLED or solution.rank < A.shape[1]
         assert_contained(thin, solution)
 

@@ -43,9 +43,11 @@ def test_without_x64_everything_is_float32_and_stays_so():
 
 
 @pytest.mark.parametrize("scale", [1e60, 1e-60])
-def test_float64_beyond_float32s_range_is_refused_without_x64(scale):
-    with jax.enable_x64(False), pytest.raises(ValueError, match=r"Column 1 .* jax_enable_x64"):
-        jaxjohn.solve(np.array(TODD) * [1, scale])
+def test_float64_beyond_float32s_range_is_solved_and_under_jit_refused(scale, defaults):
+    A = np.array(TODD) * [1, scale]
+    assert_certified(A, jaxjohn.solve(A))
+    with pytest.raises(ValueError, match=r"Column 1 .* jax_enable_x64"):
+        jax.jit(lambda: jaxjohn.solve(A))()
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """Public data sets that ship with scikit-learn and statsmodels."""
 
+import jax
 import numpy as np
-from reference import assert_certified
+from reference import assert_certified, assert_contained
 from sklearn.datasets import load_digits
 from statsmodels.datasets import longley, randhie
 
@@ -12,9 +13,13 @@ def with_intercept(table):
     return np.column_stack([np.ones(len(table)), table])
 
 
-def test_longley_is_nearly_collinear_but_full_rank(dtype):
+def test_longley_is_nearly_collinear_but_full_rank(defaults):
     A = with_intercept(longley.load().exog)
     assert_certified(A, jaxjohn.solve(A))
+    # In float32 its margin costs more than 1% of the volume, which the result must say.
+    single = jax.jit(jaxjohn.solve)(A)
+    assert single.status == jaxjohn.Status.STALLED and single.rank == 7 and single.gap < 0.05
+    assert_contained(A, single)
 
 
 def test_randhie_repeats_most_rows(dtype):

@@ -12,9 +12,14 @@ import jaxjohn
 from jaxjohn import Status
 
 
-def test_jit_matches_eager(rng):
+def test_jit_agrees_with_a_plain_call(rng):
     A, key = rng.standard_normal((3000, 10)), jax.random.key(3)
-    chex.assert_trees_all_equal(jax.jit(jaxjohn.solve)(A, key), jaxjohn.solve(A, key))
+    traced, plain = jax.jit(jaxjohn.solve)(A, key), jaxjohn.solve(A, key)
+    chex.assert_trees_all_equal(traced, jax.jit(jaxjohn.solve)(A, key))
+    chex.assert_trees_all_equal_shapes_and_dtypes(traced, plain)
+    assert abs(traced.enclosing.log_volume - plain.enclosing.log_volume) <= 5 * max(
+        traced.gap, plain.gap
+    )
 
 
 def test_keys(rng):
@@ -42,14 +47,14 @@ def test_new_key_data_and_eps_do_not_retrace_a_plain_call(rng, monkeypatch):
     init = chex.assert_max_traces(jaxjohn.WorkingSet._init, n=1)
     monkeypatch.setattr(jaxjohn.WorkingSet, "_init", init)
     for seed, eps in enumerate([None, 1e-9, 1, np.float32(0.1), jnp.asarray(0.01)]):
-        A, method = rng.standard_normal((31, 3)), jaxjohn.WorkingSet()
+        A, method = rng.standard_normal((31, 3)), jaxjohn.WorkingSet(max_steps=99)
         assert jaxjohn.solve(A, jax.random.key(seed), eps=eps, method=method).converged
     with pytest.raises(AssertionError, match="traced"):
-        jaxjohn.solve(np.ones((32, 3)))
+        jaxjohn.solve(np.ones((31, 4)))
 
 
 @pytest.mark.parametrize(("size", "n", "d"), [(301, 64, 3), (7, 3000, 10)])
-def test_each_problem_of_a_ragged_batch_has_its_own_outcome(size, n, d, rng, dtype):
+def test_each_problem_of_a_ragged_batch_has_its_own_outcome(size, n, d, rng, precision):
     A = rng.standard_normal((size, n, d))
     A *= (np.arange(n) < rng.integers(2 * d, n, (size, 1)))[..., None]
     run, keys = jax.jit(jax.vmap(jaxjohn.solve)), jax.random.split(jax.random.key(0), size)

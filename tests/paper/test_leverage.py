@@ -17,7 +17,9 @@ def test_hard_inputs(rng, dtype):
         basis = np.linalg.svd(A / np.abs(A).max(0), full_matrices=False)[0][:, :rank]
         tolerance = 1e-4 if dtype is np.float32 else 1e-5
         expected = (basis**2).sum(1)
-        np.testing.assert_allclose(leverage_scores(A), expected, rtol=tolerance, atol=1e-20)
+        np.testing.assert_allclose(
+            leverage_scores(A.astype(dtype)), expected, rtol=tolerance, atol=1e-20
+        )
 
 
 def test_thin_input_keeps_full_accuracy(rng):

@@ -27,8 +27,8 @@ def log_det(A, weights):
     return 2 * np.log(np.linalg.svd(scaled, compute_uv=False)).sum()
 
 
-def test_hard_inputs_under_jit_and_vmap(method, rng, dtype):
-    inputs, ranks = zip(*hard_inputs(rng, N, D, dtype), strict=True)
+def test_hard_inputs_under_jit_and_vmap(method, rng, precision):
+    inputs, ranks = zip(*hard_inputs(rng, N, D, precision), strict=True)
     batch = np.array([*inputs, inputs[0] * np.nan])
     run = jax.jit(jax.vmap(lambda A, key: jaxjohn.solve(A, key, eps=0.02, method=method)))
     solutions = run(batch, jax.random.split(KEY, len(batch)))
@@ -80,7 +80,8 @@ def test_the_average_takes_over_if_the_last_iterate_is_poor(rng, monkeypatch):
     """Here every block ends on the starting weights, so only the average can converge."""
 
     def overshoot(self, block):
-        return jax.numpy.stack([*[np.log(good)] * 30, 0 * block.log_weights])
+        logs = np.pad(np.log(good), (0, len(block.rows) - 101), constant_values=-np.inf)
+        return jax.numpy.stack([*[logs] * 30, 0 * block.log_weights])
 
     A = rng.standard_normal((101, 4))
     good = iterate(A, np.ones(101), 300)[-1] + 1e-300

@@ -49,11 +49,11 @@ def assert_proven(A, solution, rank=D, slack=1e-5):
     assert -np.linalg.slogdet(best)[1] / rank <= np.log1p(solution.gap) + 4 * slack
 
 
-def test_each_hard_kind(dtype, rng):
-    for A, rank in hard_inputs(rng, N, D, dtype):
-        solution = jaxjohn.solve_stream(chunks(A))
-        assert solution.converged and solution.passes <= 5 and solution.Q.dtype == dtype
-        assert_proven(A, solution, rank, 1e-5 if dtype is np.float64 else 1e-2)
+def test_each_hard_kind(precision, rng):
+    for A, rank in hard_inputs(rng, N, D, precision):
+        solution = jaxjohn.solve_stream(chunks(A.astype(precision)))
+        assert solution.converged and solution.passes <= 5 and solution.Q.dtype == precision
+        assert_proven(A, solution, rank, 1e-5 if precision is np.float64 else 1e-2)
 
 
 def test_sorted_and_drifting_streams(rng):
@@ -134,22 +134,23 @@ def test_the_papers_algorithm_follows_the_iteration_in_numpy(rng):
     assert_proven(A, solution)
 
 
-def test_the_papers_algorithm_and_one_pass_on_each_hard_kind(dtype, rng):
-    slack = 1e-5 if dtype is np.float64 else 1e-2
-    for A, rank in hard_inputs(rng, N, D, dtype):
-        solution = jaxjohn.solve_stream(A, method=FixedPoint(), eps=0.5)
+def test_the_papers_algorithm_and_one_pass_on_each_hard_kind(precision, rng):
+    slack = 1e-5 if precision is np.float64 else 1e-2
+    for A, rank in hard_inputs(rng, N, D, precision):
+        solution = jaxjohn.solve_stream(A.astype(precision), method=FixedPoint(), eps=0.5)
         assert solution.converged
         assert_proven(A, solution, rank, slack)
         with pytest.warns(RuntimeWarning, match="ONE_PASS"):
-            once = jaxjohn.solve_stream(chunks(A)(), eps=1e-30)
+            once = jaxjohn.solve_stream(chunks(A.astype(precision))(), eps=1e-30)
         assert once.passes == 1 and once.gap < 10
         assert_proven(A, once, rank, slack)
 
 
-def test_sparse_rows_are_scored_without_being_written_out(dtype, monkeypatch):
+def test_sparse_rows_are_scored_without_being_written_out(precision, monkeypatch):
     A = scipy.sparse.random_array((N, 40), density=0.02, rng=0, format="lil")
     A[:, 0], A[:, 1], A[:, 2] = 0, A[:, [3]] * 2, 0
     A[N - 1, 2] = 1e-20
+    A = A.astype(precision)
     solutions = [jaxjohn.solve_stream(A.toarray())]
     monkeypatch.setattr("jaxjohn._streams.forms._read_dense", None)
     solutions.append(jaxjohn.solve_stream(A))
@@ -201,7 +202,7 @@ def test_what_a_stream_cannot_do(rng):
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda: jaxjohn.solve_stream(A))()
     with jax.enable_x64(False), pytest.raises(ValueError, match="Column 0 of Chunk 1"):
-        jaxjohn.solve_stream([A, A * 1e-60])
+        jaxjohn.solve_stream([A.astype(np.float32), A * 1e-60])
 
 
 def test_progress_shows_the_pass_and_the_gap(rng, capsys):

@@ -1,0 +1,189 @@
+"""Plain calls: shared programs, lean programs, a bounded number of both, progress and Ctrl-C."""
+
+import _thread
+import contextlib
+import gc
+import logging
+import threading
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import (
+    assert_certified,
+    assert_encloses,
+    assert_inscribed,
+    efficiency_bound,
+    leverage,
+    lewis_error,
+)
+
+import jaxjohn
+from jaxjohn._core import padding, programs, watch
+
+KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("defaults")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _nothing_compiled_yet():
+    programs._programs.clear()
+
+
+@contextlib.contextmanager
+def compilations(caplog):
+    """Gives a list that ends up with the name of every program compiled meanwhile."""
+    names = []
+    caplog.clear()
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        yield names
+    names += [text.split()[1] for text in caplog.messages if text.startswith("Compiling")]
+
+
+def cloud(X):
+    result = jaxjohn.enclosing_ellipsoid(X)
+    e, n = result.ellipsoid, len(X)
+    each = [e.contains(X), e.support(X), e.squared_mahalanobis(X), e.sample(KEY, n), result.weights]
+    assert all(isinstance(x, jax.Array) and len(x) == n for x in each)
+    assert np.asarray(each[0]).all() and np.asarray(e.contains(each[3])).all()
+    return lambda: assert_encloses(np.asarray(X), result)
+
+
+def rows(X):
+    solution = jaxjohn.solve(X, KEY, initial_weights=np.ones(len(X)))
+    return lambda: assert_certified(X, solution)
+
+
+def polytope(X):
+    result = jaxjohn.inscribed_ellipsoid(X, np.ones(len(X)))
+    return lambda: assert_inscribed(X, np.ones(len(X)), result)
+
+
+def design(X):
+    weights = jaxjohn.optimal_design(X, criterion="I", max_weight=0.1).weights
+    assert efficiency_bound(X, weights, "I", max_weight=0.1) > 1 - 1e-4
+
+
+def runs(X):
+    counts = np.asarray(jaxjohn.exact_design(X, 5, KEY, starts=2).counts)
+    assert counts.shape == (len(X),) and counts.sum() == 5
+
+
+def scores(X):
+    np.testing.assert_allclose(jaxjohn.leverage_scores(X), leverage(X), rtol=1e-5)
+    np.testing.assert_allclose(jaxjohn.approx_leverage_scores(X, KEY), leverage(X), rtol=0.5)
+    assert lewis_error(X, np.asarray(jaxjohn.lewis_weights(X, 1)), 1) < 2e-4
+
+
+@pytest.mark.parametrize("use", [cloud, rows, polytope, design, runs, scores])
+def test_a_new_size_in_a_shared_range_compiles_nothing(use, rng, caplog):
+    with compilations(caplog) as first:
+        use(rng.standard_normal((40, 3)))
+    with compilations(caplog) as later:
+        checks = [use(rng.standard_normal((n, 3))) for n in (35, 41, 64)]
+    assert first and not later
+    for check in filter(None, checks):
+        check()
+
+
+def test_small_device_arrays_and_tall_host_arrays_share_too(rng, caplog):
+    for sizes, place in (((30, 200, 256), jax.device_put), ((100_001, 100_777), np.asarray)):
+        clouds = [place(rng.standard_normal((n, 3), np.float32)) for n in sizes]
+        cloud(clouds[0])
+        with compilations(caplog) as later:
+            checks = [cloud(X) for X in clouds[1:]]
+        assert not later
+        checks[-1]()
+
+
+def test_a_large_device_array_is_read_in_place(rng, monkeypatch):
+    A = jax.device_put(rng.standard_normal((400_001, 3), np.float32))
+    monkeypatch.setattr("jaxjohn._core.call.padded", None)
+    assert jaxjohn.solve(A).weights.shape == (400_001,)
+
+
+def test_results_stay_on_the_device_of_the_input(rng):
+    A = jax.device_put(rng.standard_normal((30, 3), np.float32), jax.devices()[2])
+    solution = jaxjohn.solve(A)
+    leaves = [*jax.tree.leaves(solution), solution.enclosing.contains(np.ones((5, 3)))]
+    assert {device for x in leaves for device in x.devices()} == {jax.devices()[2]}
+
+
+@given(st.integers(1, 10**8), st.sampled_from([1e-9, 1e-6]), st.sampled_from([1, 3]))
+def test_padding_costs_little_and_its_ranges_do_not_overlap(n, rate, power):
+    def seconds(rows):
+        return rate * rows**power
+
+    size = padding.shared_size(n, seconds, 256)
+    assert size >= n and padding.shared_size(size, seconds, 256) == size
+    assert seconds(size) <= max(seconds(n) + 5e-4, 1.7 * seconds(n))
+
+
+def test_only_ugly_input_compiles_the_full_program_and_the_bits_stay(rng, caplog):
+    A = rng.standard_normal((50, 5))
+    with compilations(caplog) as ordinary:
+        before = jaxjohn.solve(A)
+    with compilations(caplog) as ugly:
+        flat = jaxjohn.solve(A * [1, 1, 0, 1, 1])
+    assert ordinary.count("jit(_solve)") == ugly.count("jit(_solve)") == 1
+    assert_certified(A * [1, 1, 0, 1, 1], flat, rank=4)
+    np.testing.assert_array_equal(jaxjohn.solve(A).weights, before.weights)
+
+
+def test_padding_gets_no_share_of_a_design_even_when_it_ties():
+    result = jaxjohn.optimal_design(np.zeros((5, 3)), prior=np.eye(3))
+    assert result.converged and np.asarray(result.weights).sum() == pytest.approx(1)
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
+def test_old_programs_are_freed(monkeypatch):
+    def maps_after(widths):
+        for d in widths:
+            assert jaxjohn.Ellipsoid(np.zeros(d), np.eye(d)).contains(np.zeros(d))
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    monkeypatch.setattr(programs, "_MOST_MAPS", 200)
+    few = maps_after(range(2, 8))
+    assert maps_after(range(8, 24)) < few + 100
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        jaxjohn.enclosing_ellipsoid,
+        lambda X, **shown: jaxjohn.inscribed_ellipsoid(X, np.ones(len(X)), **shown),
+        lambda X, **shown: jaxjohn.exact_design(X, 4, KEY, starts=3, **shown),
+    ],
+)
+def test_progress_ends_on_the_steps_and_the_gap(solver, rng, capsys):
+    X = rng.standard_normal((30, 2))
+    result, shown = solver(X, progress=True), capsys.readouterr().err
+    assert result.converged and f"{result.steps} steps" in shown and "gap " in shown
+    assert "callback" not in jax.jit(lambda X: solver(X, progress=True)).lower(X).as_text()
+    with pytest.raises(TypeError, match="progress must be"):
+        solver(X, progress="yes")
+
+
+def test_ctrl_c_ends_a_solve_within_one_step(rng, monkeypatch):
+    A, steps, raised = rng.standard_normal((500, 4)), [], threading.Event()
+
+    def show(bar, step, gap):
+        steps.append(int(step))
+        if steps == [0, 1, 2, 3]:
+            _thread.interrupt_main()
+            raised.wait(60)
+
+    monkeypatch.setattr(watch, "show", show)
+    options = {"method": jaxjohn.FixedPoint(), "eps": 1e-4}  # thousands of steps, so it is watched
+    with pytest.raises(KeyboardInterrupt):
+        jaxjohn.solve(A, **options)
+    raised.set()
+    for thread in threading.enumerate():
+        if thread.name == "jaxjohn":
+            thread.join(60)
+    assert steps == [0, 1, 2, 3]
+    assert jaxjohn.solve(A, **options).converged and len(steps) > 20
