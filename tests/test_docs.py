@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import pytest
 
@@ -36,6 +37,13 @@ def test_training_example(name, fall, tmp_path, monkeypatch):
 def run_example(name):
     with jax.enable_x64(False):
         return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_layer_trains_down_to_its_floor_and_is_restored():
+    results = run_example("layer")
+    losses, fits = results["losses"], results["fits"]
+    assert results["floor"] < losses.min() and losses[-1] < results["floor"] + 3 < losses[0]
+    chex.assert_trees_all_equal(*jax.device_get((results["restored"], fits)))
 
 
 def test_rounding_speeds_up_hit_and_run():

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_WAYS = "host_to_device", "device_to_host"
 # Zero is padding for rows, but for a cloud it is one more point.
 _UNMASK = {
     "points": "Remove those rows, or pass `points.data` with `mask=~points.mask.any(1)`.",
@@ -57,6 +58,15 @@ def _host_array(value: Any, name: str) -> np.ndarray:
         if not isinstance(entry, numbers.Number | np.bool_) or isinstance(entry, complex):
             raise TypeError(f"{name} must hold real numbers, got {type(entry).__name__}.")
     return array.astype(float)
+
+
+def is_guarded() -> bool:
+    """Whether the caller has set a `jax.transfer_guard`, which wants every transfer spelled out."""
+    return any(getattr(jax.config, f"jax_transfer_guard_{way}") for way in _WAYS)
+
+
+def on_host(x: Any) -> np.ndarray:
+    return np.asarray(jax.device_get(x) if is_guarded() else x)
 
 
 def float_dtype(*arrays: Any) -> np.dtype:

@@ -44,8 +44,10 @@ def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree
         def select(index: Array) -> tuple[Any, ...]:
             return jax.tree.map(lambda x, flag: take(x, index) if flag else x, args, flags)
 
+        grouped = group >= _SMALLEST_GROUP and not jax.export.is_symbolic_dim(size)
+
         def in_turn() -> Tree:
-            if group < _SMALLEST_GROUP:
+            if not grouped:
                 return lax.map(lambda i: solve(*select(i)), lax.iota(jnp.int32, size))
             return _in_groups(lambda indices: lockstep(*select(indices)), size, group)
 
@@ -53,7 +55,7 @@ def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(lockstep, *args))
         if jax.tree.leaves(flags)[0] and split_axes(args, size):
             return per_device(jax.vmap(solve, axes), size, flags, *args)
-        if group >= _SMALLEST_GROUP and size <= _LONE_GROUPS * group:
+        if grouped and size <= _LONE_GROUPS * group:
             return lockstep(*args)
         return lax.platform_dependent(cpu=in_turn, default=lambda: lockstep(*args))
 

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jaxjohn._core import narrowing, programs
-from jaxjohn._core.arrays import converted, float_dtype, needs_double
+from jaxjohn._core.arrays import converted, float_dtype, is_guarded, needs_double, on_host
 from jaxjohn._core.padding import padded, shared_size
 
 DOUBLE = np.dtype("float64")
@@ -53,7 +53,7 @@ class Call:
         self._axis, self.n = axis, first.shape[axis]
         self._width = first.shape[-1]
         # Fewer rows than columns are flat, which no lean program handles.
-        self._lean = math.prod(data[0].shape[:-1]) >= data[0].shape[-1]
+        self._lean = self.plain and math.prod(data[0].shape[:-1]) >= data[0].shape[-1]
         self.dtype = self.result_dtype = float_dtype(*data)
         self.local = local = self.plain and not programs.on_mesh(arrays)
         if local and needs_double(data, others):
@@ -88,7 +88,7 @@ class Call:
         if name and x.dtype.itemsize > self.dtype.itemsize:
             x = converted(x, self.dtype, name)
         x = padded(x, self.size, fill, x.dtype if fill is False else self.dtype, self._axis)
-        if self._sharding is None:
+        if self._sharding is None or self._on_cpu_instead():
             return x
         with self.scope():
             return jax.device_put(x, self._sharding)
@@ -99,8 +99,15 @@ class Call:
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         """The settings of a plain call. What it moves to and from the host is its own business."""
-        precision = jax.enable_x64(self.dtype == DOUBLE)
-        return _unguarded(precision) if _is_guarded() else precision
+        settings = [jax.enable_x64(self.dtype == DOUBLE)]
+        if is_guarded():
+            settings.append(jax.transfer_guard("allow"))
+        if self._on_cpu_instead():
+            settings.append(jax.default_device(jax.devices("cpu")[0]))
+        return _all_of(*settings) if settings[1:] else settings[0]
+
+    def _on_cpu_instead(self) -> bool:
+        return self.narrows and self._platform() == "tpu"  # which has no float64
 
     def run(
         self,
@@ -117,14 +124,12 @@ class Call:
         if not self.plain:
             return programs.run(function, static, *args)
         options |= {"seconds": self._seconds(self.size), "lean": self._lean}
-        if self.narrows and (platform := self._platform()) != "cpu":
-            if certified and (result := self._in_single(function, static, args, options)):
-                return result
-            if platform == "tpu":  # which has no float64
-                with jax.default_device(jax.devices("cpu")[0]), self.scope():
-                    found = programs.run(function, static, *jax.device_get(args), **options)
-                return jax.device_get(found)
+        tried = certified and self.narrows and self._platform() != "cpu"
+        if tried and (result := self._in_single(function, static, args, options)):
+            return result
         with self.scope():
+            if self._on_cpu_instead():
+                return jax.device_get(programs.run(function, static, *args, **options))
             return programs.run(function, static, *args, **options)
 
     def _platform(self) -> str:
@@ -142,16 +147,16 @@ class Call:
                 args = jax.tree.map(_single, args)
         except FloatingPointError:
             return None
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), jax.transfer_guard("allow"):
             result = programs.run(function, static, *args, **options)
-        solid = np.asarray(getattr(result, "rank", self._width)) == self._width
-        return result if solid and not np.asarray(result.status) else None
+        solid = on_host(getattr(result, "rank", self._width)) == self._width
+        return result if solid and not on_host(result.status) else None
 
     def cut(self, x: Any, axis: int = 0) -> Any:
         """One entry for each of the caller's rows. If any were padding, it is now on the host."""
         if self.size == self.n:
             return x
-        return np.asarray(x)[(*(slice(None),) * axis, slice(self.n))]
+        return on_host(x)[(*(slice(None),) * axis, slice(self.n))]
 
     def place(self, x: Any) -> Any:
         """`x` on the device that the arguments were on."""
@@ -159,7 +164,7 @@ class Call:
 
     def place_together(self, tree: Any) -> Any:
         """The same for a tree whose shapes do not depend on the rows. It saves a put for each."""
-        if self._sharding is not None or _is_guarded():
+        if self._sharding is not None or is_guarded():
             return jax.tree.map(self.place, tree)
         return programs.run(_identity, (), tree, lean=False, light=True)
 
@@ -167,7 +172,7 @@ class Call:
         """An array as the caller gets it. If `double`, float32 is known not to do."""
         if not self.narrows or x.dtype != DOUBLE:
             return self.place(x)
-        x = np.asarray(x)
+        x = on_host(x)
         single = None if double else narrowing.narrow_values(x)
         return np.array(x) if single is None else self.place(single)
 
@@ -177,22 +182,20 @@ def reshaped(x: Any, shape: tuple[int, ...]) -> Any:
     if x.shape == shape:
         return x
     small = x.size <= _MOST_COPIED and programs.is_plain() and not programs.on_mesh([x])
-    return (np.asarray(x) if small else x).reshape(shape)
+    return (on_host(x) if small else x).reshape(shape)
 
 
 def _single(x: Any) -> Any:
-    return np.asarray(x).astype(narrowing.SINGLE) if x.dtype == DOUBLE else x
+    return on_host(x).astype(narrowing.SINGLE) if x.dtype == DOUBLE else x
 
 
 def _identity(tree: Any) -> Any:
     return tree
 
 
-def _is_guarded() -> bool:
-    return bool(getattr(jax.config, "jax_transfer_guard_host_to_device", None))
-
-
 @contextlib.contextmanager
-def _unguarded(inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
-    with jax.transfer_guard("allow"), inner:
+def _all_of(*settings: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for setting in settings:
+            stack.enter_context(setting)
         yield

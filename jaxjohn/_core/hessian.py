@@ -17,6 +17,7 @@ from jaxjohn._kernels.chunks import gather_chunks
 from jaxjohn._kernels.control import branch
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_matmul
+from jaxjohn._kernels.portable import varying, while_loop
 from jaxjohn._kernels.reductions import total
 
 _LARGEST_DIRECT = 127
@@ -57,7 +58,7 @@ def solve_symmetric(
     right = jnp.where(live, right, 0)
     if costly or len(right) > _LARGEST_GENERAL:
         return _conjugate_residuals(product, right, tolerance)
-    matrix = jax.vmap(product)(jnp.eye(len(right), dtype=right.dtype))
+    matrix = jax.vmap(product)(varying(jnp.eye(len(right), dtype=right.dtype)))
     return _least_squares((matrix + matrix.T) / 2, live, right)
 
 
@@ -129,7 +130,7 @@ def _conjugate_residuals(
 
     zero = jnp.zeros_like(right)
     start = _Iterate(zero, right, zero, zero, jnp.ones_like(size), jnp.int32(0), jnp.array(False))
-    x = lax.while_loop(unfinished, advance, start).x
+    x = while_loop(unfinished, advance, start).x
     # The recurrence can drift, so check the normal equations afresh.
     misfit = _norm(multiply(right - multiply(x)))
     return jnp.where(misfit <= 32 * jnp.maximum(tolerance, flat) * size, x, jnp.nan)

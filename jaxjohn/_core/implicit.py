@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.hessian import solve_symmetric
-from jaxjohn._kernels.control import standard_promotion
-from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.floats import power_of_two, roundoff
+from jaxjohn._kernels.portable import portable
 
 
 class Optimum(NamedTuple):
@@ -33,13 +33,14 @@ class Conditions(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@portable
 def stationary(conditions: Conditions, data: Any, optimum: Optimum) -> Array:
     """`optimum.point` as a function of `data`. Only its derivative needs computing."""
     return optimum.point
 
 
 @stationary.defjvp
-@standard_promotion()
+@portable
 def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Array, Array]:
     data, optimum = primals
     point, free = stationary(conditions, data, optimum), optimum.free
@@ -55,9 +56,12 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
         return jax.jvp(lambda point: gradient(data, point)[0], (point,), (-x * free,))[1]
 
     def solve(multiply: Callable[[Array], Array], right: Array) -> Array:
+        # The solvers square `right`, whose size is the caller's and may be anything.
+        scale = power_of_two(jnp.abs(jnp.where(free, right, 0)).max())
+        right = jnp.where(free, right, 0) / scale
         if conditions.solve:
-            return conditions.solve(aux, right, tolerance)
-        return solve_symmetric(multiply, free, right, tolerance, conditions.costly)
+            return conditions.solve(aux, right, tolerance) * scale
+        return solve_symmetric(multiply, free, right, tolerance, conditions.costly) * scale
 
     move = lax.custom_linear_solve(multiply, right, solve, symmetric=True)
     return point, jnp.where(free, move, 0)
@@ -80,11 +84,13 @@ def with_model(model: Callable[..., Any], data: Any, values: Any, context: Any) 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@portable
 def _attach(model: Callable[..., Any], data: Any, values: Any, context: Any) -> Any:
     return values
 
 
 @_attach.defjvp
+@portable
 def _attach_rule(model: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     data, values, context = primals
     fixed = lax.stop_gradient(context)

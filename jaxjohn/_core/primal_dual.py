@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import cond
 
 # Below this error, `y` and `z` tell the rows that hold the optimum from the others.
 SHARP = 1e-5
@@ -52,7 +53,7 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
         def stepped() -> Point:
             return _step(system.linearise(old.data, old.point), old.point, old.error)
 
-        point = lax.cond(old.steps == 0, lambda: old.point, stepped)
+        point = cond(old.steps == 0, lambda: old.point, stepped)
         data, point, result, duality, misfit = system.assess(old.data, point)
         # Rounding puts no floor under `y * z`. Pressing it lower shows which rows are in use.
         error = duality**0.7 + misfit
@@ -66,7 +67,7 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.assess, data, start)[2])
     zero, infinity = jnp.int32(0), jnp.array(jnp.inf, start.y.dtype)
-    return staging.while_loop(
+    return staging.watched_loop(
         unfinished, advance, _State(data, start, blank, infinity, zero, zero)
     ).best
 

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxjohn._core.arrays import is_guarded, on_host
+
 
 class Status(enum.IntEnum):
     """The outcome of one problem. A result holds it as an integer array that compares with these.
@@ -87,6 +89,8 @@ class Certified:
     @property
     def converged(self) -> Array:
         """Whether the gap is at most eps."""
+        if isinstance(self.status, jax.Array) and is_guarded():  # the 0 would be a transfer
+            return jnp.logical_not(self.status)
         return self.status == Status.CONVERGED.value
 
     def raise_for_status(self) -> None:
@@ -113,7 +117,7 @@ def describe(result: Certified, **fields: Array) -> str:
         result.status, Array | np.ndarray
     ):
         return f"{name}(status={result.status!r})"
-    status, gap = np.asarray(result.status), np.asarray(result.gap)
+    status, gap = on_host(result.status), on_host(result.gap)
     if status.ndim:
         converged, worst = f"{(status == 0).sum()}/{status.size}", gap.max(initial=0)
         return f"{name}(batch={status.shape}, converged={converged}, largest gap={worst:.1e})"
@@ -122,12 +126,12 @@ def describe(result: Certified, **fields: Array) -> str:
 
 
 def _complaint(result: Certified) -> str:
-    codes = np.asarray(result.status)
+    codes = on_host(result.status)
     if not codes.any():
         return ""
     first = tuple(np.argwhere(codes)[0].tolist())
     status = Status(int(codes[first]))
-    text = f"{status.name} with gap {np.asarray(result.gap)[first]:.2e}. {status.message}"
+    text = f"{status.name} with gap {on_host(result.gap)[first]:.2e}. {status.message}"
     if status is Status.NONFINITE:
         text += f" To keep the shape, {result._padding}."
     if not codes.ndim:

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxjohn._core.arrays import on_host
+
 
 def progress_bar(wanted: Any, possible: bool = True, **options: Any) -> Any:
     """A context that gives a tqdm bar, or None unless one is `wanted` and `possible`."""
@@ -28,8 +30,8 @@ def progress_bar(wanted: Any, possible: bool = True, **options: Any) -> Any:
 
 def show(bar: Any, steps: Any, gap: Any) -> None:
     if bar is not None:
-        bar.n = int(np.asarray(steps))
-        bar.set_postfix_str(f"gap {float(np.asarray(gap)):.1e}", refresh=False)
+        bar.n = int(on_host(steps))
+        bar.set_postfix_str(f"gap {float(on_host(gap)):.1e}", refresh=False)
         bar.update(0)
 
 

@@ -11,8 +11,8 @@ from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
 from jaxjohn._designs.driver import DesignAnswer, design_answer
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import block_gram, take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.weightings import Weighting
@@ -60,7 +60,7 @@ def _answer(name: str, size: int, data: Data, key: Array | None, eps: Array) -> 
 
 @functools.partial(jax.jit, static_argnums=0)
 @on_any_mesh
-@standard_promotion()
+@portable
 def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
     (indices, held), d = answer.weighting, data.F.shape[-1]
     found, identity = (held > 0).any(), jnp.eye(d, dtype=held.dtype)
@@ -69,18 +69,17 @@ def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
     blocks = jnp.where(held[:, None, None] > 0, take(data.F, indices), 0)
     prior = 0 * identity if data.prior is None else (data.prior + data.prior.T) / 2
     prior = jnp.where(found, prior, identity)
-    free, fixed = held > 0, jnp.zeros_like(held)
-    if data.cap is not None:
-        free, fixed = free & (held < data.cap), jnp.where(held >= data.cap, data.cap, 0) * found
     cost = _cost(name, jnp.where(found, data.F, 0), basis)
-    white = _White(matmul(blocks, basis), matmul(basis.T, matmul(prior, basis)), cost, fixed)
+    white = _White(matmul(blocks, basis), matmul(basis.T, matmul(prior, basis)), cost, 0 * held)
+    scores, leverages = (
+        _scores(constant(white), held),
+        jnp.square(constant(white.blocks)).sum((1, 2)),
+    )
+    free, capped, level = _bounds_held(held, scores, leverages, constant(data.cap))
+    fixed = white.fixed if data.cap is None else jnp.where(capped, data.cap, 0)
+    white = white._replace(fixed=fixed)
 
     # Weights are measured in units that bring the Hessian's diagonal near 1.
-    still = constant(white)
-    scores = _scores(still, held)
-    level = jnp.where(free, scores, 0).max()
-    level = jnp.where(level > 0, level, 1)
-    leverages = jnp.square(still.blocks).sum((1, 2))
     units = jnp.where(free, jnp.where(leverages > 0, leverages, 1) ** -0.5, 0)
     point = jnp.append(held / jnp.where(free, units, 1) * free, 1)
     gap = jnp.where(found, answer.gap, 0)
@@ -88,6 +87,26 @@ def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
     weights = fixed + units * stationary(_LEVEL_SCORES, white, optimum)[:-1]
     information = block_gram(blocks, weights) + prior
     return _Smooth(Weighting(indices, weights).dense(len(data.F)), information)
+
+
+def _bounds_held(
+    weights: Array, scores: Array, leverages: Array, cap: Array | None
+) -> tuple[Array, Array, Array]:
+    """Which weights are free, which are at the cap, and the score that the free ones share.
+
+    An interior-point method leaves a weight just off its bound. At the optimum either its room or
+    its score's distance from the level is zero, so the larger of the two tells which. The room is
+    measured by how far closing it would move the score: `room * leverage`.
+    """
+    room = jnp.ones_like(weights) if cap is None else jnp.maximum(cap - weights, 0)
+    inside = weights * room
+    level = matmul(inside, scores) / jnp.where(inside.any(), inside.sum(), 1)
+    level = jnp.where(level > 0, level, 1)
+    excess, held = scores / level - 1, weights > 0
+    capped = (
+        held & (cap is not None) & (room * leverages <= jnp.maximum(excess, 0)) & (room < weights)
+    )
+    return held & ~capped & ~((weights * leverages < -excess) & (weights < room)), capped, level
 
 
 def _cost(name: str, F: Array, basis: Array) -> Array | None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxjohn._core.arrays import positive_integer, real_array
+from jaxjohn._core.arrays import on_host, positive_integer, real_array
 from jaxjohn._core.call import Call
 from jaxjohn._designs.candidates import set_size
 from jaxjohn._designs.derivative import Data
@@ -20,7 +20,7 @@ def experiment(F: Any, prior: Any) -> tuple[Any, Any]:
     if F.ndim not in (2, 3) or 0 in F.shape:
         raise ValueError(f"F must have shape (n, d) or (n, r, d), none of them 0, got {F.shape}.")
     d = F.shape[-1]
-    inputs.matrix(np.empty((1, d)), "F")  # checks the width
+    inputs.fixed_size(F, "F")
     if prior is None:
         return F, None
     prior = real_array(prior, "prior")
@@ -34,7 +34,7 @@ def _spectrum(prior: Any) -> np.ndarray | None:
     """The eigenvalues of a concrete, finite prior scaled to a unit diagonal, once it is checked."""
     if (
         isinstance(prior, jax.core.Tracer)
-        or not np.isfinite(matrix := np.asarray(prior, float)).all()
+        or not np.isfinite(matrix := on_host(prior).astype(float)).all()
     ):
         return None
     scale = np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), 1))
@@ -84,7 +84,7 @@ def without_strays(call: Call, attempt: Callable[[Call], Any], field: str) -> tu
     A zero candidate is never better than another, but it can tie when the others are zero too.
     """
     result = attempt(call)
-    if call.size > call.n and np.asarray(getattr(result, field))[call.n :].any():
+    if call.size > call.n and on_host(getattr(result, field))[call.n :].any():
         call = call.unpadded()
         result = attempt(call)
     return call, result

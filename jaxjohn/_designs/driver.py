@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._core import loop
 from jaxjohn._core.margins import allowance, with_margin
@@ -22,9 +22,10 @@ from jaxjohn._designs.information import (
     with_prior,
 )
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import standard_promotion, update_if
+from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import fori_loop, portable
 from jaxjohn._kernels.rows import all_finite, safe_max
 from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.weightings import Weighting
@@ -64,7 +65,7 @@ class _Proposal(NamedTuple):
     seed: Array
 
 
-@standard_promotion()
+@portable
 def design_answer(
     F: Array, prior: Array | None, cap: Array | None, seed: Array, eps: Array, name: str, size: int
 ) -> DesignAnswer:
@@ -164,14 +165,12 @@ def _best_sum(scores: Array, cap: Array | None, weighting: Weighting) -> tuple[A
         return highest, matmul(weighting.weights, weighting.own(scores))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = ends[0] + (ends[1] - ends[0]) // 2
-        enough = (bits > middle).sum(dtype=cap.dtype) * cap > 1
+        middle = ends[0] + (ends[1] - ends[0]) / 2
+        enough = (scores > middle).sum(dtype=cap.dtype) * cap > 1
         return jnp.where(enough, middle, ends[0]), jnp.where(enough, ends[1], middle)
 
-    # The bits of floats that are not negative are ordered as the floats are.
-    width = jnp.finfo(scores.dtype).bits
-    bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{width}"))
-    ends = lax.fori_loop(0, width - 1, halve, (jnp.zeros_like(bits[0]), bits.max()))
-    level = lax.bitcast_convert_type(ends[1], scores.dtype)
+    # Any level gives a bound. No score of an optimum exceeds 1 / cap, so these halvings suffice.
+    halvings = jnp.finfo(scores.dtype).bits + 4
+    level = fori_loop(0, halvings, halve, (jnp.zeros_like(highest), highest))[1]
     best = level + cap * jnp.maximum(scores - level, 0).sum()
     return jnp.where(highest < jnp.inf, best, jnp.inf), level

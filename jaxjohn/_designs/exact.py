@@ -20,7 +20,7 @@ from jaxjohn._designs.runs import Plan, exact_answer
 from jaxjohn._john import inputs
 from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish
-from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import block_gram
 from jaxjohn._kernels.shards import on_any_mesh
 
@@ -102,7 +102,7 @@ def exact_design(
     return result
 
 
-@standard_promotion()
+@portable
 def _exact(plan: Plan, size: int, data: Data, key: Array, eps: Array) -> ExactDesign:
     F, prior, cap = data
     blocks = F.reshape(len(F), -1, F.shape[-1])

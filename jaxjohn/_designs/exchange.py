@@ -11,6 +11,7 @@ from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.portable import cond, fori_loop, varying, while_loop
 
 _MOST_EXCHANGES = 10_000
 
@@ -42,7 +43,7 @@ def best_counts(
         return (state.starts < starts) & (state.loss > 0)  # no design beats the optimal weights
 
     start = _Search(jnp.zeros(len(weights), jnp.int32), jnp.inf + 0 * weights[0], jnp.int32(0))
-    end = staging.while_loop(unfinished, advance, start, lambda s: (s.starts, jnp.expm1(s.loss)))
+    end = staging.watched_loop(unfinished, advance, start, lambda s: (s.starts, jnp.expm1(s.loss)))
     return end.counts, end.starts
 
 
@@ -65,7 +66,7 @@ def _apportioned(counts: Array, weights: Array, runs: int, most: int) -> Array:
         short = counts.sum() < runs
         return counts.at[jnp.where(short, needy, ample)].add(2 * short.astype(jnp.int32) - 1)
 
-    return lax.while_loop(lambda counts: counts.sum() != runs, adjust, counts)
+    return while_loop(lambda counts: counts.sum() != runs, adjust, counts)
 
 
 class _Walk(NamedTuple):
@@ -81,7 +82,7 @@ def _exchanged(experiment: Experiment, counts: Array, runs: int, most: int) -> t
     """Offer each run in turn for the best candidate, until a whole round changes nothing."""
     d, unit = experiment.blocks.shape[-1], roundoff(experiment.blocks)
     # The ridge lets a singular start work its way out.
-    ridge = max(1e-10, 32 * d * unit) * jnp.eye(d, dtype=experiment.blocks.dtype)
+    ridge = varying(max(1e-10, 32 * d * unit) * jnp.eye(d, dtype=experiment.blocks.dtype))
     index = lax.iota(jnp.int32, len(counts))
 
     def judged(counts: Array) -> tuple[Experiment, Array]:
@@ -102,13 +103,15 @@ def _exchanged(experiment: Experiment, counts: Array, runs: int, most: int) -> t
             moved = _Walk(counts, white, loss, kept.place, 0 * old.failures, old.exchanges + 1)
             return choose(loss < old.loss, moved, kept)
 
-        return lax.cond(gains.max() > 64 * unit, tried, lambda: kept)
+        return cond(gains.max() > 64 * unit, tried, lambda: kept)
 
     def unfinished(state: _Walk) -> Array:
         return (state.failures < (state.counts > 0).sum()) & (state.exchanges < _MOST_EXCHANGES)
 
     zero = jnp.int32(0)
-    end = staging.while_loop(unfinished, advance, _Walk(counts, *judged(counts), zero, zero, zero))
+    end = staging.watched_loop(
+        unfinished, advance, _Walk(counts, *judged(counts), zero, zero, zero)
+    )
     return end.counts, end.loss
 
 
@@ -145,6 +148,6 @@ def _gains(white: Experiment, place: Array, runs: int) -> Array:
 
     kernel = products(white.blocks) + jnp.diag(signs)[..., None]
     ones = jnp.ones(size, kernel.dtype)
-    start = (kernel, products(white.focused()), ones, 0 * ones)
-    _, _, ratio, saving = lax.fori_loop(0, 2 * responses, eliminate, start, unroll=responses == 1)
+    start: tuple[Array, ...] = (kernel, products(white.focused()), ones, 0 * ones)
+    _, _, ratio, saving = fori_loop(0, 2 * responses, eliminate, start, unroll=responses == 1)
     return jnp.where(ratio > 0, ratio - 1 if white.criterion.targets is None else saving, -jnp.inf)

@@ -19,7 +19,7 @@ from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish, polish_eps, polish_for
-from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.portable import portable
 from jaxjohn._working_set.method import WorkingSet
 
 
@@ -135,7 +135,7 @@ def optimal_weights(
     )
 
 
-@standard_promotion()
+@portable
 def _optimal(
     name: str, size: int, polish: Polish, data: Data, key: Array | None, eps: Array
 ) -> OptimalDesign:

@@ -16,9 +16,9 @@ from jaxjohn._designs.information import (
     whitening_of,
 )
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import accumulate, take
 
 # Exchanges look at this many candidates: those that the optimal weights score highest.
@@ -47,7 +47,7 @@ class Runs(NamedTuple):
     status: Array
 
 
-@standard_promotion()
+@portable
 def exact_answer(F: Array, optimum: DesignAnswer, key: Array, plan: Plan) -> Runs:
     """The best counts found. Their `1 + gap` is that of `optimum`, times their loss against it."""
     n, eps = len(F), jnp.asarray(1e-6, F.dtype)

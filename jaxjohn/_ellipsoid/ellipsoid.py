@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import real_array
+from jaxjohn._core.arrays import on_host, real_array
 from jaxjohn._core.call import Call, reshaped
 from jaxjohn._core.narrowing import narrow_ellipsoid
 from jaxjohn._core.padding import shared_size
@@ -95,6 +95,19 @@ class Ellipsoid:
                 raise ValueError(f"shift must have shape (..., {m}), got {shift.shape}.")
         return self._mapped(geometry.affine_image, matrix, shift)
 
+    def inflated(self, radius: Any) -> Self:
+        """An ellipsoid that holds every point within `radius` of this one.
+
+        No axis is shorter than `radius`, so `log_volume` has a floor even if this one is flat.
+        For a batch, `radius` may differ between members. A traced negative one gives NaN.
+        """
+        radius, batch = real_array(radius, "radius"), self.center.shape[:-1]
+        if batch and radius.shape not in ((), batch):
+            raise ValueError(f"radius must have shape () or {batch}, got {radius.shape}.")
+        if not isinstance(radius, jax.core.Tracer) and (on_host(radius) < 0).any():
+            raise ValueError(f"radius must not be negative, got {radius}.")
+        return self._mapped(geometry.inflated, radius)
+
     def polar(self) -> Self:
         """`{y : y @ x <= 1 for all x inside}`, within the span if the ellipsoid is flat.
 
@@ -111,7 +124,7 @@ class Ellipsoid:
         # The first of many draws are the same as a few alone, but not so for a batch.
         size = shared_size(count, _seconds(d), 256) if call.local and count and not batch else count
         points = call.run(geometry.sample, (size,), *self._arrays(call), key, light=True)
-        points = np.asarray(points)[..., :count, :] if call.local else points
+        points = on_host(points)[..., :count, :] if call.local else points
         return self._answer(call, points.reshape(*batch, *shape, d))
 
     def _call(self, *others: Any) -> Call:
@@ -122,7 +135,7 @@ class Ellipsoid:
 
     def _answer(self, call: Call, x: Any) -> Any:
         """An ellipsoid that needs float64 with x64 off answers in NumPy, where it can stay so."""
-        return np.array(x)[()] if call.narrows else call.place(x)
+        return np.array(on_host(x))[()] if call.narrows else call.place(x)
 
     def _of_factor(self, function: Callable[..., Any]) -> Any:
         call = self._call()
@@ -175,7 +188,7 @@ def _seconds(coordinates: int) -> Callable[[int], float]:
 def _stored(call: Call, center: Any, factor: Any) -> tuple[Any, Any]:
     """JAX arrays, or NumPy's float64 where JAX would round away what sets the ellipsoid."""
     if call.narrows:
-        center, factor = np.array(center), np.array(factor)
+        center, factor = np.array(on_host(center)), np.array(on_host(factor))
         if (single := narrow_ellipsoid(center, factor, 0)) is None:
             return center, factor
         center, factor = single

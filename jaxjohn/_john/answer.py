@@ -14,9 +14,9 @@ from jaxjohn._core.method import Certificate, Method
 from jaxjohn._core.status import Status
 from jaxjohn._john.driver import drive
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite, gram, spread_like, written_out
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.staging import rarely
@@ -54,7 +54,7 @@ def batched_answer(
     return batched(functools.partial(answer, method=method), group)(A, seed, eps, weights)
 
 
-@standard_promotion()
+@portable
 def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: Method) -> Answer:
     """Solve one problem."""
     return finish(A, *drive(A, seed, eps, method, weights), eps)

@@ -21,8 +21,9 @@ from jaxjohn._john.support import (
 )
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import batch_max, branch, standard_promotion
+from jaxjohn._kernels.control import batch_max, branch
 from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, matmul
+from jaxjohn._kernels.portable import cond, portable
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
 from jaxjohn._kernels.rows import gram, spread_like, take
 from jaxjohn._kernels.shards import alike, on_any_mesh
@@ -54,12 +55,12 @@ def _polished_model(polish: Polish, A: Rows, answer: Answer) -> _Smooth:
     return _model(A, answer, *_polished(constant(A), answer, polish))
 
 
-_polished = jax.jit(standard_promotion()(polished), static_argnums=2)
+_polished = jax.jit(portable(polished), static_argnums=2)
 
 
 @jax.jit
 @on_any_mesh
-@standard_promotion()
+@portable
 def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth:
     """The optimum as a smooth function of `A`, for as long as the support stays the same."""
     length, A = len(weighting.indices), jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
@@ -81,7 +82,7 @@ def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth
         # spares the usual branch from filling the other's residuals with zeros.
         full = batch_max((weighting.weights[length // 4 :] > 0).any())
         whole = jax.checkpoint(functools.partial(on_first, length))
-        smooth = lax.cond(full, whole, functools.partial(on_first, length // 4), rows)
+        smooth = cond(full, lambda: whole(rows), lambda: on_first(length // 4, rows))
     weights = Weighting(weighting.indices, smooth.weights).dense(len(A))
     return smooth._replace(weights=spread_like(weights, A))
 
@@ -93,6 +94,7 @@ def _local_model(rows: Array, held: Array, answer: Answer, gap: Array, cloud: bo
     answer's own factor differs from `L` by its radius and its gap, which count as constant.
     """
     support = find_support(lax.stop_gradient(rows), held, answer.whitener)
+    rows = jnp.where(support.weights[:, None] > 0, rows, 0)
     white, (d, k) = matmul(rows, support.basis), support.basis.shape
     weights = stationary(_EQUAL_SCORES, white, Optimum(support.weights, support.weights > 0, gap))
     change = inverse_cholesky_at_identity(gram(white, weights))

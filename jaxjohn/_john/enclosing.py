@@ -19,7 +19,7 @@ from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish, polish_for
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
-from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.staging import rarely
@@ -104,7 +104,7 @@ def enclosing_ellipsoid(
     return result
 
 
-@standard_promotion()
+@portable
 def _enclose(
     method: Method,
     polish: Polish,
@@ -164,7 +164,8 @@ def _centred(answer: Answer, cloud: Cloud) -> EnclosingSolution:
     even = live / jnp.maximum(live.sum(dtype=cloud.dtype), 1)
     all_at_center = (answer.rank == 0) & jnp.isfinite(answer.gap)
     weights = jnp.where(all_at_center, even, answer.weights / size)
-    ellipsoid = Ellipsoid.tree_unflatten(None, (cloud.origin + answer.origin, answer.outer))
+    center = jnp.where(jnp.isnan(answer.origin), jnp.nan, cloud.origin)
+    ellipsoid = Ellipsoid.tree_unflatten(None, (center, answer.outer))
     return EnclosingSolution(
         ellipsoid, weights, answer.gap, answer.rank, answer.steps, answer.status
     )

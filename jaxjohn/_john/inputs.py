@@ -26,9 +26,19 @@ def matrix(value: Any, name: str, widest: int | None = _WIDEST) -> Any:
     if array.ndim != 2 or 0 in array.shape:
         hint = " Use jax.vmap for a batch." if array.ndim > 2 else ""
         raise ValueError(f"{name} must have shape (n, d) with n, d >= 1, got {array.shape}.{hint}")
-    if widest and array.shape[1] > widest:
+    return fixed_size(array, name, widest)
+
+
+def fixed_size(array: Any, name: str, widest: int | None = _WIDEST) -> Any:
+    """`array`, if a program can be built for its shape."""
+    if isinstance(array, jax.core.Tracer) and any(map(jax.export.is_symbolic_dim, array.shape)):
         raise ValueError(
-            f"{name} has {array.shape[1]} columns, and the d x d results are limited to "
+            f"{name} must have a fixed shape, got {array.shape}. Pad it to a fixed number of rows. "
+            "Only a batch size, which jax.vmap adds, may be symbolic."
+        )
+    if widest and array.shape[-1] > widest:
+        raise ValueError(
+            f"{name} has {array.shape[-1]} columns, and the d x d results are limited to "
             f"d = {_WIDEST}. Transpose it if its rows and columns are swapped, or project "
             "the rows onto their span first."
         )

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxjohn._core import narrowing
+from jaxjohn._core.arrays import on_host
 from jaxjohn._core.call import DOUBLE, Call
 from jaxjohn._core.watch import progress_bar, show
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
@@ -36,7 +37,7 @@ def delivered(call: Call, result: Any, eps: Any, kind: str = "enclosing") -> Any
     if call.narrows and result.gap.dtype == DOUBLE:
         single = _narrowed(fields, float(eps), _SIDES | {"ellipsoid": _SIDES[kind]})
         if single is None:
-            return jax.tree.map(np.array, type(result)(**fields))
+            return jax.tree.map(lambda x: np.array(on_host(x)), type(result)(**fields))
         per_row = {name: call.place(single.pop(name)) for name in _PER_ROW if name in single}
         return type(result)(**per_row, **call.place_together(single))
     return type(result)(**{name: call.place(x) for name, x in fields.items()})
@@ -46,19 +47,19 @@ def _narrowed(fields: dict[str, Any], eps: float, sides: dict[str, int]) -> dict
     """All fields in float32, or None if any of them cannot be."""
     if not narrowing.shows(eps):
         return None
-    gap, single = narrowing.narrow_gap(float(np.asarray(fields["gap"]))), dict[str, Any]()
+    gap, single = narrowing.narrow_gap(float(on_host(fields["gap"]))), dict[str, Any]()
     for name, value in fields.items():
         if name in sides:
-            center, factor = np.asarray(value.center), np.asarray(value.factor)
-            polar = np.asarray(fields["enclosing"].factor) if name == "inscribed" else None
+            center, factor = on_host(value.center), on_host(value.factor)
+            polar = on_host(fields["enclosing"].factor) if name == "inscribed" else None
             parts = narrowing.narrow_ellipsoid(center, factor, sides[name], eps, polar)
             value = parts and Ellipsoid.tree_unflatten(None, parts)
         elif name == "Q":
-            value = narrowing.narrow_gram(np.asarray(value))
+            value = narrowing.narrow_gram(on_host(value))
         elif name == "information":
-            value = narrowing.narrow_information(np.asarray(value), eps)
+            value = narrowing.narrow_information(on_host(value), eps)
         elif name == "weights":
-            value = np.asarray(value, narrowing.SINGLE)
+            value = on_host(value).astype(narrowing.SINGLE)
         elif name in ("gap", "efficiency"):
             value = gap if name == "gap" else np.asarray(1 / (1 + float(gap)), gap.dtype)
         if value is None:

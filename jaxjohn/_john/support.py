@@ -13,10 +13,10 @@ from jaxjohn._core.method import Method, Problem
 from jaxjohn._core.programs import is_plain
 from jaxjohn._john.answer import Answer, batched_answer
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.rows import row_scores, take
+from jaxjohn._kernels.portable import portable
+from jaxjohn._kernels.rows import all_finite, row_scores, take
 from jaxjohn._kernels.shards import on_any_mesh, on_every_device
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
@@ -77,10 +77,13 @@ def find_support(rows: Array, weights: Array, whitener: Array) -> Support:
     # At an optimum a row's weight or its slack is zero, so the larger of the two tells which.
     slack = 1 - row_scores(white, whitener_of(white, weights, active))
     weights = jnp.where(weights > slack, weights, 0)
-    return Support(weights, matmul(basis, whitener_of(white, weights, active)), active)
+    basis = matmul(basis, whitener_of(white, weights, active))
+    # Once precision is spent, the rows that are left may not span. That counts as a failure.
+    sound = all_finite(basis)
+    return Support(jnp.where(sound, weights, 0), jnp.where(sound, basis, 0), active & sound)
 
 
-@standard_promotion()
+@portable
 def _solve_again(rows: Array, start: Weighting, whitener: Array, target: Array) -> Weighting:
     """The answer's own rows, as one pool. Whitened, they need no span and no certificate."""
     white = jnp.where((start.weights > 0).any(), matmul(rows, whitener), 0)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.rows import take
 
 
@@ -51,7 +52,7 @@ class Chunks(NamedTuple):
         return self._per_row(lambda chunk: (matmul(matrix, chunk) * chunk).sum(0))
 
     def _sum(self, term: Callable[[Array], Array], start: Array) -> Array:
-        return lax.fori_loop(jnp.int32(0), batch_max(self.used), lambda i, x: x + term(i), start)
+        return fori_loop(jnp.int32(0), batch_max(self.used), lambda i, x: x + term(i), start)
 
     def _per_row(self, function: Callable[[Array], Array]) -> Array:
         zeros = jnp.zeros(self.columns.shape[::2], self.columns.dtype)
@@ -85,4 +86,4 @@ def _fill(part: Callable[[Array], Array], empty: Array, used: Array) -> Array:
 
     if len(empty) == 1:
         return part(jnp.int32(0))[None]
-    return lax.fori_loop(jnp.int32(0), batch_max(used), put, empty)
+    return fori_loop(jnp.int32(0), batch_max(used), put, empty)

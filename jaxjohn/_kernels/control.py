@@ -1,7 +1,6 @@
 """Control flow that stays cheap under `vmap`, where a `lax.cond` always runs both branches."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,16 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxjohn._kernels.staging import cond, is_lean, rarely
+from jaxjohn._kernels.portable import cond
+from jaxjohn._kernels.staging import is_lean, lean_cond, rarely
 
 Tree = TypeVar("Tree")
-
-
-@contextlib.contextmanager
-def standard_promotion() -> Iterator[None]:
-    """Trace with NumPy's broadcasting, however strict the caller has made their own code."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
@@ -76,8 +69,8 @@ def either(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[],
     if isinstance(condition, np.bool_):
         return if_true() if condition else if_false()
     if is_lean():
-        return cond(condition, if_true, if_false)
-    return lax.cond(
+        return lean_cond(condition, if_true, if_false)
+    return cond(
         batch_max(condition), lambda: choose(_given_any(condition), if_true(), if_false()), if_false
     )
 

@@ -27,11 +27,14 @@ def unthreaded(routine: Callable[[Array], Any], cubes: int) -> Callable[[Array],
     def run(matrices: Array) -> Any:
         *batch, m, n = matrices.shape
         group = max(1, _SERIAL_OPERATIONS // (cubes * m * n * min(m, n)))
-        if math.prod(batch) <= group:
+        symbolic = jax.export.is_symbolic_dim(count := math.prod(batch))
+        if not symbolic and count <= group:
             return routine(matrices)
 
         def in_groups() -> Any:
-            results = lax.map(routine, matrices.reshape(-1, m, n), batch_size=group)
+            results = lax.map(
+                routine, matrices.reshape(-1, m, n), batch_size=None if symbolic else group
+            )
             return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
         return lax.platform_dependent(cpu=in_groups, default=lambda: routine(matrices))

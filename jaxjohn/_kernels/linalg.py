@@ -8,6 +8,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack
+from jaxjohn._kernels.portable import fori_loop, portable
 
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
 TINY = 4
@@ -47,11 +48,13 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 @jax.custom_jvp
+@portable
 def inverse_cholesky_at_identity(matrix: Array) -> Array:
     """The same where `matrix` is known to be `I`, so that only derivatives need computing."""
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
+@portable
 def _cholesky_rule(function: Any, primals: tuple[Array], tangents: tuple[Array]) -> Any:
     """`dU = -U T`, where the upper triangular `T` has `T + T' = U' dM U`."""
     upper = function(*primals)
@@ -71,6 +74,7 @@ def invert_upper(matrix: Array) -> Array:
 
 
 @invert_upper.defjvp
+@portable
 def _invert_upper_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = invert_upper(*primals)
     return result, -small_matmul(result, small_matmul(tangents[0].T, result))
@@ -90,7 +94,7 @@ def solve_definite(matrix: Array, right: Array) -> Array:
         return jnp.where(index == j, row, work - _line(work, j, 1) * row)
 
     work = jnp.concatenate([matrix, right], axis=1)
-    return lax.fori_loop(jnp.int32(0), size, eliminate, work)[:, size:]
+    return fori_loop(jnp.int32(0), size, eliminate, work)[:, size:]
 
 
 def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
@@ -113,7 +117,7 @@ def inverse_definite(matrix: Array) -> Array:
         row = jnp.where(pivotal, -1, row)
         return jnp.where(pivotal | pivotal[:, None], 0, work) - row.T * row * scale
 
-    return -lax.fori_loop(jnp.int32(0), len(matrix), sweep, matrix)
+    return -fori_loop(jnp.int32(0), len(matrix), sweep, matrix)
 
 
 def _line(matrix: Array, j: Array, axis: int) -> Array:

@@ -4,6 +4,7 @@ All functions take leading batch axes.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import invert_upper, matmul
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.staging import is_lean, rarely
 
 
@@ -26,7 +28,7 @@ def row_scale(factor: Array) -> Array:
 def pseudoinverse(factor: Array) -> Array:
     """The Moore-Penrose inverse, with the rank judged after scaling the rows."""
     if not is_lean():
-        return _pseudoinverse(factor)
+        return _with_complement(factor)[0]
     inverse = regular_inverse(factor / (scale := row_scale(factor)))
     # The scaled factor's norm is below 2 sqrt(d), so this bounds its condition number.
     rarely(~(jnp.square(inverse).sum() * factor.shape[-1] < 1 / roundoff(factor)))
@@ -34,35 +36,53 @@ def pseudoinverse(factor: Array) -> Array:
 
 
 @jax.custom_jvp
-def _pseudoinverse(factor: Array) -> Array:
+@portable
+def _with_complement(factor: Array) -> tuple[Array, Array]:
+    """`F^+` and the projector `I - F F^+`, whose small entries a subtraction would lose."""
     scale, d = row_scale(factor), factor.shape[-1]
+    noise = 2 * max(2, math.sqrt(d)) * roundoff(factor)
     finite = jnp.isfinite(factor).all((-2, -1), keepdims=True)
     left, values, right = lapack.svd(jnp.where(finite, factor / scale, 0))
-    flat = (values <= 2 * max(2, math.sqrt(d)) * roundoff(factor) * values[..., :1])[..., None, :]
-    inverse = matmul(jnp.where(flat, 0, right.mT / values[..., None, :]), (left / scale).mT)
+    flat = (values <= noise * values[..., :1])[..., None, :]
+    # A zero row is a null direction by itself, and must not leak into rows of other units.
+    dead = (factor == 0).all(-1, keepdims=True)
+    left = jnp.where(jnp.where(flat, jnp.abs(left) < noise, dead), 0, left)
+    left /= jnp.where(
+        dead, jnp.where(dead, scale.max(-2, keepdims=True), scale).min(-2, keepdims=True), scale
+    )
+    inverse = matmul(jnp.where(flat, 0, right.mT / values[..., None, :]), left.mT)
     # Scaling has tilted the null space, so project along the true one. It has to come first in QR.
-    normals = jnp.where(flat, lapack.qr((left / scale)[..., ::-1])[0][..., ::-1], 0)
-    return jnp.where(finite, inverse - matmul(matmul(inverse, normals), normals.mT), jnp.nan)
+    basis = _graded_basis(left[..., ::-1], jnp.where(dead, 0, scale))[..., ::-1]
+    only_dead = dead.sum(-2, keepdims=True) == flat.sum(-1, keepdims=True)
+    normals = jnp.where(only_dead, dead * jnp.eye(d, dtype=factor.dtype), basis * flat)
+    projected = matmul(matmul(inverse, basis * ~flat), basis.mT)
+    inverse = jnp.where(finite, jnp.where(only_dead, inverse, projected), jnp.nan)
+    return inverse, matmul(normals, normals.mT)
 
 
-@_pseudoinverse.defjvp
-def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _graded_basis(columns: Array, units: Array) -> Array:
+    """`Q` of a QR, for rows of size `1 / units`. Each is accurate if the largest come first."""
+    order = jnp.argsort(units, -2)
+    basis = lapack.qr(jnp.take_along_axis(columns, order, -2))[0]
+    return jnp.take_along_axis(basis, jnp.argsort(order, -2), -2)
+
+
+@_with_complement.defjvp
+@portable
+def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """The derivative at constant rank (Golub and Pereyra), finite where an SVD's is not."""
     (factor,), (change,) = primals, tangents
-    inverse = pseudoinverse(factor)
+    inverse, off_range = found = _with_complement(factor)
     identity = jnp.eye(factor.shape[-1], dtype=factor.dtype)
     flat = rank(factor, inverse)[..., None, None] < factor.shape[-1]
-    off_range = jnp.where(flat, identity - matmul(factor, inverse), 0)
     off_domain = jnp.where(flat, identity - matmul(inverse, factor), 0)
-    tangent = (
-        matmul(inverse, matmul(matmul(change, inverse).mT, off_range))
-        + matmul(matmul(off_domain, matmul(inverse, change).mT), inverse)
-        - matmul(inverse, matmul(change, inverse))
-    )
-    return inverse, tangent
+    tilt, turn = matmul(matmul(off_range, change), inverse), matmul(inverse, change)
+    tangent = matmul(inverse, tilt.mT) + matmul(matmul(off_domain, turn.mT) - turn, inverse)
+    return found, (tangent, -tilt - tilt.mT)
 
 
 @jax.custom_jvp
+@portable
 def regular_inverse(factor: Array) -> Array:
     """The inverse of a factor that is known not to be flat, at a fraction of the cost."""
     basis, triangle = lapack.qr(factor)
@@ -70,6 +90,7 @@ def regular_inverse(factor: Array) -> Array:
 
 
 @regular_inverse.defjvp
+@portable
 def _regular_inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = regular_inverse(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))

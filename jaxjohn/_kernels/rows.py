@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.shards import alike, shard_count
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
@@ -96,7 +97,7 @@ def map_blocks(function: Callable[[Array], Array], rows: Rows) -> Array:
 
     shape = jax.eval_shape(lambda: values(0)).shape[2:]
     zeros = jnp.zeros((shards, n // shards, *shape), rows.dtype)
-    return lax.fori_loop(0, -(-n // shards // size), fill, zeros).reshape(n, *shape)
+    return fori_loop(0, -(-n // shards // size), fill, zeros).reshape(n, *shape)
 
 
 def safe_max(values: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import batched_like, update_if
 from jaxjohn._kernels.floats import column_scale, power_of_two, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.portable import while_loop
 from jaxjohn._kernels.rows import all_finite, gram, row_scores, take, written_out
 from jaxjohn._kernels.whitening import inflation
 
@@ -131,7 +132,7 @@ def _search(A: Rows, span: Span, unsettled: Array) -> Span:
         return _Search(span, jnp.concatenate([pivots, worst]), unsettled, state.rounds + 1)
 
     start = _Search(span, span.anchors, unsettled, jnp.int32(0))
-    return lax.while_loop(lambda s: s.unsettled & (s.rounds < 2 * d + 8), widen, start).span
+    return while_loop(lambda s: s.unsettled & (s.rounds < 2 * d + 8), widen, start).span
 
 
 class _Elimination(NamedTuple):
@@ -167,7 +168,7 @@ def _eliminate(A: Rows, indices: Array) -> tuple[Span, Array]:
 
     empty = jnp.zeros((k, d), rows.dtype)
     start = _Elimination(rows / scale, empty, slots, jnp.full_like(slots, -1), jnp.int32(0))
-    end = staging.while_loop(unfinished, pivot, batched_like(rows, start))
+    end = staging.watched_loop(unfinished, pivot, batched_like(rows, start))
     columns = slots if k == d else jnp.maximum(end.pivot_columns, 0)
     # Noise would tie unrelated columns together, and their units could magnify it without limit.
     kept = jnp.abs(end.expansion) > tolerance / d

@@ -2,19 +2,20 @@
 
 A lean program leaves out every route that ordinary input does not take, and returns one flag that
 says whether this input asked for any. A watched program asks the host, before each step of a long
-loop, whether to go on. Under a caller's own trace neither applies, and all here is plain `lax`.
+loop, whether to go on. Under a caller's own trace neither applies.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from jaxjohn._kernels.portable import cond, holding, while_loop
 
 Tree = TypeVar("Tree")
 
@@ -24,32 +25,23 @@ _assumed: ContextVar[list[Any] | None] = ContextVar("assumed", default=None)
 _poll: ContextVar[Callable[..., np.bool_] | None] = ContextVar("poll", default=None)
 
 
-@contextlib.contextmanager
-def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
 def lean(function: Callable[..., Tree], *args: Any) -> tuple[Tree, Array]:
     """`function(*args)` without its rare routes, and whether that makes the result void."""
     conditions: list[Any] = []
-    with _holding(_assumed, conditions):
+    with holding(_assumed, conditions):
         result = function(*args)
     return result, functools.reduce(jnp.logical_or, conditions, jnp.array(False))
 
 
 def watched(poll: Callable[..., np.bool_], function: Callable[..., Tree], *args: Any) -> Tree:
-    """`function(*args)`, with every `while_loop` in it reporting to `poll`."""
-    with _holding(_poll, poll):
+    """`function(*args)`, with every `watched_loop` in it reporting to `poll`."""
+    with holding(_poll, poll):
         return function(*args)
 
 
 def complete(function: Callable[..., Tree], *args: Any) -> Tree:
     """`function(*args)` with all its routes, even inside a lean program."""
-    with _holding(_assumed, None):
+    with holding(_assumed, None):
         return function(*args)
 
 
@@ -69,16 +61,14 @@ def rarely(condition: Any) -> Any:
     return np.False_
 
 
-def cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond`, for branches that may call `rarely`."""
-    if not is_lean():
-        return lax.cond(condition, if_true, if_false)
-    result, void = lax.cond(condition, lambda: lean(if_true), lambda: lean(if_false))
+def lean_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`lax.cond` in a lean program, for branches that may call `rarely`."""
+    result, void = cond(condition, lambda: lean(if_true), lambda: lean(if_false))
     rarely(void)
     return result
 
 
-def while_loop(
+def watched_loop(
     unfinished: Callable[[Tree], Array],
     advance: Callable[[Tree], Tree],
     start: Tree,
@@ -87,13 +77,13 @@ def while_loop(
     """`lax.while_loop`, for a loop that may take long. Its body may not call `rarely`."""
     poll = _poll.get()
     if poll is None:
-        return lax.while_loop(unfinished, advance, start)
+        return while_loop(unfinished, advance, start)
 
     def allowed(state: Tree) -> Array:
         answer = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(poll, answer, unfinished(state), *report(state))
 
-    return lax.while_loop(allowed, advance, start)
+    return while_loop(allowed, advance, start)
 
 
 def outer_loop(
@@ -105,8 +95,8 @@ def outer_loop(
     """The same for a body that may call `rarely`. It ends as soon as its result is void."""
     conditions = _assumed.get()
     if conditions is None:
-        return while_loop(unfinished, advance, start, report)
-    end, void = while_loop(
+        return watched_loop(unfinished, advance, start, report)
+    end, void = watched_loop(
         lambda pair: unfinished(pair[0]) & ~pair[1],
         lambda pair: lean(advance, pair[0]),
         (start, functools.reduce(jnp.logical_or, conditions, jnp.array(False))),

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
+from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.rows import accumulate, block_size, part, stretch, take
 from jaxjohn._kernels.shards import shard_count
 
@@ -69,4 +70,4 @@ def fold(
     if size == length:
         return visit(0, start)
     last = batch_max(jnp.where(weighting.weights > 0, position, 0).max())
-    return lax.fori_loop(jnp.int32(0), last // size + 1, visit, start)
+    return fori_loop(jnp.int32(0), last // size + 1, visit, start)

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, update_if
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.portable import while_loop
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.weightings import Weighting, fold
@@ -81,7 +82,7 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
         once = factored(blank, 0)
         return once._replace(valid=~rarely(~once.valid))
     start = _Refinement(blank, jnp.zeros((), rows.dtype), jnp.int32(0))
-    return lax.while_loop(unfinished, refine, batched_like(blank.scale, start)).whitening
+    return while_loop(unfinished, refine, batched_like(blank.scale, start)).whitening
 
 
 def _weighted_scale(rows: Rows, weighting: Weighting) -> Array:

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import power_of_two
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._lewis.iteration import Lewis, lewis, log_weights, normalised_weights
@@ -24,12 +24,13 @@ def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
 
 @jax.jit
 @on_any_mesh
-@standard_promotion()
+@portable
 def _model(A: Array, p: Array, answer: Lewis) -> Array:
     found = jnp.isfinite(answer.gap)
     basis = jnp.where(found, answer.basis, 0)
     rows, d = matmul(jnp.where(found, A, 0), basis), basis.shape[1]
-    sizes = power_of_two(constant(jnp.abs(rows).max(1)))
+    # The floor keeps the tangent of a zero row, which is divided by its size, in range.
+    sizes = power_of_two(jnp.maximum(jnp.abs(rows).max(1), jnp.finfo(A.dtype).tiny ** 0.25))
     rows, active = rows / sizes[:, None], (basis != 0).any(0)
     excess = normalised_weights(jnp.log(sizes), jnp.square(constant(rows)).sum(1), p, active)[1]
     context = p, jnp.log(sizes) - excess / p

@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxjohn._core import loop
 from jaxjohn._kernels import lapack
-from jaxjohn._kernels.control import choose, standard_promotion
+from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite, gram, map_blocks, row_scores, written_out
 from jaxjohn._kernels.span import find_span, own_columns
 from jaxjohn._kernels.weightings import dense_weighting
@@ -60,7 +61,7 @@ class _Search(NamedTuple):
     ceiling: Array
 
 
-@standard_promotion()
+@portable
 def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     """The weights are NaN if `A` is not finite."""
     span = find_span(A, jnp.uint32(0))
@@ -92,7 +93,9 @@ def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     whitener, gap = best.iterate.whitener, jnp.where(finite & whitening.valid, best.gap, jnp.inf)
     weights = normalised_weights(jnp.log(sizes), row_scores(rows, whitener), p, active)[0]
     basis = jnp.zeros((A.shape[1], len(active)), A.dtype)
-    basis = basis.at[span.columns].add(matmul(transform(whitening, active), whitener))
+    basis = basis.at[span.columns].add(
+        jnp.where(active, matmul(transform(whitening, active), whitener), 0)
+    )
     return Lewis(jnp.where(gap < jnp.inf, weights, jnp.nan), gap, basis)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import real_array
+from jaxjohn._core.arrays import on_host, real_array
 from jaxjohn._core.call import Call
 from jaxjohn._core.method import pass_seconds
 from jaxjohn._core.narrowing import shows
@@ -55,7 +55,7 @@ def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Arra
     weights, gap = call.run(_lewis, (), *args)
     if not call.plain:
         return weights
-    if not (gap := np.asarray(gap)) <= tolerance:
+    if not (gap := on_host(gap)) <= tolerance:
         cause = "Use a larger eps, or float64." if gap < math.inf else "Is A finite?"
         message = f"jaxjohn: the Lewis weights hold only to {gap:.1e}. {cause}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -79,4 +79,4 @@ def _exponent(p: Any) -> float:
 def _unless_useless(weights: Any, gap: Any, eps: Any) -> Any:
     if isinstance(gap, jax.core.Tracer):
         return jnp.where(gap <= jnp.maximum(eps, _USELESS), weights, jnp.nan)
-    return weights if np.asarray(gap) <= max(eps, _USELESS) else weights * np.nan
+    return weights if on_host(gap) <= max(eps, _USELESS) else weights * np.nan

@@ -82,7 +82,7 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
     start = _State(
         affine, slack, jnp.ones_like(b), shift, no, affine.center, jnp.int32(0), jnp.int32(RUNNING)
     )
-    end = staging.while_loop(lambda state: wanted & (state.status == RUNNING), advance, start)
+    end = staging.watched_loop(lambda state: wanted & (state.status == RUNNING), advance, start)
     return end.affine, jnp.where(end.status == Status.CONVERGED.value, RUNNING, end.status)
 
 

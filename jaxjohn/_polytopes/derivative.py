@@ -10,8 +10,8 @@ from jax import Array
 from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.weightings import Weighting
@@ -49,7 +49,7 @@ def _answer(max_steps: int, A: Array, b: Array, key: Array | None, eps: Array) -
 
 @jax.jit
 @on_any_mesh
-@standard_promotion()
+@portable
 def _model(A: Array, b: Array, answer: PolytopeAnswer) -> _Smooth:
     """The optimum in the answer's own coordinates, for as long as the same constraints touch."""
     indices, held = answer.weighting

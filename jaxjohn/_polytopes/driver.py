@@ -9,9 +9,9 @@ from jaxjohn._core import loop
 from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.floats import extra_bits, power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import accumulate, all_finite, gram, row_scores, safe_max, take
 from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.staging import rarely
@@ -58,7 +58,7 @@ class _Rounded(NamedTuple):
     error: Array  # of the rows, relative to 1
 
 
-@standard_promotion()
+@portable
 def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int) -> PolytopeAnswer:
     """Solve one problem."""
     polytope = halfspaces(A, b)

@@ -18,8 +18,8 @@ from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._john.results import delivered, solved
 from jaxjohn._john.support import Polish, polish_eps, polish_for
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._polytopes.derivative import differentiable_polytope
@@ -121,7 +121,7 @@ def _free(
     return InscribedSolution(ellipsoid, answer.weights, answer.gap, answer.steps, answer.status)
 
 
-@standard_promotion()
+@portable
 def _around(
     method: Method,
     polish: Polish,
@@ -157,4 +157,6 @@ def _polar_rows(A: Array, b: Array, center: Array) -> tuple[Array, Array, Array]
     slack = b - matmul(A, center)
     inside = (slack > 0) & ~infeasible
     error = jnp.where(inside, slack_error(A, b, jnp.abs(center)) / slack, jnp.inf)
-    return A / jnp.where(inside, slack, 1)[:, None], constant(error).max(), finite
+    slack = jnp.where(inside, slack, 1)[:, None]
+    unit = constant(slack)  # the derivatives of a quotient square it, so it should be near 1
+    return (A / unit) / (slack / unit), constant(error).max(), finite

@@ -15,7 +15,7 @@ from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
 from jaxjohn._core.programs import bounded
 from jaxjohn._core.status import Status, verdict
-from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import whitened
@@ -95,7 +95,7 @@ def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: floa
 
 
 @bounded
-@standard_promotion()
+@portable
 def _certified_form(kept: Array, seed: Array, eps: Array) -> tuple[CertifiedForm, Array]:
     """Equal weights that sum to the rank, and what turns scores under them into scores under G."""
     span, live = find_span(kept, seed), (kept != 0).any(1).astype(kept.dtype)
@@ -105,6 +105,6 @@ def _certified_form(kept: Array, seed: Array, eps: Array) -> tuple[CertifiedForm
 
 
 @bounded
-@standard_promotion()
+@portable
 def _whitened(form: CertifiedForm, rows: Array) -> Array:
     return whitened(form.certificate.whitening, form.span.active, rows)

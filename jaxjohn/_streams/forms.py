@@ -13,7 +13,8 @@ from jaxjohn._core.loop import Judgement, Limits, Outcome, begin, record
 from jaxjohn._core.method import Certificate
 from jaxjohn._core.programs import bounded
 from jaxjohn._john.answer import Answer, finish
-from jaxjohn._kernels.control import branch, standard_promotion
+from jaxjohn._kernels.control import branch
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import amplification, scaled_transform
@@ -86,7 +87,7 @@ class Reader:
 
 
 @bounded
-@standard_promotion()
+@portable
 def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
     whitening = form.certificate.whitening
     whitener = jnp.where(form.span.active & whitening.valid, scaled_transform(whitening), 0)
@@ -95,7 +96,7 @@ def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
 
 
 @bounded
-@standard_promotion()
+@portable
 def _read_dense(form: CertifiedForm, rows: Array, eps: Array) -> Reading:
     span, whitening = form.span, form.certificate.whitening
     scores, error = score(rows, span.active, whitening, eps)
@@ -107,7 +108,7 @@ def _read_dense(form: CertifiedForm, rows: Array, eps: Array) -> Reading:
 
 
 @bounded
-@standard_promotion()
+@portable
 def _summarised(span: Span, scores: Array, squares: Array, error: Array) -> Reading:
     outside = is_outside(squares, span) | jnp.isnan(scores)
     scores = jnp.where(outside, jnp.inf, scores)
@@ -133,11 +134,11 @@ def recorded(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Ou
     return _record(outcome, Judgement(form, None, np.True_, np.True_), limits)
 
 
-_record = bounded(standard_promotion()(record))
+_record = bounded(portable(record))
 
 
 @bounded
-@standard_promotion()
+@portable
 def conclude(outcome: Outcome, eps: Array) -> Answer:
     """The ellipsoids of the best form."""
     span, certificate = outcome.best

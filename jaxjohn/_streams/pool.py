@@ -11,7 +11,7 @@ from jaxjohn._core import loop, programs
 from jaxjohn._core.status import RUNNING
 from jaxjohn._john.driver import drive
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import row_scores
 from jaxjohn._kernels.whitening import transform
 from jaxjohn._streams.blocks import Block, block_rows
@@ -105,7 +105,7 @@ def solved(pool: Pool, seed: Array, eps: Array) -> tuple[Pool, CertifiedForm]:
     return _resized(pool, 2 * len(pool.rows)) if crowded else pool, form
 
 
-@standard_promotion()
+@portable
 def _solve(
     rows: Array, weights: Array, seed: Array, eps: Array
 ) -> tuple[CertifiedForm, Array, Array]:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._core import loop
 from jaxjohn._core.programs import bounded
 from jaxjohn._core.status import RUNNING
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.portable import fori_loop, portable
 from jaxjohn._kernels.rows import all_finite, gram, row_scores
 from jaxjohn._kernels.whitening import whitened
 from jaxjohn._streams.blocks import Block
@@ -82,7 +82,7 @@ def _narrowed(quadratic: Quadratic, rank: int, source: Source) -> Quadratic:
 
 
 @bounded
-@standard_promotion()
+@portable
 def _quadratic(
     base: CertifiedForm, rows: Array, whiteners: Array, count: Array
 ) -> tuple[Array, ...]:
@@ -93,19 +93,19 @@ def _quadratic(
         return log_weights + jnp.log(row_scores(white, whiteners[t]))
 
     start = jnp.where((white != 0).any(1), jnp.zeros_like(rows[:, 0]), -jnp.inf)
-    weights = jnp.exp(lax.fori_loop(0, count, reweight, start))
+    weights = jnp.exp(fori_loop(0, count, reweight, start))
     return gram(white, weights), gram(rows / whitening.scale, weights), weights.sum()
 
 
 @bounded
-@standard_promotion()
+@portable
 def _whitener(base: CertifiedForm, quadratic: Quadratic) -> Array:
     spare = diagonal_matrix((~base.span.active).astype(quadratic.white.dtype))
     return inverse_cholesky(quadratic.white + spare)
 
 
 @bounded
-@standard_promotion()
+@portable
 def _certified_form(base: CertifiedForm, quadratic: Quadratic) -> CertifiedForm:
     whitening = base.certificate.whitening
     fine = matmul(whitening.fine, _whitener(base, quadratic))

@@ -24,6 +24,7 @@ from jaxjohn._kernels.linalg import (
     small_matmul,
     solve_definite,
 )
+from jaxjohn._kernels.portable import fori_loop, while_loop
 from jaxjohn._kernels.reductions import best_of, total
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.weightings import Weighting
@@ -86,7 +87,7 @@ def active_set(
         first = _State(start, *best_of(total(columns**2)), no, zero, zero)
     else:
         first = judge(start, no, zero, zero)
-    end = lax.while_loop(unfinished, advance, batched_like(columns, first))
+    end = while_loop(unfinished, advance, batched_like(columns, first))
     return Weighting(end.support.indices, end.support.weights), end.steps
 
 
@@ -102,7 +103,7 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
         reduced = columns - _column(columns, i) * line
         return jnp.where((index == j)[:, None], line, reduced), jnp.where(index == j, i, pivots)
 
-    return lax.fori_loop(jnp.int32(0), len(active), eliminate, (columns, index))
+    return fori_loop(jnp.int32(0), len(active), eliminate, (columns, index))
 
 
 def _start(columns: Array, pivots: Array, weights: Array | None, active: Array) -> _Support:

@@ -65,7 +65,7 @@ def projected_gradient(
     start = _State(
         weights, jnp.zeros_like(weights), ridge, one, one * jnp.inf, jnp.int32(0), one > 0
     )
-    end = staging.while_loop(lambda state: state.running, advance, start)
+    end = staging.watched_loop(lambda state: state.running, advance, start)
     return end.weights, end.whitener, end.steps > _MOST_STEPS
 
 

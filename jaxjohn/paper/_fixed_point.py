@@ -4,9 +4,10 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import scan
 from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import transform, whiten
 from jaxjohn.paper._multiplicative import Block, Multiplicative
@@ -58,6 +59,4 @@ class FixedPoint(Multiplicative):
             log_weights += jnp.log(slab_scores(block.rows, sketch[None], block.slabs)[:, 0])
             return log_weights, log_weights
 
-        return lax.scan(iterate, block.log_weights, jax.random.split(block.key, self.block_length))[
-            1
-        ]
+        return scan(iterate, block.log_weights, jax.random.split(block.key, self.block_length))[1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.portable import cond, fori_loop, scan
 from jaxjohn._kernels.rows import gram, row_scores, take
 from jaxjohn.paper._multiplicative import Block
 from jaxjohn.paper._sketches import gaussian_sketch, priority_sample, shuffle_columns, slab_scores
@@ -48,7 +49,7 @@ def lazy_rounds(
                 sketch = gaussian_sketch(sketch, sketch_key, sketch_width)
             return state.rough_log_weights + jnp.log(row_scores(rows, sketch))
 
-        rough = lax.cond(t > 0, rescored, lambda: state.rough_log_weights)
+        rough = cond(t > 0, rescored, lambda: state.rough_log_weights)
         sample = priority_sample(rough, sample_key, sample_size)
         sampled = take(rows, sample.indices)
         accurate = _accurate_log_weights(block, sampled, sample.indices, state.transforms, t)
@@ -60,7 +61,7 @@ def lazy_rounds(
 
     transforms = jnp.zeros((count, d, d + -d % block.slabs.width), rows.dtype)
     start = _State(block.log_weights, block.whitener, transforms)
-    end, rounds = lax.scan(advance, start, lax.iota(jnp.int32, count))
+    end, rounds = scan(advance, start, lax.iota(jnp.int32, count))
     return rounds, end.transforms
 
 
@@ -72,7 +73,7 @@ def _accurate_log_weights(
     def multiply(t: Array, log_weights: Array) -> Array:
         return log_weights + jnp.log(slab_scores(sampled, transforms[t][None], block.slabs)[:, 0])
 
-    return lax.fori_loop(jnp.int32(0), rounds, multiply, take(block.log_weights, indices))
+    return fori_loop(jnp.int32(0), rounds, multiply, take(block.log_weights, indices))
 
 
 def _next_whitener(whitener: Array, sampled: Array, weights: Array, active: Array) -> Array:

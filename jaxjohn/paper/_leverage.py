@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxjohn._core.call import Call
 from jaxjohn._core.method import pass_seconds
 from jaxjohn._john import inputs
-from jaxjohn._kernels.control import standard_promotion
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.rows import row_scores, written_out
+from jaxjohn._kernels.portable import portable
+from jaxjohn._kernels.rows import all_finite, row_scores, written_out
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import find_span, own_columns
 from jaxjohn._kernels.staging import is_lean
@@ -59,28 +59,33 @@ def scoring_call(A: Any, *others: Any) -> Call:
 
 
 @jax.custom_jvp
-@standard_promotion()
+@portable
 def _exact(A: Array) -> Array:
     return exact_leverage(A, find_span(A, jnp.uint32(0)))
 
 
 @_exact.defjvp
-@standard_promotion()
+@portable
 def _exact_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Leverage is the same in any basis, so differentiate it in a fixed, well-conditioned one."""
     fixed = lax.stop_gradient(primals[0])
     ones = jnp.ones_like(fixed[:, 0])
-    span, whitener, _ = whitened(fixed, ones, find_span(fixed, jnp.uint32(0)))
+    span, whitener, scores = whitened(fixed, ones, find_span(fixed, jnp.uint32(0)))
+    sound = all_finite(whitener)
 
     def in_basis(A: Array) -> Array:
-        rows = matmul(written_out(own_columns(A, span)), whitener)
-        return row_scores(rows, whitener_of(rows, ones, span.active))
+        # These masks stop NaN from a failed problem on its way back to the input.
+        own = jnp.where(sound, written_out(own_columns(A, span)), 0)
+        rows = matmul(own, jnp.where(sound, whitener, 0))
+        return jnp.where(
+            sound, row_scores(rows, whitener_of(rows, ones, span.active & sound)), scores
+        )
 
     return jax.jvp(in_basis, primals, tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@standard_promotion()
+@portable
 def _approximate(eps: float, A: Array, key: Array) -> Array:
     return approximate_leverage(A, key, eps)
 

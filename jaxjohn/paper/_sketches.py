@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.rows import map_blocks, take
 
 
@@ -64,7 +65,7 @@ def slab_scores(rows: Array, transforms: Array, slabs: Slabs) -> Array:
         return total + jnp.where(i < slabs.used, batched_scores(rows, slab), 0)
 
     start = jnp.zeros((len(rows), len(transforms)), rows.dtype)
-    total = lax.fori_loop(jnp.int32(0), batch_max(slabs.used), add, start)
+    total = fori_loop(jnp.int32(0), batch_max(slabs.used), add, start)
     return total / slabs.fraction(rows.shape[1]).astype(rows.dtype)
 
 
@@ -102,4 +103,4 @@ def count_sketch(rows: Array, include: Array, key: Array, buckets: int) -> Array
         sign = jnp.where(source < n, take(signs, clipped), 0)
         return total + sign[:, None] * take(rows, clipped)
 
-    return lax.fori_loop(jnp.int32(0), runs, add, jnp.zeros((buckets, rows.shape[1]), rows.dtype))
+    return fori_loop(jnp.int32(0), runs, add, jnp.zeros((buckets, rows.shape[1]), rows.dtype))

@@ -11,7 +11,7 @@ from jaxjohn._core.arrays import positive_integer
 from jaxjohn._core.call import Call
 from jaxjohn._core.narrowing import fits_whitener
 from jaxjohn._john import inputs
-from jaxjohn._kernels.control import standard_promotion
+from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.span import find_span
 from jaxjohn.paper import _lazy_rounds, _sketches
@@ -125,14 +125,14 @@ def approx_quadratic(
     return jax.tree.map(call.deliver, call.run(_approx_quadratic, tuple(checked), *args))
 
 
-_scores = standard_promotion()(row_scores)
+_scores = portable(row_scores)
 
 
 def _sketch(width: int, whitener: Array, key: Array) -> Array:
     return _sketches.gaussian_sketch(whitener, key, width)
 
 
-@standard_promotion()
+@portable
 def _whitener(A: Array, weights: Array) -> Array:
     return _for_all_columns(_factor(A, weights))[0]
 
@@ -143,12 +143,12 @@ def _sample(size: int, scores: Array, key: Array) -> Sample:
     return drawn._replace(multipliers=jnp.where(valid, drawn.multipliers, jnp.nan))
 
 
-@standard_promotion()
+@portable
 def _reset(A: Array, log_weights: Array, whiteners: Array) -> Array:
     return _lazy_rounds.reset(log_weights, _sketches.batched_scores(A, whiteners))
 
 
-@standard_promotion()
+@portable
 def _approx_quadratic(
     count: int, sketch_width: int, sample_size: int, A: Array, weights: Array, key: Array
 ) -> Quadratics:

@@ -107,6 +107,29 @@ def test_the_polar_needs_the_origin_inside(factor, disc):
     np.testing.assert_allclose(within_the_span.factor, disc.factor / 4, atol=1e-15)
 
 
+@pytest.mark.parametrize("lengths", [(3, 2, 0.5), (1e3, 1, 1e-3), (2, 1, 0), (0, 0, 0), (2, 2, 2)])
+def test_inflating_holds_all_points_within_the_radius_with_little_to_spare(lengths, center, rng):
+    factor, ways = rotation(rng, 3) * lengths, sphere(rng, 2000, 3)
+    grown, squares = Ellipsoid(center, factor).inflated(0.3), np.square(lengths)
+    needed = np.linalg.norm(ways @ factor, axis=1) + 0.3
+    assert (np.linalg.norm(ways @ grown.factor, axis=1) >= needed).all()
+    # Every split p gives an ellipsoid that holds the sum.
+    p = np.linspace(1e-9, 1 - 1e-9, 100_001)[:, None]
+    least = np.log(squares / p + 0.09 / (1 - p)).sum(1).min() / 2
+    assert np.linalg.slogdet(grown.factor)[1] == pytest.approx(least, abs=1e-4)
+
+
+def test_inflating_by_nothing_by_a_batch_and_by_a_bad_radius(disc):
+    grown = disc.inflated([0, 1, np.nan])
+    np.testing.assert_array_equal(grown.factor[0], disc.factor)
+    assert grown.volume[1] > 4 * np.pi / 3 and np.isnan(grown.volume[2])
+    assert np.isnan(jax.jit(disc.inflated)(-1.0).factor).all()
+    with pytest.raises(ValueError, match="negative"):
+        disc.inflated(-1)
+    with pytest.raises(ValueError, match="radius must have shape"):
+        grown.inflated([1, 2])
+
+
 def test_samples_are_uniform(center, factor, disc):
     for ellipsoid, rank in ((Ellipsoid(center, factor), 3), (disc, 2)):
         points = np.asarray(ellipsoid.sample(jax.random.key(0), 20_000))
