@@ -85,7 +85,8 @@ def assert_encloses(points, result, *, rank=None, center=None, slack=1e-3):
         origin, columns = np.asarray(result.ellipsoid.center, float), factor[:, factor.any(0)]
         assert (coordinates(columns, points - origin)[0] ** 2).sum(1).max() <= 1
         u = coordinates(columns, rounded - origin)[0]
-        u -= np.average(u, 0, weights) if center is None else 0
+        kept = None if center is None else solver_input(center, weights)[0][None] - origin
+        u -= np.average(u, 0, weights) if kept is None else coordinates(columns, kept)[0]
         spread = rank * u.T * weights @ u / weights.sum(dtype=float)
         assert np.linalg.slogdet(spread)[1] / (2 * rank) >= -slack
         if rank == len(factor):

@@ -79,17 +79,17 @@ def float_dtype(*arrays: Any) -> np.dtype:
     )
 
 
-def needs_double(data: Sequence[Any], others: Sequence[Any]) -> bool:
-    """Whether float32 could lose digits of `data`, or would lose some of the smaller `others`."""
-    if any(x.dtype.itemsize > 4 or _kind(x.dtype) != "float" for x in data):
+def needs_double(main: Any, others: Sequence[Any]) -> bool:
+    """Whether float32 could lose digits of `main`, or would lose some of the smaller `others`."""
+    if main.dtype.itemsize > 4 or _kind(main.dtype) != "float":
         return True
-    if all(x is None for x in others):
-        return False
+    return any(isinstance(x, np.ndarray) and not is_single(x) for x in others)
+
+
+def is_single(array: np.ndarray) -> bool:
+    """Whether float32 holds every entry exactly."""
     with np.errstate(over="ignore"):
-        return any(
-            isinstance(x, np.ndarray) and not np.array_equal(x.astype("f"), x, equal_nan=True)
-            for x in others
-        )
+        return np.array_equal(array.astype(np.float32), array, equal_nan=True)
 
 
 def converted(array: Any, dtype: np.dtype, name: str | None = None) -> Any:

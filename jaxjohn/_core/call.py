@@ -19,11 +19,11 @@ import numpy as np
 
 from jaxjohn._core import narrowing, programs
 from jaxjohn._core.arrays import converted, float_dtype, is_guarded, needs_double, on_host
-from jaxjohn._core.padding import padded, shared_size
+from jaxjohn._core.padding import is_aligned, padded, shared_size
 
 DOUBLE = np.dtype("float64")
-# With more entries, an array on a device keeps its own size, since padding would copy it.
-_MOST_COPIED = 2**20
+# The most entries that are copied only for the sake of padding: from a device, and on the host.
+_MOST_COPIED, _MOST_COPIED_ON_HOST = 2**20, 2**23
 
 
 class Call:
@@ -56,10 +56,9 @@ class Call:
         self._lean = self.plain and math.prod(data[0].shape[:-1]) >= data[0].shape[-1]
         self.dtype = self.result_dtype = float_dtype(*data)
         self.local = local = self.plain and not programs.on_mesh(arrays)
-        if local and needs_double(data, others):
+        if local and needs_double(data[0], [*data[1:], *others]):
             self.dtype = DOUBLE
-        fixed = isinstance(first, jax.Array) and first.size > _MOST_COPIED
-        self.pads = bool(local and fewest and self.n and not fixed)
+        self.pads = bool(local and fewest and self.n and not _is_read_in_place(first, self.dtype))
         self.size = shared_size(self.n, seconds, fewest) if self.pads else self.n
         placed = (x for x in arrays if local and isinstance(x, jax.Array) and x.committed)
         self._sharding: Any = next((x.sharding for x in placed), None)
@@ -183,6 +182,13 @@ def reshaped(x: Any, shape: tuple[int, ...]) -> Any:
         return x
     small = x.size <= _MOST_COPIED and programs.is_plain() and not programs.on_mesh([x])
     return (on_host(x) if small else x).reshape(shape)
+
+
+def _is_read_in_place(x: Any, dtype: np.dtype) -> bool:
+    """Whether `x` keeps its own size. Most host arrays have to be copied in any case."""
+    if isinstance(x, np.ndarray):
+        return x.size > _MOST_COPIED_ON_HOST and x.dtype == dtype and is_aligned(x)
+    return bool(x.size > _MOST_COPIED)
 
 
 def _single(x: Any) -> Any:

@@ -46,7 +46,7 @@ def padded(array: np.ndarray, size: int, fill: Any, dtype: np.dtype, axis: int =
     The copy is aligned, so it takes the place of the slower one that JAX would otherwise make.
     """
     shape = (*array.shape[:axis], size, *array.shape[axis + 1 :])
-    if shape == array.shape and array.dtype == dtype and _in_place(array):
+    if shape == array.shape and array.dtype == dtype and is_aligned(array):
         return array
     given, before = array.shape[axis], (slice(None),) * axis
     result = np.empty(shape, dtype) if array.nbytes < _SMALL_BYTES else _aligned(shape, dtype)
@@ -64,5 +64,5 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _ALIGNMENT)
 
 
-def _in_place(array: np.ndarray) -> bool:
+def is_aligned(array: np.ndarray) -> bool:
     return array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0

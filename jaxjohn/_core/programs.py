@@ -37,6 +37,13 @@ with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 
+class _Key(NamedTuple):
+    function: Callable[..., Any]
+    static: tuple[Any, ...]
+    light: bool
+    signature: Any  # the arguments' structure, shapes and dtypes, and the setting of x64
+
+
 class _Program(NamedTuple):
     compiled: Any
     watch: Watch | None
@@ -79,22 +86,17 @@ def run(
     if not is_plain():
         return _traced(function, len(static))(*static, *args)
     leaves, structure = jax.tree.flatten(args)
-    key = (
-        function,
-        static,
-        light,
-        structure,
-        tuple([_kind(x) for x in leaves]),
-    )
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = _Key(function, static, light, (structure, x64, *map(_kind, leaves)))
     if on_mesh(leaves):  # neither a flag nor a callback can leave a `shard_map`
-        return _program(key, False, False).compiled(*args)
+        return _execute(key, args)
     if lean and seconds < _LONG_SECONDS:
         with jax.debug_nans(False):  # a void result may hold them
-            result, void = _execute(_program(key, True, bar is not None), args, bar)
+            result, void = _execute(key, args, True, bar is not None, bar)
         if not _awaited(void, seconds):
             return result
     watched = bar is not None or (not light and seconds * _HARDSHIP >= _LONG_SECONDS)
-    result = _execute(_program(key, False, watched), args, bar)
+    result = _execute(key, args, False, watched, bar)
     return result if light else jax.block_until_ready(result)  # a wait that Ctrl-C can break
 
 
@@ -115,10 +117,20 @@ def _awaited(flag: Any, seconds: float) -> bool:
     return bool(np.asarray(flag.block_until_ready()))
 
 
-def _execute(program: _Program, args: tuple[Any, ...], bar: Any) -> Any:
-    if program.watch is None:
-        return program.compiled(*args)
-    return program.watch.run(program.compiled.lower(*args).compile(), args, bar)
+def _execute(
+    key: _Key, args: tuple[Any, ...], lean: bool = False, watched: bool = False, bar: Any = None
+) -> Any:
+    compiled, watch, _ = _program(key, lean, watched)
+    try:
+        return watch.run(compiled.lower(*args).compile(), args, bar) if watch else compiled(*args)
+    except jax.errors.JaxRuntimeError as error:
+        # The options only save time, so a later XLA that has dropped one does without it.
+        if not (refused := [name for name in _OPTIONS if name in str(error)]):
+            raise
+    with _lock:
+        _OPTIONS.pop(refused[0], None)
+        _programs.clear()
+    return _execute(key, args, lean, watched, bar)
 
 
 @functools.cache
@@ -126,18 +138,21 @@ def _traced(function: Callable[..., Any], statics: int) -> Any:
     return jax.jit(function, static_argnums=range(statics))
 
 
-def _program(key: tuple[Any, ...], lean: bool, watched: bool) -> _Program:
+def _program(key: _Key, lean: bool, watched: bool) -> _Program:
     """JAX frees a program with the function that it was compiled from, so each gets its own."""
-    name = key, lean, watched, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    name = key, lean, watched
     with _lock:
         if name not in _programs:
-            function, watch = functools.partial(key[0], *key[1]), Watch() if watched else None
+            function, watch = (
+                functools.partial(key.function, *key.static),
+                Watch() if watched else None,
+            )
             if lean:
                 function = functools.partial(staging.lean, function)
             if watch:
                 function = functools.partial(staging.watched, watch.poll, function)
-            function.__name__ = key[0].__name__  # type: ignore[attr-defined]
-            maps = _MAPS["light" if key[2] else "lean" if lean else "full"]
+            function.__name__ = key.function.__name__  # type: ignore[attr-defined]
+            maps = _MAPS["light" if key.light else "lean" if lean else "full"]
             _programs[name] = _Program(jax.jit(function, compiler_options=_OPTIONS), watch, maps)
             while sum(program.maps for program in _programs.values()) > _MOST_MAPS:
                 _programs.popitem(last=False)

@@ -25,7 +25,7 @@ def progress_bar(wanted: Any, possible: bool = True, **options: Any) -> Any:
         from tqdm.auto import tqdm
     except ImportError:
         raise ImportError("progress=True needs tqdm, from the extra jaxjohn[progress].") from None
-    return tqdm(**options)
+    return tqdm(miniters=0, **options)
 
 
 def show(bar: Any, steps: Any, gap: Any) -> None:

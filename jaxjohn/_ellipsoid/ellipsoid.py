@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import operator
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -10,11 +11,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import on_host, real_array
+from jaxjohn._core.arrays import converted, is_single, on_host, real_array
 from jaxjohn._core.call import Call, reshaped
 from jaxjohn._core.narrowing import narrow_ellipsoid
 from jaxjohn._core.padding import shared_size
 from jaxjohn._ellipsoid import geometry
+
+_NEEDS_DOUBLE = (
+    "jaxjohn: this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
+    "or move it to the origin with `affine`, or turn on jax_enable_x64."
+)
+# Up to this many times its extent from the origin, float32 places an ellipsoid well enough.
+_NEAR = 2**11
 
 
 class Axes(NamedTuple):
@@ -49,7 +57,7 @@ class Ellipsoid:
                 f"got {center.shape} and {factor.shape}."
             )
         call = Call([center, factor], fewest=0)
-        center, factor = _stored(call, call.array(center), call.array(factor))
+        center, factor = _stored(call, call.array(center), call.array(factor), False)
         vars(self).update(center=center, factor=factor)
 
     @property
@@ -131,6 +139,9 @@ class Ellipsoid:
         return Call([self.factor], others=others, fewest=0)
 
     def _arrays(self, call: Call) -> tuple[Any, Any]:
+        rounded = isinstance(self.factor, np.ndarray) and self.factor.itemsize > call.dtype.itemsize
+        if rounded and narrow_ellipsoid(self.center, self.factor, 0) is None:
+            warnings.warn(_NEEDS_DOUBLE, RuntimeWarning, stacklevel=4)
         return call.array(self.center), call.array(self.factor)
 
     def _answer(self, call: Call, x: Any) -> Any:
@@ -145,7 +156,9 @@ class Ellipsoid:
     def _mapped(self, function: Callable[..., Any], *args: Any) -> Self:
         call = self._call(*args)
         image = call.run(function, (), *self._arrays(call), *map(call.array, args), light=True)
-        return self.tree_unflatten(None, _stored(call, *image))
+        return self.tree_unflatten(
+            None, _stored(call, image[0], image[1], self.factor.dtype != DOUBLE)
+        )
 
     def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
         points, (*batch, d) = real_array(points, name), self.center.shape
@@ -185,11 +198,17 @@ def _seconds(coordinates: int) -> Callable[[int], float]:
     return lambda count: 4e-9 * count * coordinates
 
 
-def _stored(call: Call, center: Any, factor: Any) -> tuple[Any, Any]:
-    """JAX arrays, or NumPy's float64 where JAX would round away what sets the ellipsoid."""
+def _stored(call: Call, center: Any, factor: Any, rounded: bool) -> tuple[Any, Any]:
+    """JAX arrays, or NumPy's float64 where JAX would round away what sets the ellipsoid.
+
+    A factor that was `rounded` to float32 before has no digits to lose, however thin it is.
+    """
     if call.narrows:
         center, factor = np.array(on_host(center)), np.array(on_host(factor))
-        if (single := narrow_ellipsoid(center, factor, 0)) is None:
+        extent = np.abs(factor).max(-1)
+        near = not ((np.abs(center) > _NEAR * extent) & (extent > 0)).any()
+        settled = near and (rounded or is_single(factor))
+        if not settled and narrow_ellipsoid(center, factor, 0) is None:
             return center, factor
-        center, factor = single
+        center, factor = (converted(x, call.result_dtype) for x in (center, factor))
     return call.place(center), call.place(factor)

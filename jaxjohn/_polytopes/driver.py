@@ -114,7 +114,13 @@ def _answer(
     allowed = allowance(eps, len(center), len(center))
     gap, status = with_margin(gap, outcome.status, 1 / share - 1, allowed)
     found = ~rarely(~(solvable & (share > 0) & all_finite(factor + center)))
-    cause = jnp.where(share > 0, Status.STALLED.value, Status.NO_INTERIOR.value)
+    # Rounding can close a ray, far away. The polytope then looks flat next to its own length.
+    endless = extent(base).max() * roundoff(center) ** 0.5 > jnp.abs(polytope.b).max()
+    cause = verdict(
+        Status.STALLED.value,
+        (~(share > 0), Status.NO_INTERIOR),
+        (~(share > 0) & endless, Status.UNBOUNDED),
+    )
     weighting = weighting.only_if(found & jnp.isfinite(gap))
     return PolytopeAnswer(
         center=jnp.where(found, center, jnp.nan),

@@ -134,7 +134,9 @@ def _around(
     """An ellipsoid is symmetric, so each constraint may as well be mirrored in the centre."""
     rows, error, finite = _polar_rows(A, b, center)
     answer = differentiable_answer(method, polish, rows, key, eps, None)
-    margin, allowed = error / (1 - error), allowance(eps, len(center), len(center))
+    # The solve's own margin, which its gap leaves out, draws on the same allowance.
+    margin = answer.radius / jnp.sqrt(1 + answer.gap) / (1 - error) - 1
+    allowed = allowance(eps, len(center), len(center))
     gap, status = with_margin(answer.gap, answer.status, margin, allowed)
     flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(error < 1)
     causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)

@@ -180,9 +180,17 @@ def test_an_ellipsoid_in_float64_answers_in_float64(rng):
     assert far.volume == pytest.approx(0.02 * np.pi, rel=1e-12)
     assert far.support([0, 1]) - 5e6 == pytest.approx(np.linalg.norm(factor[1]), rel=1e-7)
     assert far.contains(far.sample(KEY, 100)).all() and far.axes.lengths.dtype == np.float64
+    with pytest.warns(RuntimeWarning, match="needs float64"):
+        jax.jit(far.contains)(center)
     near = far.affine(np.eye(2), -center)
     assert is_float32(near) and not near.center.any()
     np.testing.assert_array_equal(near.affine(np.eye(2), center + 0.01).center, center + 0.01)
+
+
+def test_a_flat_ellipsoid_in_float32_stays_so_when_it_is_mapped(rng):
+    segment, matrix = Ellipsoid([1, 0, 0], np.ones((3, 3))), rng.standard_normal((2, 3))
+    image = segment.affine(matrix)
+    assert is_float32((segment, image)) and image.contains(segment.sample(KEY, 20) @ matrix.T).all()
 
 
 def test_a_centre_keeps_its_digits_next_to_float32_points():

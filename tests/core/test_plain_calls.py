@@ -133,6 +133,11 @@ def test_only_ugly_input_compiles_the_full_program_and_the_bits_stay(rng, caplog
     np.testing.assert_array_equal(jaxjohn.solve(A).weights, before.weights)
 
 
+def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch):
+    monkeypatch.setattr(programs, "_OPTIONS", programs._OPTIONS | {"xla_cpu_long_gone": True})
+    assert jaxjohn.Ellipsoid(np.zeros(31), np.eye(31)).support(np.eye(31)[0]) == 1
+
+
 def test_padding_gets_no_share_of_a_design_even_when_it_ties():
     result = jaxjohn.optimal_design(np.zeros((5, 3)), prior=np.eye(3))
     assert result.converged and np.asarray(result.weights).sum() == pytest.approx(1)
