@@ -11,7 +11,7 @@ from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import cond
+from jaxjohn._kernels.portable import cond, fori_loop
 
 # Below this error, `y` and `z` tell the rows that hold the optimum from the others.
 SHARP = 1e-5
@@ -85,12 +85,17 @@ def _step(direction: Callable[[Array], Point], point: Point, error: Array) -> Po
     """
     y, z, _ = point
 
-    def length(change: Point, share: Array | float) -> Array:
-        return share / jnp.maximum(jnp.maximum(-change.y / y, -change.z / z).max(), share)
+    def length(change: Point, most: Array) -> Array:
+        return most / jnp.maximum(jnp.maximum(-change.y / y, -change.z / z).max(), most)
 
-    guess = direction(jnp.zeros_like(y))
-    step, now = length(guess, 1.0), matmul(y, z)
-    centring = (matmul(y + step * guess.y, z + step * guess.z) / now) ** 2
-    change = direction(jnp.minimum(centring, 1) * now / len(y) - guess.y * guess.z)
-    step = length(change, jnp.clip(1 - error, 0.9, 1 - roundoff(y) ** 0.25))
+    def aim(stage: Array, last: tuple[Point, Array]) -> tuple[Point, Array]:
+        """As a loop of two stages, the solve compiles once."""
+        guess, step = last
+        centring = (matmul(y + step * guess.y, z + step * guess.z) / now) ** 2
+        target = jnp.minimum(centring, 1) * now / len(y) - guess.y * guess.z
+        change = direction(jnp.where(stage == 0, 0, target))
+        return change, length(change, jnp.where(stage == 0, 1, share))
+
+    now, share = matmul(y, z), jnp.clip(1 - error, 0.9, 1 - roundoff(y) ** 0.25)
+    change, step = fori_loop(0, 2, aim, (jax.tree.map(jnp.zeros_like, point), share))
     return jax.tree.map(lambda x, dx: x + step * dx, point, change)

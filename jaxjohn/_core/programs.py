@@ -32,6 +32,12 @@ _OPTIONS: dict[str, Any] = (
 )
 # A solver's kernels are mostly too small to gain from running side by side.
 _OPTIONS["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+# Arrays of up to this many entries gain nothing from the slower optimisations.
+_TINY_ENTRIES = 2048
+_TINY_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -120,15 +126,16 @@ def _awaited(flag: Any, seconds: float) -> bool:
 def _execute(
     key: _Key, args: tuple[Any, ...], lean: bool = False, watched: bool = False, bar: Any = None
 ) -> Any:
-    compiled, watch, _ = _program(key, lean, watched)
+    compiled, watch, _ = _program(key, lean, watched, args)
     try:
         return watch.run(compiled.lower(*args).compile(), args, bar) if watch else compiled(*args)
     except jax.errors.JaxRuntimeError as error:
         # The options only save time, so a later XLA that has dropped one does without it.
-        if not (refused := [name for name in _OPTIONS if name in str(error)]):
+        if not (refused := [name for name in _OPTIONS | _TINY_OPTIONS if name in str(error)]):
             raise
     with _lock:
-        _OPTIONS.pop(refused[0], None)
+        for options in (_OPTIONS, _TINY_OPTIONS):
+            options.pop(refused[0], None)
         _programs.clear()
     return _execute(key, args, lean, watched, bar)
 
@@ -138,7 +145,7 @@ def _traced(function: Callable[..., Any], statics: int) -> Any:
     return jax.jit(function, static_argnums=range(statics))
 
 
-def _program(key: _Key, lean: bool, watched: bool) -> _Program:
+def _program(key: _Key, lean: bool, watched: bool, args: tuple[Any, ...]) -> _Program:
     """JAX frees a program with the function that it was compiled from, so each gets its own."""
     name = key, lean, watched
     with _lock:
@@ -153,7 +160,9 @@ def _program(key: _Key, lean: bool, watched: bool) -> _Program:
                 function = functools.partial(staging.watched, watch.poll, function)
             function.__name__ = key.function.__name__  # type: ignore[attr-defined]
             maps = _MAPS["light" if key.light else "lean" if lean else "full"]
-            _programs[name] = _Program(jax.jit(function, compiler_options=_OPTIONS), watch, maps)
+            tiny = lean and max(map(np.size, jax.tree.leaves(args))) <= _TINY_ENTRIES
+            options = _OPTIONS | (_TINY_OPTIONS if tiny else {})
+            _programs[name] = _Program(jax.jit(function, compiler_options=options), watch, maps)
             while sum(program.maps for program in _programs.values()) > _MOST_MAPS:
                 _programs.popitem(last=False)
         _programs.move_to_end(name)

@@ -140,7 +140,7 @@ class Ellipsoid:
 
     def _arrays(self, call: Call) -> tuple[Any, Any]:
         rounded = isinstance(self.factor, np.ndarray) and self.factor.itemsize > call.dtype.itemsize
-        if rounded and narrow_ellipsoid(self.center, self.factor, 0) is None:
+        if rounded and narrow_ellipsoid(on_host(self.center), on_host(self.factor), 0) is None:
             warnings.warn(_NEEDS_DOUBLE, RuntimeWarning, stacklevel=4)
         return call.array(self.center), call.array(self.factor)
 
@@ -157,7 +157,7 @@ class Ellipsoid:
         call = self._call(*args)
         image = call.run(function, (), *self._arrays(call), *map(call.array, args), light=True)
         return self.tree_unflatten(
-            None, _stored(call, image[0], image[1], self.factor.dtype != DOUBLE)
+            None, _stored(call, image[0], image[1], self.factor.dtype.itemsize < 8)
         )
 
     def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:

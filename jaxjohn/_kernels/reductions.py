@@ -44,4 +44,4 @@ def best_of(values: Array) -> tuple[Array, Array]:
 
 def total(x: Array) -> Array:
     """The sum over a short first axis, written out so that it fuses and vectorises."""
-    return sum(x[1:], x[0]) if len(x) <= 16 else x.sum(0)
+    return sum(x[1:], x[0]) if len(x) <= 8 else x.sum(0)

@@ -63,9 +63,12 @@ def sharp_gap(rows: Rows) -> float:
 
 
 def active_set(
-    rows: Array, weights: Array | None, active: Array, target: Array
+    rows: Array, weights: Array | Weighting | None, active: Array, target: Array
 ) -> tuple[Weighting, Array]:
-    """The optimal weighting on `rows`, and the number of steps from `weights` or a greedy start."""
+    """The optimal weighting on `rows`, and the number of steps from `weights` or a greedy start.
+
+    A `Weighting` must be an earlier result of full rank, or have no weight.
+    """
     columns, pivots = _pivot_basis(rows.T, active)
     start, sharp = _start(columns, pivots, weights, active), sharp_gap(rows)
     goal = jnp.where(target <= NEAR, jnp.minimum(target, sharp), target)
@@ -106,7 +109,9 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
     return fori_loop(jnp.int32(0), len(active), eliminate, (columns, index))
 
 
-def _start(columns: Array, pivots: Array, weights: Array | None, active: Array) -> _Support:
+def _start(
+    columns: Array, pivots: Array, weights: Array | Weighting | None, active: Array
+) -> _Support:
     """The pivots, or the heaviest rows of `weights` if they give a larger determinant."""
     d = len(columns)
     spare = (0, slots(d) - d)
@@ -114,6 +119,9 @@ def _start(columns: Array, pivots: Array, weights: Array | None, active: Array) 
     greedy = _Support(indices, jnp.eye(d, slots(d), dtype=columns.dtype), start)
     if weights is None:
         return greedy
+    if isinstance(weights, Weighting):
+        earlier = _Support(weights.indices, take(columns.T, weights.indices).T, weights.weights)
+        return choose((weights.weights > 0).any(), earlier, greedy)
     return either(
         (weights > 0).any(), lambda: _warm(columns, weights, active, greedy), lambda: greedy
     )

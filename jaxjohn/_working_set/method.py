@@ -83,7 +83,10 @@ class WorkingSet(Method[_State]):
         )
         cold, slow = state.cold | lost, state.slow
         held = latest.weighting._replace(weights=jnp.where(cold, 0, latest.weighting.weights))
-        if sizes.is_wide(problem):
+        if sizes.is_small(problem):
+            rows = straighten(whitening, written_out(problem.rows))
+            solved = on_every_device(active_set, rows, held, problem.active, problem.target)[0]
+        elif sizes.is_wide(problem):
             solved, slow = _one_round(problem, held, scores, whitening, cold, slow)
         else:
             solved = _through_pool(problem, held, scores, whitening, cold)
