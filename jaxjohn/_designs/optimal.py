@@ -73,7 +73,7 @@ def optimal_design(
             predictions at the candidates. "G" minimises the largest, and is the same as "D".
         prior: a positive semidefinite matrix of shape (d, d), on the scale of one run.
         max_weight: a cap on every weight, at least 1 / n.
-        eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
+        eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
         progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:

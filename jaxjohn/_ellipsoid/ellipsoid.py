@@ -41,6 +41,9 @@ class Ellipsoid:
     points must then start with the same axes: (..., d) is one point for each ellipsoid, and
     (..., m, d) is m points for each. A single point of shape (d,) goes to all.
 
+    With x64 off, one that is too thin or too far away for float32 holds NumPy's float64 arrays.
+    Outside a trace it then computes and answers in float64.
+
     >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
     >>> ellipse.contains([[2.9, 0], [1, 1.1]]).tolist()
     [True, False]

@@ -66,7 +66,7 @@ def solve(
         A: the rows, of shape (n, d). Zero rows are ignored, so they can pad a batch.
         key: a PRNG key for the starting sample. Without one the default method uses a fixed
             sample, and a method that needs randomness raises.
-        eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32, and 1e-2 for
+        eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on, and 1e-2 for
             `FixedPoint` and `LazyUpdates`.
         method: the algorithm and its options; by default `WorkingSet()`.
         initial_weights: weights of a similar problem to start from, of shape (n,) and any sum.

@@ -22,7 +22,7 @@ from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
 from jaxjohn._working_set.active_set import NEAR, SHARP
 from jaxjohn._working_set.method import WorkingSet
-from jaxjohn._working_set.pool import solve_pool
+from jaxjohn._working_set.pool import sharpened
 from jaxjohn._working_set.sizes import ends_sharply
 
 
@@ -88,5 +88,5 @@ def _solve_again(rows: Array, start: Weighting, whitener: Array, target: Array) 
     """The answer's own rows, as one pool. Whitened, they need no span and no certificate."""
     white = jnp.where((start.weights > 0).any(), matmul(rows, whitener), 0)
     pool = Problem(white, (whitener != 0).any(0), start.indices[:0], target, jnp.uint32(0))
-    solved = on_every_device(solve_pool, pool, start.weights, jnp.square(white).sum(1))
+    solved = on_every_device(sharpened, pool, start.weights, jnp.square(white).sum(1))
     return Weighting(take(start.indices, solved.indices), solved.weights)

@@ -28,9 +28,7 @@ def small_matmul(a: Array, b: Array) -> Array:
     """`a @ b`, written out when `a` has very few rows or columns, so that a batch vectorises."""
     if min(a.shape) > TINY or len(b) > 16:
         return matmul(a, b)
-    if len(b) > TINY:  # the same without the many terms, which take long to compile
-        return (a[:, :, None] * b[None]).sum(1)
-    return functools.reduce(jnp.add, (a[:, j, None] * b[None, j] for j in range(len(b))))
+    return functools.reduce(jnp.add, (a[:, j : j + 1] * b[j : j + 1] for j in range(len(b))))
 
 
 def diagonal(matrix: Array) -> Array:

@@ -32,8 +32,8 @@ def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Arra
     Args:
         A: the rows, of shape (n, d).
         p: any positive number, or infinity for the weights of `solve`. It cannot be traced.
-        eps: the relative error to reach on every row: by default 1e-6 in float64 and 1e-4 in
-            float32, or the rounding error of 16 p^2 roundoffs where that is more.
+        eps: the relative error to reach on every row: by default that of `solve`, or the
+            rounding error of 16 p^2 roundoffs where that is more.
 
     >>> lewis_weights([[1], [3]], 1).round(3).tolist()
     [0.25, 0.75]

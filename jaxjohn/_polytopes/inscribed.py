@@ -79,7 +79,7 @@ def inscribed_ellipsoid(
         A: the constraints' normals, of shape (n, d) and any length.
         b: their bounds, of shape (n,). A constraint with `+inf` is ignored, so it can pad a batch.
         key: a PRNG key for choosing working sets. Without one the choice is fixed.
-        eps: the gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
+        eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
         center: a centre of shape (d,) to keep. By default the best one is found.
         method: a `WorkingSet`, for its `max_steps`. A fixed centre takes any method of `solve`.
         progress: whether a plain call shows its steps and gap in a tqdm bar.

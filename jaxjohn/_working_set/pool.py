@@ -45,6 +45,15 @@ def solve_pool(pool: Problem, weights: Array, scores: Array) -> Weighting:
     return update_if(~solved, finish, weighting.padded(length))
 
 
+def sharpened(pool: Problem, weights: Array, scores: Array) -> Weighting:
+    """The same for rows that are white under nearly optimal `weights`. One round is enough."""
+    if len(pool.active) <= sizes.NARROW:
+        return solve_pool(pool, weights, scores)
+    rows = written_out(pool.rows)
+    plan = plan_round(pool, scored(weights, scores), jnp.array(False), lambda: rows)
+    return solve_round(pool, plan._replace(tolerance=pool.target), lambda chunk: chunk)[0]
+
+
 def _in_rounds(
     pool: Problem, rows: Array, first: ScoredWeights, patient: bool
 ) -> tuple[Weighting, Array]:
