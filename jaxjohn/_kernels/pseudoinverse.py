@@ -54,10 +54,10 @@ def _with_complement(factor: Array) -> tuple[Array, Array]:
     # Scaling has tilted the null space, so project along the true one. It has to come first in QR.
     basis = _graded_basis(left[..., ::-1], jnp.where(dead, 0, scale))[..., ::-1]
     only_dead = dead.sum(-2, keepdims=True) == flat.sum(-1, keepdims=True)
-    normals = jnp.where(only_dead, dead * jnp.eye(d, dtype=factor.dtype), basis * flat)
-    projected = matmul(matmul(inverse, basis * ~flat), basis.mT)
+    projected = jnp.where(dead.mT, 0, matmul(matmul(inverse, basis * ~flat), basis.mT))
     inverse = jnp.where(finite, jnp.where(only_dead, inverse, projected), jnp.nan)
-    return inverse, matmul(normals, normals.mT)
+    off_range, exact = matmul(basis * flat, basis.mT), dead * jnp.eye(d, dtype=factor.dtype)
+    return inverse, jnp.where(only_dead | dead | dead.mT, exact, off_range)
 
 
 def _graded_basis(columns: Array, units: Array) -> Array:
