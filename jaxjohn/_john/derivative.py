@@ -16,7 +16,9 @@ from jaxjohn._core.method import Method
 from jaxjohn._john.answer import Answer, batched_answer
 from jaxjohn._john.support import (
     Polish,
+    Support,
     find_support,
+    is_polished,
     polished,
 )
 from jaxjohn._kernels import selection
@@ -52,17 +54,20 @@ def differentiable_answer(
 
 
 def _polished_model(polish: Polish, A: Rows, answer: Answer) -> _Smooth:
-    return _model(A, answer, *_polished(constant(A), answer, polish))
+    return _model(is_polished(A, polish), A, answer, *_polished(constant(A), answer, polish))
 
 
 _polished = jax.jit(portable(polished), static_argnums=2)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 @on_any_mesh
 @portable
-def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth:
-    """The optimum as a smooth function of `A`, for as long as the support stays the same."""
+def _model(moved: bool, A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth:
+    """The optimum as a smooth function of `A`, for as long as the support stays the same.
+
+    `moved` says that a polish has changed the weights since the answer.
+    """
     length, A = len(weighting.indices), jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
     if length > _SHORT_WEIGHTING:
         weighting = weighting.compacted()
@@ -70,9 +75,9 @@ def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth
     rows = jnp.where(weighting.weights[:, None] > 0, take(A, weighting.indices), 0)
 
     def on_first(count: int, rows: Array) -> _Smooth:
-        part = _local_model(
-            rows[:count], weighting.weights[:count], answer, gap, isinstance(A, Cloud)
-        )
+        fixed, held = lax.stop_gradient(rows[:count]), weighting.weights[:count]
+        support = find_support(fixed, held, answer.whitener, moved)
+        part = _local_model(rows[:count], support, answer, gap, isinstance(A, Cloud))
         return part._replace(weights=jnp.pad(part.weights, (0, length - count)))
 
     if length <= _SHORT_WEIGHTING:
@@ -87,13 +92,12 @@ def _model(A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth
     return smooth._replace(weights=spread_like(weights, A))
 
 
-def _local_model(rows: Array, held: Array, answer: Answer, gap: Array, cloud: bool) -> _Smooth:
+def _local_model(rows: Array, support: Support, answer: Answer, gap: Array, cloud: bool) -> _Smooth:
     """The factors are Cholesky factors in the support's basis, so they stay triangular.
 
     With `U` the whitener of the whitened rows, `Q = L L'` for `L = A' W white U`, at any rank. The
     answer's own factor differs from `L` by its radius and its gap, which count as constant.
     """
-    support = find_support(lax.stop_gradient(rows), held, answer.whitener)
     rows = jnp.where(support.weights[:, None] > 0, rows, 0)
     white, (d, k) = matmul(rows, support.basis), support.basis.shape
     weights = stationary(_EQUAL_SCORES, white, Optimum(support.weights, support.weights > 0, gap))
@@ -112,8 +116,8 @@ def _local_model(rows: Array, held: Array, answer: Answer, gap: Array, cloud: bo
         """The row space moves too, and the inner ellipsoid must stay in it."""
         return pseudoinverse(square(root)).T / answer.radius
 
-    moved = inner if cloud else branch((answer.rank < d) & support.active.any(), flat, solid)
-    return _Smooth(gram(rows, weights), weights, moved, outer)
+    inscribed = inner if cloud else branch((answer.rank < d) & support.active.any(), flat, solid)
+    return _Smooth(gram(rows, weights), weights, inscribed, outer)
 
 
 def _scores(white: Array, weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -12,7 +12,7 @@ from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, update_if
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.rows import all_finite, written_out
-from jaxjohn._kernels.span import Span, find_span, own_columns
+from jaxjohn._kernels.span import FEW_ROWS, Span, find_span, own_columns
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import identity_whitening
 
@@ -23,8 +23,9 @@ def drive(
     """The span of the rows and the best weighting on them, starting from `weights` if given."""
     span = find_span(A, seed)
     rows = own_columns(A, span)
-    # A pass exposes NaN in the rows it reads; whatever no pass reads is checked here.
-    finite = jnp.array(True) if rows is A else all_finite(A)
+    # A pass exposes NaN in the rows it reads. The rest is checked here, and so are a few rows.
+    checked = rows is not A or len(A) <= FEW_ROWS
+    finite = all_finite(A) if checked else jnp.array(True)
     if weights is not None:
         finite &= jnp.isfinite(weights).all()
         weights = _rescaled(weights)
@@ -35,7 +36,9 @@ def drive(
     def judge(proposal: tuple[Weighting, Any]) -> loop.Judgement:
         latest, scores = certify(problem, proposal[0], eps)
         suspect = ~jnp.isfinite(latest.gap) & finite
-        clean = update_if(suspect, lambda _: all_finite(problem.rows), finite)
+        clean = (
+            finite if checked else update_if(suspect, lambda _: all_finite(problem.rows), finite)
+        )
         return loop.Judgement(latest, scores, ~_weighs_padding(latest.weighting, scores), clean)
 
     def step(proposal: tuple[Weighting, Any], judged: loop.Judgement) -> tuple[Weighting, Any]:

@@ -16,7 +16,7 @@ from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.portable import portable
-from jaxjohn._kernels.rows import all_finite, row_scores, take
+from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.shards import on_any_mesh, on_every_device
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
@@ -56,6 +56,10 @@ def polish_eps(polish: Polish, dtype: jnp.dtype) -> float | None:
     return None if polish is not Polish.ALL else SHARP if dtype == jnp.float64 else NEAR
 
 
+def is_polished(A: Rows, polish: Polish) -> bool:
+    return polish is Polish.ALL or (polish is Polish.WORKING_SET and not ends_sharply(*A.shape))
+
+
 def polished(A: Rows, answer: Answer, polish: Polish) -> tuple[Weighting, Array]:
     """A weighting near `answer` whose gap is small enough to tell the support, and that gap."""
     weighting, gap = answer.weighting, answer.gap
@@ -63,20 +67,20 @@ def polished(A: Rows, answer: Answer, polish: Polish) -> tuple[Weighting, Array]
     if polish is Polish.ALL:
         again = batched_answer(WorkingSet(), A, jnp.uint32(0), eps, answer.weights)
         weighting, gap = again.weighting, again.gap
-    elif polish is Polish.WORKING_SET and not ends_sharply(*A.shape):
+    elif is_polished(A, polish):
         rows = on_any_mesh(take)(A, weighting.indices)
         weighting, gap = batched(_solve_again)(rows, weighting, answer.whitener, eps / 2), eps
     sound = jnp.isfinite(answer.gap) & jnp.isfinite(gap + weighting.weights.sum())
     return weighting.only_if(sound), jnp.where(sound, gap, 0)
 
 
-def find_support(rows: Array, weights: Array, whitener: Array) -> Support:
-    """The support among the rows of a polished weighting, given any rough whitener."""
+def find_support(rows: Array, weights: Array, whitener: Array, rough: bool) -> Support:
+    """The support among the rows of a sharp weighting, given its whitener or a `rough` one."""
     basis = jnp.where((weights > 0).any(), whitener, 0)
     active, white = (basis != 0).any(0), matmul(rows, basis)
     # At an optimum a row's weight or its slack is zero, so the larger of the two tells which.
-    slack = 1 - row_scores(white, whitener_of(white, weights, active))
-    weights = jnp.where(weights > slack, weights, 0)
+    exact = matmul(white, whitener_of(white, weights, active)) if rough else white
+    weights = jnp.where(weights > 1 - jnp.square(exact).sum(1), weights, 0)
     basis = matmul(basis, whitener_of(white, weights, active))
     # Once precision is spent, the rows that are left may not span. That counts as a failure.
     sound = all_finite(basis)

@@ -62,9 +62,11 @@ def _with_complement(factor: Array) -> tuple[Array, Array]:
 
 def _graded_basis(columns: Array, units: Array) -> Array:
     """`Q` of a QR, for rows of size `1 / units`. Each is accurate if the largest come first."""
-    order = jnp.argsort(units, -2)
-    basis = lapack.qr(jnp.take_along_axis(columns, order, -2))[0]
-    return jnp.take_along_axis(basis, jnp.argsort(order, -2), -2)
+    index = lax.iota(jnp.int32, units.shape[-2])
+    earlier = (units.mT < units) | ((units.mT == units) & (index < index[:, None]))
+    # As a matrix, the permutation compiles to far less than two sorts and two gathers.
+    moved = (earlier.sum(-1, keepdims=True, dtype=jnp.int32) == index).astype(columns.dtype)
+    return matmul(moved, lapack.qr(matmul(moved.mT, columns))[0])
 
 
 @_with_complement.defjvp
