@@ -85,7 +85,8 @@ class WorkingSet(Method[_State]):
         held = latest.weighting._replace(weights=jnp.where(cold, 0, latest.weighting.weights))
         if sizes.is_small(problem):
             rows = straighten(whitening, written_out(problem.rows))
-            solved = on_every_device(active_set, rows, held, problem.active, problem.target)[0]
+            args = rows, held, problem.active, problem.target
+            solved = on_every_device(lambda *args: active_set(*args)[0], *args)
         elif sizes.is_wide(problem):
             solved, slow = _one_round(problem, held, scores, whitening, cold, slow)
         else:

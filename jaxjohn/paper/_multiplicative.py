@@ -70,15 +70,15 @@ class Multiplicative(Method[_State]):
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
         rows, zero = written_out(problem.rows), jnp.int32(0)
-        n, d = rows.shape
-        weights = (rows != 0).any(1).astype(rows.dtype) if weights is None else weights
+        d, live = rows.shape[1], (rows != 0).any(1).astype(rows.dtype)  # zero rows are padding
+        weights = live if weights is None else weights
         # A weight of zero could never grow.
         path = _Path(jnp.log(weights + 0.01 * weights.mean()), jnp.zeros_like(weights), zero)
         rotation = jnp.eye(d, dtype=rows.dtype)
         if (self._slab_width() or d) < d:
             rotation = orthonormal_columns(rows, jax.random.key(problem.seed), d)
         # Cohen et al. prove that the exact average reaches the target by this length.
-        enough = jnp.ceil(math.log(n) / jnp.log1p(problem.target))
+        enough = jnp.ceil(jnp.log(jnp.maximum(live.sum(), 1)) / jnp.log1p(problem.target))
         infinity = jnp.full_like(enough, jnp.inf)
         state = _State(path, rotation, infinity, zero, enough, jnp.array(False), zero)
         return Start(dense_weighting(weights), state, zero)

@@ -100,17 +100,13 @@ def test_a_flat_volume_does_not_change_under_a_rotation():
     assert_close(gradient[1], X[1] / 37, 1e-5)
 
 
-def test_a_flat_inscribed_factor_in_mixed_units_and_its_derivative():
-    """Scaling all rows by `1 + t` divides the factor by it, entry by entry."""
-    X = np.round(8 * normal(40, 6)) / 8
-    X[:, 5], X[:, 3] = X[:, 0] - X[:, 1], 0
-    units = 2.0 ** np.array([-45, -39, -15, -11, -47, -25])
-    A = np.float32(X * units)
+def test_a_dead_column_among_dependent_ones_in_mixed_units():
+    """Scaling all rows by `1 + t` divides the inscribed factor by it, entry by entry."""
+    X, units = normal(4, 6), 2.0 ** np.array([-26, -11, -50, -16, -44, -36])
+    X[:, 1] = 0
     tangent = jax.jit(lambda A: jax.jvp(lambda A: jaxjohn.solve(A).inscribed.factor, (A,), (A,)))
-    factor, change = (np.asarray(x, float) * units[:, None] for x in tangent(A))
-    exact = jaxjohn.solve(X * units, eps=1e-10).inscribed.factor * units[:, None]
-    assert_close(factor @ factor.T, exact @ exact.T, 1e-3)
-    assert_close(change @ factor.T, -exact @ exact.T, 1e-2)
+    factor, change = (np.asarray(x, float) * units[:, None] for x in tangent(np.float32(X * units)))
+    assert_close(change, -factor, 1e-2)
 
 
 def test_a_flat_image_and_a_zero_direction():

@@ -95,7 +95,7 @@ def test_empty_batch():
 
 
 def test_the_accelerators_lockstep_batch_is_right_too(rng, monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
     A = rng.standard_normal((3, 6001, 26))
     A[1, :, 0], A[2, 7, 7] = A[1, :, 1], np.inf
     batch = jax.vmap(jaxjohn.solve)(A)

@@ -81,7 +81,7 @@ def test_the_average_takes_over_if_the_last_iterate_is_poor(rng, monkeypatch):
 
     def overshoot(self, block):
         logs = np.pad(np.log(good), (0, len(block.rows) - 101), constant_values=-np.inf)
-        return jax.numpy.stack([*[logs] * 30, 0 * block.log_weights])
+        return jax.numpy.stack([*[logs] * 30, np.where(logs > -np.inf, 0, logs)])
 
     A = rng.standard_normal((101, 4))
     good = iterate(A, np.ones(101), 300)[-1] + 1e-300
