@@ -65,6 +65,8 @@ def accurate_matmul(left: Array, right: Array) -> Array:
     which leaves rounding only in the small remainder.
     """
     grid = 2.0 ** -extra_bits(left)
+    # Else XLA may merge a caller's division with the one below, and their product can underflow.
+    left = lax.optimization_barrier(left)
 
     def leading(x: Array, axis: int) -> Array:
         unit = power_of_two(jnp.abs(x).max(axis, keepdims=True) * grid)
