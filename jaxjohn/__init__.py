@@ -11,7 +11,7 @@ from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.enclosing import EnclosingSolution, enclosing_ellipsoid
 from jaxjohn._john.solve import Solution, solve
 from jaxjohn._lewis.weights import lewis_weights
-from jaxjohn._pickles import pin_paths as _pin_paths
+from jaxjohn._pickles import serve_old_paths as _serve_old_paths
 from jaxjohn._polytopes.inscribed import InscribedSolution, inscribed_ellipsoid
 from jaxjohn._robust.robust import RobustSolution, robust_ellipsoid
 from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
@@ -54,7 +54,7 @@ __all__ = [
     "solve_stream",
 ]
 
-_pin_paths({name: globals()[name] for name in __all__})
+_serve_old_paths({name: globals()[name] for name in __all__})
 
 
 def __getattr__(name: str) -> _Any:

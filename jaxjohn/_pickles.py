@@ -1,12 +1,12 @@
-"""Keep pickles loadable, wherever the code moves."""
+"""Keep old pickles loadable. `_core/public.py` makes new ones name the public classes."""
 
 import sys
 import types
 from typing import Any
 
 from jaxjohn._ellipsoid.ellipsoid import Axes
+from jaxjohn.paper._lazy_rounds import Quadratics
 from jaxjohn.paper._sketches import Sample
-from jaxjohn.paper._steps import Quadratics
 
 # The modules that release 0.1.0 wrote into pickles, and what it took from each.
 _OLD_PATHS = {
@@ -28,8 +28,8 @@ _OLD_PATHS = {
 }
 
 
-def pin_paths(public: dict[str, Any]) -> None:
-    """Serve the old paths, and make new pickles name the public one where there is one."""
+def serve_old_paths(public: dict[str, Any]) -> None:
+    """The classes that have no public name go on using their old paths."""
     known = public | {"Axes": Axes, "Quadratics": Quadratics, "Sample": Sample}
     for path, names in _OLD_PATHS.items():
         for name in (f"jaxjohn.{path.partition('.')[0]}", f"jaxjohn.{path}"):
@@ -37,6 +37,3 @@ def pin_paths(public: dict[str, Any]) -> None:
         vars(module).update({name: known[name] for name in names.split()})
         for name in set(names.split()) - set(public):
             known[name].__module__ = module.__name__
-    for value in public.values():
-        if isinstance(value, type):
-            value.__module__ = "jaxjohn"

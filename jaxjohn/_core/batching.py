@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxjohn._kernels.portable import Tree
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh, per_device, split_axes
 from jaxjohn._kernels.staging import is_lean
+from jaxjohn._kernels.tracing import Tree
 
 _SMALLEST_GROUP = 8
 # A batch of up to this many groups runs as one. That is as fast, and there is less to compile.

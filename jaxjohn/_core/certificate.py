@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxjohn._core.method import Certificate, Problem
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import branch
+from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import extra_bits, roundoff
 from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max
 from jaxjohn._kernels.weightings import Weighting
@@ -59,7 +59,7 @@ def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[
 
     # Folding the scale into the whitener saves a pass, unless the result would leave the range.
     extreme = ((magnitudes < tiny / unit**2) | (magnitudes > unit**2 / tiny)).any()
-    scores = branch(
+    scores = rare_cond(
         whitening.valid & (thin | extreme),
         lambda: _split_scores(rows, active, whitening),
         lambda: row_scores(rows, whitener / whitening.scale[:, None]),

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.control import rare_update
 from jaxjohn._kernels.linalg import diagonal_matrix, invert_upper, matmul
 from jaxjohn._kernels.rows import accumulate
 from jaxjohn._kernels.span import Span
@@ -29,7 +29,7 @@ def factors(A: Rows, span: Span, whitening: Whitening) -> Factors:
         inner = whitener
     else:
         flat = ~span.active.all() | (k < d)
-        inner = update_if(flat, lambda _: _into_row_space(span, compact, outer), whitener)
+        inner = rare_update(flat, lambda _: _into_row_space(span, compact, outer), whitener)
     square = (0, 0), (0, d - k)
     return Factors(jnp.pad(inner, square), jnp.pad(outer, square), whitener)
 

@@ -6,7 +6,6 @@ returns a least-squares solution.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,12 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.chunks import gather_chunks
-from jaxjohn._kernels.control import branch
+from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.krylov import least_residual
 from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_matmul
-from jaxjohn._kernels.portable import varying, while_loop
 from jaxjohn._kernels.reductions import total
+from jaxjohn._kernels.tracing import varying
 
 _LARGEST_DIRECT = 127
 _LARGEST_GENERAL = 600
@@ -38,7 +38,7 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
     along = matmul(shares, right)
     rest = right - along * scores
 
-    def solved() -> Array:
+    def solve_rest() -> Array:
         if len(rows) <= _LARGEST_DIRECT:
             x = _direct(rows, weights > 0, rest)
         else:
@@ -46,8 +46,8 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
         return x - shares * matmul(scores, x)
 
     noise = jnp.maximum(32 * math.sqrt(rows.shape[1]) * roundoff(rows), tolerance)
-    negligible = _norm(rest) <= noise * _norm(right)
-    return along * weights + branch(~negligible, solved, lambda: jnp.zeros_like(rest))
+    negligible = jnp.linalg.norm(rest) <= noise * jnp.linalg.norm(right)
+    return along * weights + rare_cond(~negligible, solve_rest, lambda: jnp.zeros_like(rest))
 
 
 def solve_symmetric(
@@ -68,17 +68,13 @@ def _least_squares(matrix: Array, live: Array, right: Array) -> Array:
     return jnp.where(live, matmul(vectors, jnp.where(kept, matmul(right, vectors) / values, 0)), 0)
 
 
-def _norm(x: Array) -> Array:
-    return jnp.sqrt(matmul(x, x))
-
-
 def _direct(rows: Array, live: Array, right: Array) -> Array:
     """By elimination if `H` is clearly regular, and by its eigenvalues if not."""
     identity, unit = jnp.eye(len(rows), dtype=rows.dtype), roundoff(rows)
     hessian = jnp.where(live & live[:, None], small_matmul(rows, rows.T) ** 2, identity)
     inverse = inverse_definite(hessian)
     condition = jnp.abs(diagonal(inverse)).sum()
-    return branch(
+    return rare_cond(
         ~(condition < min(1e-4 / unit, 1e8)),
         lambda: _least_squares(hessian, live, right),
         lambda: total(inverse * right[:, None]),
@@ -99,38 +95,11 @@ def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
     return multiply
 
 
-class _Iterate(NamedTuple):
-    x: Array
-    residual: Array
-    direction: Array
-    pushed: Array  # H times the direction
-    energy: Array  # residual' H residual
-    steps: Array
-    solved: Array
-
-
 def _conjugate_residuals(
     multiply: Callable[[Array], Array], right: Array, tolerance: Array
 ) -> Array:
-    """Unlike conjugate gradients, this minimises the residual, so a kink cannot make it diverge."""
-    size, flat = _norm(right), 4 * math.sqrt(roundoff(right))
-
-    def advance(old: _Iterate) -> _Iterate:
-        image = multiply(old.residual)
-        energy, left = matmul(old.residual, image), _norm(old.residual)
-        solved = (left <= tolerance * size) | (_norm(image) <= flat * left)
-        keep = energy / old.energy
-        direction, pushed = old.residual + keep * old.direction, image + keep * old.pushed
-        step = jnp.where(solved, 0, energy / matmul(pushed, pushed))
-        x, residual = old.x + step * direction, old.residual - step * pushed
-        return _Iterate(x, residual, direction, pushed, energy, old.steps + 1, solved)
-
-    def unfinished(state: _Iterate) -> Array:
-        return ~state.solved & jnp.isfinite(state.energy) & (state.steps < 10 * len(right))
-
-    zero = jnp.zeros_like(right)
-    start = _Iterate(zero, right, zero, zero, jnp.ones_like(size), jnp.int32(0), jnp.array(False))
-    x = while_loop(unfinished, advance, start).x
+    size, flat = jnp.linalg.norm(right), 4 * math.sqrt(roundoff(right))
+    x, _ = least_residual(multiply, right, tolerance * size, 10 * len(right), flat=flat)
     # The recurrence can drift, so check the normal equations afresh.
-    misfit = _norm(multiply(right - multiply(x)))
+    misfit = jnp.linalg.norm(multiply(right - multiply(x)))
     return jnp.where(misfit <= 32 * jnp.maximum(tolerance, flat) * size, x, jnp.nan)

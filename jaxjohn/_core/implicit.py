@@ -1,5 +1,6 @@
 """The one derivative rule: an optimum moves so that its optimality conditions keep holding."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,15 @@ from jax import Array, lax
 
 from jaxjohn._core.hessian import solve_symmetric
 from jaxjohn._kernels.floats import power_of_two, roundoff
-from jaxjohn._kernels.portable import portable
+from jaxjohn._kernels.tracing import for_any_trace
+
+
+class Polish(enum.Enum):
+    """Which rows to solve again before differentiating. It is decided before tracing."""
+
+    NONE = enum.auto()
+    WORKING_SET = enum.auto()  # near the optimum, no row outside the last one is likely to matter
+    ALL = enum.auto()
 
 
 class Optimum(NamedTuple):
@@ -33,14 +42,14 @@ class Conditions(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@portable
+@for_any_trace
 def stationary(conditions: Conditions, data: Any, optimum: Optimum) -> Array:
     """`optimum.point` as a function of `data`. Only its derivative needs computing."""
     return optimum.point
 
 
 @stationary.defjvp
-@portable
+@for_any_trace
 def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Array, Array]:
     data, optimum = primals
     point, free = stationary(conditions, data, optimum), optimum.free
@@ -74,23 +83,26 @@ def constant(tree: Any) -> Any:
     )
 
 
-def with_model(model: Callable[..., Any], data: Any, values: Any, context: Any) -> Any:
-    """`values`, which a solver found, with the derivative of `model(data, context)` in `data`.
+def with_model(model: Callable[..., Any], data: Any, answer: Any, names: str) -> Any:
+    """A solver's `answer`, whose fields of these `names` get derivatives in `data`.
 
-    The model runs only when a derivative is taken, so a plain call pays nothing for it.
+    They are those of `model(data, answer)`, which returns the same fields as a dict. It runs only
+    when a derivative is taken, so a plain call pays nothing for it.
     """
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data))
-    return _attach(model, data, values, context) if traced else values
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data)):
+        return answer
+    values = {name: getattr(answer, name) for name in names.split()}
+    return answer._replace(**_attach(model, data, values, answer))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@portable
+@for_any_trace
 def _attach(model: Callable[..., Any], data: Any, values: Any, context: Any) -> Any:
     return values
 
 
 @_attach.defjvp
-@portable
+@for_any_trace
 def _attach_rule(model: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     data, values, context = primals
     fixed = lax.stop_gradient(context)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import batched_like, choose, either
+from jaxjohn._kernels.control import batch_cond, batched_like, choose
 from jaxjohn._kernels.floats import roundoff
 
 
@@ -89,7 +89,7 @@ def iterate(
         judgement = judge(old.proposal)
         outcome = record(old.outcome, judgement, limits)
         running = outcome.status == RUNNING
-        proposal = either(running, lambda: step(old.proposal, judgement), lambda: old.proposal)
+        proposal = batch_cond(running, lambda: step(old.proposal, judgement), lambda: old.proposal)
         return _State(proposal, None, outcome)
 
     if first is not None:
@@ -99,7 +99,7 @@ def iterate(
         ending = record(start, last, limits).status
         staging.rarely((start.status != RUNNING) | (ending != Status.CONVERGED.value))
         return begin(last.certificate, start.steps, Status.CONVERGED.value)
-    return staging.outer_loop(
+    return staging.staged_loop(
         lambda state: state.outcome.status == RUNNING,
         advance,
         batched_like(start.steps, _State(proposal, first, start)),

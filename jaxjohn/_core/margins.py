@@ -9,7 +9,7 @@ from jax import Array
 from jaxjohn._core.factors import Factors
 from jaxjohn._core.status import Status
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.control import rare_update
 from jaxjohn._kernels.floats import roundoff, sensitivity
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import map_blocks, safe_max
@@ -21,6 +21,20 @@ DEFAULT_EPS = {np.dtype("float32"): 1e-4, np.dtype("float64"): 1e-6}
 _ROUNDINGS = 8
 # With fewer columns, the rows themselves prove little more than the columns' sizes do.
 _MANY_COLUMNS = 8
+# A matrix scaled to a unit diagonal counts as symmetric and semidefinite if it is so to within
+# this. It is what a GPU's default product leaves, which rounds to 10 bits.
+MATRIX_NOISE = 1e-3
+
+
+def rounding_margin(unit: float, spread: Any, roundings: int) -> Any:
+    """The relative change of radius after `roundings` that each move it by `unit * spread`.
+
+    A check through the quadratic form errs by `unit * spread^2` for each of its own roundings.
+    That is allowed for up to `unit^(2/3)`, which is well below the default gap of either dtype.
+    `spread` may be NumPy's.
+    """
+    squared = _ROUNDINGS * unit * spread**2
+    return roundings * unit * spread + squared.clip(max=unit ** (2 / 3))
 
 
 def allowed_margin(e: Any, d: int, rank: Any) -> Any:
@@ -65,11 +79,9 @@ def margin_of(
     bounds = jnp.where(norms > 0, norms + flush, 0)
     # Relative changes of `t` in a row's entries move `|a' inner|` by at most `t * spread`.
     spread = sensitivity(reach, bounds)
-    # A check through the quadratic form squares the error. Allow for that while it costs little.
-    squared = jnp.minimum(_ROUNDINGS * unit * spread**2, unit ** (2 / 3))
     # The residual is a length, and not a change of each entry.
     off_span = span.residual * jnp.linalg.norm(bounds[:, None] * reach)
-    margin = _ROUNDINGS * unit * spread + off_span + squared
+    margin = rounding_margin(unit, spread, _ROUNDINGS) + off_span
     # Columns that are all zero take no part. Any other flatness mixes the columns.
     regular = ((norms > 0).sum() == rank) & (span.residual == 0)
     if isinstance(A, Cloud):
@@ -78,10 +90,11 @@ def margin_of(
         return margin
 
     def sharpened(margin: Array) -> Array:
-        return jnp.minimum(margin, _row_margin(A, factors, norms) + margin**2 + squared)
+        second_order = margin**2 + rounding_margin(unit, spread, 0)
+        return jnp.minimum(margin, _row_margin(A, factors, norms) + second_order)
 
     in_range = jnp.where(norms > 0, norms, 1).min() > flush / unit
-    return update_if((margin > allowed / 2) & regular & in_range, sharpened, margin)
+    return rare_update((margin > allowed / 2) & regular & in_range, sharpened, margin)
 
 
 def _offset_margin(

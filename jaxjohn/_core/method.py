@@ -1,11 +1,14 @@
 """What the driver and a method exchange."""
 
 import abc
+import dataclasses
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 from jax import Array
 
-from jaxjohn._core.arrays import positive_integer
+from jaxjohn._core.implicit import Polish
+from jaxjohn._core.public import Public
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening
@@ -24,7 +27,7 @@ class Problem(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    """A weighting whose weights sum to the rank, and what is proven about it."""
+    """A weighting that sums to the rank, or for a design to 1, and what is proven about it."""
 
     weighting: Weighting
     whitening: Whitening
@@ -42,22 +45,16 @@ class Start(NamedTuple, Generic[State]):
     empty: bool = False  # whether it has no weight at all, so that judging it would be a waste
 
 
-def pass_seconds(n: int, d: int) -> float:
-    """Roughly how long two CPU cores take to score n rows."""
-    return n * d * (1.2e-9 + 4e-11 * min(n, d))
-
-
-class Method(abc.ABC, Generic[State]):
+class Method(Generic[State], metaclass=Public):
     """A frozen dataclass of static options that proposes ever better weightings, of any sum."""
 
     max_steps: int
     _default_eps: ClassVar[float | None] = None  # None stands for the dtype's own
+    _effort: ClassVar[float] = 1  # its work, as a multiple of the default method's
 
-    def __post_init__(self) -> None:
-        """Every option is a positive integer, or None where that is its default."""
-        for name, value in vars(self).items():
-            if value is not None or getattr(type(self), name) is not None:
-                positive_integer(value, name)
+    def _polish(self, eps: float) -> Polish:
+        """What it takes to tell the support of an answer with this gap."""
+        return Polish.ALL
 
     def _needs_key(self) -> bool:
         return False
@@ -71,10 +68,6 @@ class Method(abc.ABC, Generic[State]):
         return False
 
     @abc.abstractmethod
-    def _seconds(self, n: int, d: int, eps: float) -> float:
-        """Roughly how long a solve takes. It decides how a plain call is padded and watched."""
-
-    @abc.abstractmethod
     def _init(self, problem: Problem, weights: Array | None) -> Start[State]:
         """The first weighting, from the caller's weights if there are any."""
 
@@ -83,3 +76,14 @@ class Method(abc.ABC, Generic[State]):
         self, problem: Problem, state: State, latest: Certificate, scores: Array
     ) -> tuple[Weighting, State]:
         """Better weights than `latest`, given `a' Q^-1 a` under it; NaN where that overflows."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Settings:
+    """How to solve a problem, with every default filled in."""
+
+    method: Method = dataclasses.field(metadata={"static": True})
+    polish: Polish = dataclasses.field(metadata={"static": True})
+    key: Array | None
+    eps: Array

@@ -8,10 +8,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxjohn._core.public import Public
+
 _known_to_flax: set[type] = set()
 
 
-class Record:
+class Record(metaclass=Public):
     """A frozen pytree whose leaves all start with the same batch axes, or with none.
 
     There is no `__iter__`, which would make pandas take a single one for a list. Python iterates

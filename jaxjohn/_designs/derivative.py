@@ -7,27 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.batching import batched
-from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
+from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary
+from jaxjohn._core.method import Settings
 from jaxjohn._designs.driver import DesignAnswer, design_answer
-from jaxjohn._kernels import selection
+from jaxjohn._john.support import differentiable_newton
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import block_gram, take
 from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 
 
 class Data(NamedTuple):
     F: Array
     prior: Array | None
-    cap: Any  # None, a scalar, or a float before the call
-    earlier: Any = None  # rows that add to the prior; they have no derivative
-
-
-class _Smooth(NamedTuple):
-    weights: Array
-    information: Array
+    cap: Array | None
+    earlier: Array | None = None  # rows that add to the prior; they have no derivative
 
 
 class _White(NamedTuple):
@@ -39,30 +34,16 @@ class _White(NamedTuple):
     fixed: Array  # the weights that a bound holds
 
 
-def differentiable_design(
-    name: str, size: int, polish: float | None, data: Data, key: Array | None, eps: Array
-) -> DesignAnswer:
-    """The driver's answer. Its derivative is taken after solving to `polish`, if that is given."""
-    answer = _answer(name, size, *constant((data, key, eps)))
-
-    def model(data: Data, answer: DesignAnswer) -> _Smooth:
-        if polish:
-            answer = _answer(name, size, constant(data), None, data.F.dtype.type(polish))
-        return _model(name, data, answer)
-
-    values = _Smooth(answer.weights, answer.information)
-    return answer._replace(**with_model(model, data, values, answer)._asdict())
-
-
-def _answer(name: str, size: int, data: Data, key: Array | None, eps: Array) -> DesignAnswer:
-    solve = batched(functools.partial(design_answer, name=name, size=size))
-    return solve(*data, selection.seed_from(key), eps)
+def differentiable_design(name: str, room: int, data: Data, settings: Settings) -> DesignAnswer:
+    solver = functools.partial(design_answer, name=name, room=room)
+    model = functools.partial(_model, name)
+    return differentiable_newton(solver, model, "weights information", data, settings)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @on_any_mesh
-@portable
-def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
+@for_any_trace
+def _model(name: str, data: Data, answer: DesignAnswer) -> dict[str, Array]:
     (indices, held), d = answer.weighting, data.F.shape[-1]
     found, identity = (held > 0).any(), jnp.eye(d, dtype=held.dtype)
     # These masks stop NaN from a failed problem on its way back to the input.
@@ -87,7 +68,7 @@ def _model(name: str, data: Data, answer: DesignAnswer) -> _Smooth:
     optimum = Optimum(point, jnp.append(free, free.any()), gap, (units, level))
     weights = fixed + units * stationary(_LEVEL_SCORES, white, optimum)[:-1]
     information = block_gram(blocks, weights) + prior
-    return _Smooth(Weighting(indices, weights).dense(len(data.F)), information)
+    return {"weights": Weighting(indices, weights).dense(len(data.F)), "information": information}
 
 
 def _bounds_held(

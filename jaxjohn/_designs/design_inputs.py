@@ -1,48 +1,41 @@
 """Check the arguments of the design functions."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxjohn._core.arrays import needs_double, on_host, positive_integer, real_array
-from jaxjohn._core.call import Call, reshaped
-from jaxjohn._core.padding import padded
-from jaxjohn._designs.candidates import set_size
-from jaxjohn._designs.derivative import Data
-from jaxjohn._john import inputs
-from jaxjohn._john.results import delivered
+from jaxjohn._calls import Digits, Given, Static, arguments, limits, padding
+from jaxjohn._calls.arrays import float_dtype, needs_double, on_host, real_array
+from jaxjohn._calls.runtime import is_local, is_traced
+from jaxjohn._core.margins import MATRIX_NOISE
+from jaxjohn._designs.candidates import room_for_cap
 
 
-def experiment(F: Any, prior: Any) -> tuple[Any, Any]:
+def experiment(F: Any, prior: Any) -> tuple[Given, Given | None]:
     """`F` as rows or blocks, and `prior` as a matrix."""
+    if len(getattr(F, "shape", ())) > 1:  # a file or a table is not read yet
+        limits.check_shape(F.shape, "F")
     F = real_array(F, "F")
     if F.ndim not in (2, 3) or 0 in F.shape:
         raise ValueError(f"F must have shape (n, d) or (n, r, d), none of them 0, got {F.shape}.")
-    d = F.shape[-1]
-    inputs.fixed_size(F, "F")
+    limits.check_shape(F.shape, "F")
+    d, candidates = F.shape[-1], Given(F, Digits.SET, 0, name="F")
     if prior is None:
-        return F, None
+        return candidates, None
     prior = real_array(prior, "prior")
     if prior.shape != (d, d):
         raise ValueError(f"prior must have shape {(d, d)}, got {prior.shape}.")
     _spectrum(prior)
-    return F, prior
+    return candidates, Given(prior, name="prior")
 
 
 def _spectrum(prior: Any) -> np.ndarray | None:
     """The eigenvalues of a concrete, finite prior scaled to a unit diagonal, once it is checked."""
-    if (
-        isinstance(prior, jax.core.Tracer)
-        or not np.isfinite(matrix := on_host(prior).astype(float)).all()
-    ):
+    if is_traced(prior) or not np.isfinite(on_host(prior)).all():
         return None
-    scale = np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), 1))
-    scaled = matrix / scale / scale[:, None]
-    values = np.linalg.eigvalsh(scaled)
-    if abs(scaled - scaled.T).max() > 1e-3 or values[0] < -1e-4 * values[-1]:
+    scaled = arguments.scale_symmetric(prior)
+    if scaled is None or (values := np.linalg.eigvalsh(scaled))[0] < -MATRIX_NOISE * values[-1]:
         raise ValueError("prior must be symmetric and positive semidefinite.")
     return values
 
@@ -56,64 +49,47 @@ def criterion(name: Any, plain: bool) -> str:
     return "D" if name == "G" else name
 
 
-def cap(max_weight: Any, n: int, dtype: np.dtype) -> Any:
-    """None, or a cap that leaves room for weights on n candidates to sum to 1 in `dtype`."""
+def cap(max_weight: Any, F: Any) -> tuple[Given | None, Static]:
+    """A cap under which the weights can sum to 1, and the room that it needs in a working set."""
     if max_weight is None:
-        return None
-    value = real_array(max_weight, "max_weight")
+        return None, Static(0)
+    value, n, dtype = real_array(max_weight, "max_weight"), len(F), float_dtype(F)
     if value.shape:
         raise ValueError(f"max_weight must be a scalar, got shape {value.shape}.")
-    if isinstance(value, jax.core.Tracer):
-        return jnp.minimum(value.astype(dtype), 2)
-    if not dtype.type(min(float(value), 2)) * n >= 1 - np.finfo(dtype).eps:
-        raise ValueError(
-            f"max_weight must be at least 1 / {n} for weights to sum to 1, got {value}."
-        )
-    return max(min(float(value), 2), 1 / n)
+    if is_traced(value):
+        return arguments.number(jnp.minimum(value.astype(dtype), 2)), Static(n)
+    value = min(float(on_host(value)), 2)
+    if not dtype.type(value) * n >= 1 - np.finfo(dtype).eps:
+        raise ValueError(f"max_weight must be at least 1 / {n} for a sum of 1, got {value}.")
+    value = max(value, 1 / n)
+    return arguments.number(value), Static(room_for_cap(value))
 
 
-def earlier(value: Any, F: Any) -> Any:
+def earlier(value: Any, F: Any) -> Given | None:
     """None, or the earlier runs as rows. They may be blocks if the candidates are."""
     if value is None:
         return None
     rows, d = real_array(value, "earlier"), F.shape[-1]
     if rows.ndim not in (2, F.ndim) or rows.shape[-1] != d:
         raise ValueError(f"earlier must have shape (m, {d}), like rows of F, got {rows.shape}.")
-    return reshaped(rows, (rows.size // d, d)) if rows.size else None
+    limits.check_shape(rows.shape, "earlier")
+    rows = padding.reshape(rows, (rows.size // d, d))
+    if len(rows) and is_local(F, rows):  # zero rows, so that each new run compiles nothing
+        rows = padding.pad(on_host(rows), max(32, 1 << (len(rows) - 1).bit_length()), 0, rows.dtype)
+    return Given(rows) if len(rows) else None
 
 
-def designed(call: Call, solver: Callable[[Call, int, Data], Any], data: Data, eps: Any) -> Any:
-    """The result of `solver(call, size of the working set, padded data)`, as the caller gets it.
-
-    A zero candidate is never better than another, but it can tie when the others are zero too. So
-    if any padding is chosen, the call is made again without it.
-    """
-    F, prior, cap, earlier = data
-    traced = isinstance(cap, jax.core.Tracer)
-    size = call.size if traced else set_size(call.size, F.shape[-1], cap)
-    if earlier is not None and call.pads:  # so that each new run compiles nothing
-        length = max(32, 1 << (len(earlier) - 1).bit_length())
-        earlier = padded(on_host(earlier), length, 0, call.dtype)
-    cap = cap if traced or cap is None else call.dtype.type(cap)
-    arrays = Data(call.rows(F, name="F"), call.array(prior, "prior"), cap, call.array(earlier))
-    result = solver(call, size, arrays)
-    amounts = result.counts if hasattr(result, "counts") else result.weights
-    if call.size > call.n and on_host(amounts)[call.n :].any():
-        return designed(call.unpadded(), solver, data, eps)
-    return delivered(call, result, eps)
-
-
-def runs(value: Any, F: Any, prior: Any, earlier: Any, repeats: Any) -> int:
+def runs(value: Any, F: Any, prior: Given | None, earlier: Given | None, repeats: Any) -> int:
     """A number of runs that could identify the model."""
-    count, (n, *responses, d) = positive_integer(value, "runs"), F.shape
+    count, (n, *responses, d) = limits.positive_integer(value, "runs"), F.shape
     if not isinstance(repeats, bool | np.bool_):
         raise TypeError(f"repeats must be True or False, got {repeats!r}.")
     if not repeats and count > n:
         raise ValueError(f"runs must be at most the {n} candidates without repeats, got {count}.")
-    values = np.zeros(d) if prior is None else _spectrum(prior)
+    values = np.zeros(d) if prior is None else _spectrum(prior.value)
     unknown = 0
     if values is not None:
-        given = F if prior is None else prior
+        given = F if prior is None else prior.value
         resolution = np.finfo(float if needs_double(given, []) else np.float32).eps
         unknown = int((values <= resolution * values[-1]).sum()) - _rank_at_most(earlier)
     needed = -(-unknown // (responses[0] if responses else 1))
@@ -122,10 +98,10 @@ def runs(value: Any, F: Any, prior: Any, earlier: Any, repeats: Any) -> int:
     return count
 
 
-def _rank_at_most(rows: Any) -> int:
-    if rows is None:
+def _rank_at_most(given: Given | None) -> int:
+    if given is None:
         return 0
-    if isinstance(rows, jax.core.Tracer) or not np.isfinite(values := on_host(rows) * 1.0).all():
-        return len(rows)
+    if is_traced(rows := given.value) or not np.isfinite(values := on_host(rows) * 1.0).all():
+        return len(rows) if is_traced(rows) else int(values.any(1).sum())
     peaks = np.abs(values).max(0).astype(float)
     return int(np.linalg.matrix_rank(values / np.where(peaks > 0, peaks, 1)))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxjohn._core import loop
 from jaxjohn._core.margins import allowance, with_margin
+from jaxjohn._core.method import Certificate
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._designs import candidates
 from jaxjohn._designs.information import (
@@ -19,18 +20,18 @@ from jaxjohn._designs.information import (
 )
 from jaxjohn._ellipsoid.roots import root_rows
 from jaxjohn._kernels import lapack, selection
-from jaxjohn._kernels.control import update_if
+from jaxjohn._kernels.control import rare_update
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import fori_loop, portable
 from jaxjohn._kernels.rows import all_finite, safe_max
 from jaxjohn._kernels.span import find_span
+from jaxjohn._kernels.tracing import for_any_trace, fori_loop
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._kernels.whitening import Whitening, identity_whitening, transform, unscaled
+from jaxjohn._kernels.whitening import identity_whitening, transform, unscaled
 from jaxjohn._newton.allocation import allocate
 from jaxjohn._newton.criteria import Criterion, Experiment
 from jaxjohn._newton.primal_dual import round_tolerance
-from jaxjohn._working_set.rounds import refilled
+from jaxjohn._working_set.rounds import refill
 
 _MOST_STEPS = 300
 _VOLUME = Criterion(None)
@@ -52,20 +53,13 @@ class DesignAnswer(NamedTuple):
     criterion: Criterion = _VOLUME
 
 
-class Certificate(NamedTuple):
-    weighting: Weighting
-    whitening: Whitening
-    gap: Array  # the efficiency is at least 1 / (1 + gap)
-    error: Array
-
-
 class _Proposal(NamedTuple):
     weighting: Weighting
     cold: Array
     seed: Array
 
 
-@portable
+@for_any_trace
 def design_answer(
     F: Array,
     prior: Array | None,
@@ -74,9 +68,9 @@ def design_answer(
     seed: Array,
     eps: Array,
     name: str,
-    size: int,
+    room: int,
 ) -> DesignAnswer:
-    """Solve one problem, with a working set of `size` candidates."""
+    """Solve one problem, with `room` for capped candidates in its working set."""
     n, responses, d = F.shape
     root = None if prior is None else root_rows(prior)
     if earlier is not None:  # never squared, which would lose the digits of a thin design
@@ -90,13 +84,14 @@ def design_answer(
         (rank < d, Status.SINGULAR),
         (False if cap is None else ~(cap * n >= 1 - 4 * roundoff(F)), Status.NO_INTERIOR),
     )
+    size = candidates.set_size(n, d, room)
     first = candidates.first_weighting(n, size, span.anchors // responses, seed, F.dtype)
     experiment = Experiment(F, root, criterion_of(name, F, eps))
     outcome = _optimise(experiment, cap, first, seed, eps, status)
 
     weighting, whitening, gap, _ = outcome.best
     found = jnp.isfinite(gap)
-    finite = update_if(~found, lambda _: all_finite(rows), found)
+    finite = rare_update(~found, lambda _: all_finite(rows), found)
     weighting = weighting.only_if(found)
     margin = jnp.where(found, criterion_margin(experiment, prior, whitening), 0)
     gap, status = with_margin(gap, outcome.status, margin, allowance(eps, d, d))
@@ -144,7 +139,7 @@ def _optimise(
         if len(weighting.indices) < len(F):
             white = whitened_candidates(experiment, weighting.indices, whitening)
             weights = candidates.uncrowded(white, weighting.weights, cap, cold, excess, seed)
-            weighting, few = refilled(
+            weighting, few = refill(
                 Weighting(weighting.indices, weights), judged.scores, ~cold, seed
             )
             settled = few & ~cold

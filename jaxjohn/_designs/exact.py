@@ -1,35 +1,39 @@
 """Exact experimental designs: whole numbers of runs."""
 
-import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.arrays import positive_integer
+from jaxjohn._calls import (
+    Certified,
+    Options,
+    Static,
+    arguments,
+    field,
+    narrowing,
+    result_class,
+    run,
+)
+from jaxjohn._calls.limits import positive_integer
 from jaxjohn._core.batching import batched
-from jaxjohn._core.call import Call
 from jaxjohn._core.implicit import constant
-from jaxjohn._core.status import Certified, describe, warn_unless_converged
+from jaxjohn._core.method import Settings
 from jaxjohn._designs import design_inputs
+from jaxjohn._designs.candidates import room_for_cap
 from jaxjohn._designs.derivative import Data
 from jaxjohn._designs.driver import DesignAnswer
-from jaxjohn._designs.optimal import optimal_weights, weights_seconds
-from jaxjohn._designs.plan import Plan
+from jaxjohn._designs.optimal import EFFORT, optimal_weights
+from jaxjohn._designs.plan import SearchPlan
 from jaxjohn._designs.runs import exact_answer
-from jaxjohn._john import inputs
-from jaxjohn._john.results import solved
-from jaxjohn._john.support import Polish
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import block_gram
 from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._working_set.method import DEFAULT_METHOD
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@result_class
 class ExactDesign(Certified):
     """The result of `exact_design`. It has converged if the optimal weights have, whatever its gap.
 
@@ -43,16 +47,15 @@ class ExactDesign(Certified):
         status: a `Status` value.
     """
 
-    counts: Array
-    information: Array
-    efficiency: Array
-    gap: Array
-    rank: Array
+    _arguments = "F runs"
+
+    counts: Array = field(axis=0, share=True)
+    information: Array = field(narrowing.information)
+    efficiency: Array = field(narrowing.efficiency, shown=True)
+    gap: Array = field(narrowing.gap)
+    rank: Array = field(shown=True, rank=True)
     steps: Array
     status: Array
-
-    def __repr__(self) -> str:
-        return describe(self, efficiency=self.efficiency, rank=self.rank)
 
 
 def exact_design(
@@ -90,42 +93,37 @@ def exact_design(
     >>> exact_design(quadratic, 6, jax.random.key(0)).counts.tolist()
     [2, 0, 2, 0, 2]
     """
-    F, prior = design_inputs.experiment(F, prior)
+    rows, known = design_inputs.experiment(F, prior)
     name = design_inputs.criterion(criterion, plain=False)
-    earlier = design_inputs.earlier(earlier, F)
-    runs = design_inputs.runs(runs, F, prior, earlier, repeats)
-    plan = Plan(name, runs, bool(repeats), positive_integer(starts, "starts"))
-    cap, key = None if repeats else 1 / runs, inputs.required_key(key, "exact_design")
-    weighing = weights_seconds(name, Data(F, prior, cap, earlier))
-    call = Call([F], lambda n: weighing(n) + plan.seconds(n, F.shape), others=[prior, earlier])
-    eps = inputs.tolerance(None, call)
-
-    def solver(call: Call, size: int, data: Data) -> ExactDesign:
-        """As two programs, ties in the weights do not make the search compile or run twice."""
-        optimum = call.run(_weights, (plan, size), data, key, call.eps(eps))
-        return solved(call, _exact, (plan,), data, optimum, key, progress=progress)
-
-    result = design_inputs.designed(call, solver, Data(F, prior, cap, earlier), eps)
-    warn_unless_converged(result)
-    return result
+    done = design_inputs.earlier(earlier, rows.value)
+    runs = design_inputs.runs(runs, rows.value, known, done, repeats)
+    plan = SearchPlan(name, runs, bool(repeats), positive_integer(starts, "starts"))
+    options = Options(DEFAULT_METHOD, arguments.key(key, "exact_design"), None)
+    args = Static(plan), rows, known, done, options
+    # As two programs, ties in the weights do not make the search compile or run twice.
+    return run(_exact, *args, before=_weights, effort=EFFORT, long=plan.is_long, progress=progress)
 
 
-@portable
-def _weights(plan: Plan, size: int, data: Data, key: Array, eps: Array) -> DesignAnswer:
+def _weights(
+    plan: SearchPlan, F: Array, prior: Array | None, earlier: Array | None, settings: Settings
+) -> DesignAnswer:
     """The optimal weights, with what is already known put on the scale of one run."""
-    F, prior, cap, earlier = constant(data)
-    prior = None if prior is None else prior / plan.runs
-    earlier = None if earlier is None else earlier / plan.runs**0.5
-    each = Data(F.reshape(len(F), -1, F.shape[-1]), prior, cap, earlier)
-    return optimal_weights(plan.criterion, size, Polish.NONE, each, key, eps)
+    cap = None if plan.repeats else 1 / plan.runs
+    each = Data(
+        F.reshape(len(F), -1, F.shape[-1]),
+        None if prior is None else prior / plan.runs,
+        None if cap is None else jnp.asarray(cap, F.dtype),
+        None if earlier is None else earlier / plan.runs**0.5,
+    )
+    return optimal_weights(plan.criterion, room_for_cap(cap), constant(each), settings)
 
 
-@portable
-def _exact(plan: Plan, data: Data, optimum: DesignAnswer, key: Array) -> ExactDesign:
-    F, prior, _, earlier = data
+def _exact(
+    plan: SearchPlan, F: Array, prior: Any, earlier: Any, settings: Settings, optimum: DesignAnswer
+) -> ExactDesign:
     blocks = F.reshape(len(F), -1, F.shape[-1])
     search = batched(functools.partial(exact_answer, plan=plan))
-    counts, gap, starts, status = search(constant(blocks), optimum, key)
+    counts, gap, starts, status = search(constant(blocks), optimum, settings.key)
     used = jnp.where(counts[:, None, None] > 0, blocks, 0)
     information = on_any_mesh(block_gram)(used, counts.astype(F.dtype))
     if earlier is not None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._designs.starts import judged
+from jaxjohn._designs.starts import evaluate_runs
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import cond, fori_loop
+from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn._newton.criteria import Experiment
 
 _MOST_EXCHANGES = 10_000
@@ -25,12 +25,12 @@ class _Walk(NamedTuple):
     exchanges: Array
 
 
-def exchanged(experiment: Experiment, counts: Array, runs: int, most: int) -> Array:
+def exchange_runs(experiment: Experiment, counts: Array, runs: int, most: int) -> Array:
     """Offer each run in turn for the best candidate, until a whole round changes nothing."""
     unit, index = roundoff(experiment.blocks), lax.iota(jnp.int32, len(counts))
 
-    def whitened(counts: Array) -> tuple[Experiment, Array]:
-        whitener, loss = judged(experiment, counts, runs)
+    def whiten_under(counts: Array) -> tuple[Experiment, Array]:
+        whitener, loss = evaluate_runs(experiment, counts, runs)
         return experiment.times(whitener), loss
 
     def advance(old: _Walk) -> _Walk:
@@ -40,7 +40,7 @@ def exchanged(experiment: Experiment, counts: Array, runs: int, most: int) -> Ar
 
         def tried() -> _Walk:
             counts = old.counts.at[place].add(-1).at[gains.argmax()].add(1)
-            white, loss = whitened(counts)
+            white, loss = whiten_under(counts)
             moved = _Walk(counts, white, loss, kept.place, 0 * old.failures, old.exchanges + 1)
             return choose(loss < old.loss, moved, kept)
 
@@ -50,8 +50,8 @@ def exchanged(experiment: Experiment, counts: Array, runs: int, most: int) -> Ar
         return (state.failures < (state.counts > 0).sum()) & (state.exchanges < _MOST_EXCHANGES)
 
     zero = jnp.int32(0)
-    end = staging.watched_loop(
-        unfinished, advance, _Walk(counts, *whitened(counts), zero, zero, zero)
+    end = staging.staged_loop(
+        unfinished, advance, _Walk(counts, *whiten_under(counts), zero, zero, zero)
     )
     return end.counts
 

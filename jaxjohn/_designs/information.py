@@ -11,7 +11,7 @@ from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, matmul
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.span import find_span, own_columns
 from jaxjohn._kernels.weightings import Weighting, dense_weighting
-from jaxjohn._kernels.whitening import Whitening, scaled_transform, whiten, whitened
+from jaxjohn._kernels.whitening import Whitening, apply_whitening, scaled_transform, whiten
 from jaxjohn._newton.criteria import Criterion, Experiment
 
 
@@ -40,7 +40,7 @@ def criterion_of(name: str, F: Array, eps: Array) -> Criterion:
     )
     root = outer_factor(span, whitening).T
     # For thin candidates, rounding the root would change the criterion. A second term undoes it.
-    image = whitened(whitening, span.active, root[:, span.columns])
+    image = apply_whitening(whitening, span.active, root[:, span.columns])
     correction = matmul(diagonal_matrix(span.active.astype(F.dtype)) - image, root)
     # Candidates that are all zero predict nothing, and any criterion then serves.
     return Criterion(jnp.stack([root + ~span.active.any(), correction]))
@@ -51,7 +51,8 @@ def whitened_candidates(experiment: Experiment, indices: Array, whitening: White
     active = jnp.ones(len(whitening.scale), bool)
     chosen = experiment._replace(blocks=take(experiment.blocks, indices))
     return jax.tree.map(
-        lambda x: whitened(whitening, active, x.reshape(-1, len(active))).reshape(x.shape), chosen
+        lambda x: apply_whitening(whitening, active, x.reshape(-1, len(active))).reshape(x.shape),
+        chosen,
     )
 
 

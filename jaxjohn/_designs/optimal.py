@@ -1,30 +1,23 @@
 """Optimal experimental designs: the share of the runs for each candidate."""
 
-import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.arrays import float_dtype
-from jaxjohn._core.call import Call
-from jaxjohn._core.status import Certified, Status, describe, verdict, warn_unless_converged
-from jaxjohn._designs import candidates, design_inputs
+from jaxjohn._calls import Certified, Options, Static, field, narrowing, result_class, run
+from jaxjohn._core.method import Settings
+from jaxjohn._core.status import Status, verdict
+from jaxjohn._designs import design_inputs
 from jaxjohn._designs.derivative import Data, differentiable_design
 from jaxjohn._designs.driver import DesignAnswer
-from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
-from jaxjohn._john.results import solved
-from jaxjohn._john.support import Polish, polish_eps, polish_for
-from jaxjohn._kernels.portable import portable
-from jaxjohn._working_set.method import WorkingSet
+from jaxjohn._working_set.method import DEFAULT_METHOD
+
+EFFORT = 50  # several rounds, each of some tens of Newton steps
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@result_class
 class OptimalDesign(Certified):
     """The result of `optimal_design`. Under `vmap` every field gains the batch axes.
 
@@ -38,16 +31,15 @@ class OptimalDesign(Certified):
         status: a `Status` value.
     """
 
-    weights: Array
-    information: Array
-    efficiency: Array
-    gap: Array
-    rank: Array
+    _arguments = "F eps max_weight"
+
+    weights: Array = field(axis=0, share=True)
+    information: Array = field(narrowing.information)
+    efficiency: Array = field(narrowing.efficiency, shown=True)
+    gap: Array = field(narrowing.gap)
+    rank: Array = field(shown=True, rank=True)
     steps: Array
     status: Array
-
-    def __repr__(self) -> str:
-        return describe(self, efficiency=self.efficiency, rank=self.rank)
 
 
 def optimal_design(
@@ -85,44 +77,26 @@ def optimal_design(
 
     Reference: F. Pukelsheim, Optimal Design of Experiments, SIAM, 2006.
     """
-    F, prior = design_inputs.experiment(F, prior)
+    rows, known = design_inputs.experiment(F, prior)
     name = design_inputs.criterion(criterion, plain=prior is None and max_weight is None)
-    cap, key = design_inputs.cap(max_weight, len(F), float_dtype(F)), inputs.key(key)
-    data = Data(F, prior, cap)
-    call = Call([F], weights_seconds(name, data), others=[prior])
-    eps = inputs.tolerance(eps, call)
-
-    def solver(call: Call, size: int, data: Data) -> OptimalDesign:
-        static = name, size, polish_for(WorkingSet(), eps)
-        return solved(call, _optimal, static, data, key, call.eps(eps), progress=progress)
-
-    result = design_inputs.designed(call, solver, data, eps)
-    warn_unless_converged(result)
-    return result
+    cap, room = design_inputs.cap(max_weight, rows.value)
+    effort = 1 if _is_john(name, rows.value, prior, max_weight) else EFFORT
+    args = Static(name), room, rows, known, cap, Options(DEFAULT_METHOD, key, eps)
+    return run(_optimal, *args, effort=effort, progress=progress)
 
 
-def _is_john(name: str, data: Data) -> bool:
-    return name == "D" and all(x is None for x in data[1:]) and data.F.shape[1:-1] in ((), (1,))
+def _is_john(name: str, F: Any, *extras: Any) -> bool:
+    return name == "D" and all(x is None for x in extras) and F.shape[1:-1] in ((), (1,))
 
 
-def weights_seconds(name: str, data: Data) -> Callable[[int], float]:
-    """Roughly how long `optimal_weights` takes for any number of such candidates."""
-    *responses, d = data.F.shape[1:]
-    if _is_john(name, data):
-        return inputs.seconds(WorkingSet(), d, None)
-    return lambda n: candidates.seconds(n, math.prod(responses), d, data.cap)
-
-
-def optimal_weights(
-    name: str, size: int, polish: Polish, data: Data, key: Array | None, eps: Array
-) -> DesignAnswer:
+def optimal_weights(name: str, room: int, data: Data, settings: Settings) -> DesignAnswer:
     """The plain D-optimal design is the John ellipsoid's, which has a faster method."""
     F = data.F
-    if not _is_john(name, data):
+    if not _is_john(name, *data):
         data = data._replace(F=F.reshape(len(F), -1, F.shape[-1]))
-        return differentiable_design(name, size, polish_eps(polish, F.dtype), data, key, eps)
+        return differentiable_design(name, room, data, settings)
     d = F.shape[-1]
-    answer = differentiable_answer(WorkingSet(), polish, F.reshape(-1, d), key, eps, None)
+    answer = differentiable_answer(F.reshape(-1, d), None, settings)
     singular = (answer.rank < d) & (answer.status != Status.NONFINITE.value)
     return DesignAnswer(
         weights=jnp.where(singular, 0, answer.weights / d),
@@ -136,11 +110,9 @@ def optimal_weights(
     )
 
 
-@portable
 def _optimal(
-    name: str, size: int, polish: Polish, data: Data, key: Array | None, eps: Array
+    name: str, room: int, F: Array, prior: Array | None, cap: Array | None, settings: Settings
 ) -> OptimalDesign:
-    weights, information, gap, rank, steps, status, *_ = optimal_weights(
-        name, size, polish, data, key, eps
-    )
+    answer = optimal_weights(name, room, Data(F, prior, cap), settings)
+    weights, information, gap, rank, steps, status, *_ = answer
     return OptimalDesign(weights, information, 1 / (1 + gap), gap, rank, steps, status)

@@ -8,8 +8,8 @@ from jaxjohn._designs.tabu import MOST_SLOTS
 # Most starts look at this many candidates: those that the optimal weights score highest.
 _POOL = 4096
 _MOST_PAIRS = 2**24  # of a run and a candidate, in one move
-# Times are estimated from the shapes alone, so the result is the same on any machine.
-_SECONDS_PER_START = 0.028
+# A budget, and not a fit: the default 64 starts may take about as long as compiling the search.
+_DEFAULT_STARTS, _DEFAULT_SECONDS = 64, 1.8
 _FEWEST_WALKS = 8
 
 
@@ -19,7 +19,7 @@ class Stage(NamedTuple):
     moves: int  # at most, from each start
 
 
-class Plan(NamedTuple):
+class SearchPlan(NamedTuple):
     """The static options of a search."""
 
     criterion: str
@@ -31,6 +31,10 @@ class Plan(NamedTuple):
     def most(self) -> int:
         """The most runs of one candidate."""
         return self.runs if self.repeats else 1
+
+    @property
+    def is_long(self) -> bool:
+        return self.starts > _DEFAULT_STARTS
 
     def stages(self, n: int, shape: tuple[int, ...], support: int) -> list[Stage]:
         """For n candidates of this shape, with room for the `support` of the optimal weights.
@@ -49,7 +53,7 @@ class Plan(NamedTuple):
     def _stage(self, n: int, d: int, effort: int) -> Stage:
         """A few long walks beat many short ones, so their number gives way before their length."""
         slots = min(self.runs, MOST_SLOTS)
-        affordable = effort * _SECONDS_PER_START / self._move_seconds(n, d)
+        affordable = effort * _DEFAULT_SECONDS / _DEFAULT_STARTS / self._move_seconds(n, d)
         moves = max(min(int(affordable / min(effort, _FEWEST_WALKS)), self._longest(n)), slots, 8)
         return Stage(n, min(max(round(affordable / (moves + slots / 3)), 2), effort), moves)
 
@@ -59,16 +63,9 @@ class Plan(NamedTuple):
         return min(max(2 * n, 4 * slots), 40 * slots)
 
     def _move_seconds(self, n: int, d: int) -> float:
+        """From the shapes alone, so that the result is the same on any machine.
+
+        `benchmarks/constants.py` refits the rates: a move, a pair that it weighs, and an entry.
+        """
         forms = 1 if self.criterion == "D" else 2
         return 4e-5 + forms * n * min(self.runs, MOST_SLOTS) * 1e-9 + 4e-10 * n * d
-
-    def seconds(self, n: int, shape: tuple[int, ...]) -> float:
-        """Roughly how long the search takes if the candidates, of this `shape`, are padded to n."""
-        given, responses, d = shape[0], math.prod(shape[1:-1]), shape[-1]
-        if responses == 1:
-            walk = self._longest(given)
-            # Padding would shorten the walks, which is a cost too.
-            planned = self.starts * min(_SECONDS_PER_START, walk * self._move_seconds(given, d))
-            return planned * self._move_seconds(n, d) / self._move_seconds(given, d)
-        offers = 4 * self.starts * min(self.runs, d**2)
-        return offers * (3e-5 + 4e-9 * min(n, _POOL) * (d + 8 * responses**2) * responses)

@@ -1,38 +1,30 @@
 """An exact design: search near the optimal weights, and bound the result against them."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.status import Status, verdict
 from jaxjohn._designs.driver import DesignAnswer
-from jaxjohn._designs.information import (
-    all_scores,
-    whitened_candidates,
-    whitening_of,
-)
-from jaxjohn._designs.plan import Plan
+from jaxjohn._designs.information import all_scores, whitened_candidates, whitening_of
+from jaxjohn._designs.plan import SearchPlan
 from jaxjohn._designs.search import best_counts
-from jaxjohn._designs.starts import rounded
+from jaxjohn._designs.starts import round_weights
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import accumulate, take
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._newton.criteria import Experiment
 
 
-class Runs(NamedTuple):
-    counts: Array
-    gap: Array
-    starts: Array
-    status: Array
+@for_any_trace
+def exact_answer(
+    F: Array, optimum: DesignAnswer, key: Array, plan: SearchPlan
+) -> tuple[Array, ...]:
+    """The best counts found, their gap, the starts that were tried, and the status.
 
-
-@portable
-def exact_answer(F: Array, optimum: DesignAnswer, key: Array, plan: Plan) -> Runs:
-    """The best counts found. Their `1 + gap` is that of `optimum`, times their loss against it."""
+    Their `1 + gap` is that of `optimum`, times their loss against it.
+    """
     n, eps = len(F), jnp.asarray(1e-6, F.dtype)
     whitening = whitening_of(F, optimum.root, optimum.weighting, eps)
     experiment = Experiment(F, optimum.root, optimum.criterion)
@@ -43,7 +35,7 @@ def exact_answer(F: Array, optimum: DesignAnswer, key: Array, plan: Plan) -> Run
         pool = _pool(scores, kept, stage.candidates, seed)
         white = whitened_candidates(experiment, pool, whitening)
         weights = jnp.where(solved, take(optimum.weights, pool), 1 / len(pool))
-        first = rounded(weights, plan.runs, plan.most) if found is None else take(found, pool)
+        first = round_weights(weights, plan.runs, plan.most) if found is None else take(found, pool)
         counts, starts = best_counts(white, weights, first, plan, stage, solved, seed)
         found, tried, seed = accumulate(n, pool, counts), tried + starts, ~seed
 
@@ -52,12 +44,8 @@ def exact_answer(F: Array, optimum: DesignAnswer, key: Array, plan: Plan) -> Run
     # Rounding moves `M^-1` by the share `8 u tr M^-1`. Beyond 1/8 the runs count as singular.
     regular = solved & (8 * roundoff(F) * jnp.square(whitener).sum() < 1 / 8)
     gap = jnp.maximum((1 + optimum.gap) * jnp.exp(white.criterion.loss(whitener)) - 1, 0)
-    return Runs(
-        counts=accumulate(n, pool, counts * regular),
-        gap=jnp.where(regular, gap, jnp.inf),
-        starts=tried,
-        status=verdict(optimum.status, (solved & ~regular, Status.SINGULAR)),
-    )
+    status = verdict(optimum.status, (solved & ~regular, Status.SINGULAR))
+    return accumulate(n, pool, counts * regular), jnp.where(regular, gap, jnp.inf), tried, status
 
 
 def _pool(scores: Array, kept: Array, size: int, seed: Array) -> Array:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._designs import starts
-from jaxjohn._designs.exchange import exchanged
-from jaxjohn._designs.plan import Plan, Stage
-from jaxjohn._designs.tabu import MOST_SLOTS, walked
+from jaxjohn._designs.exchange import exchange_runs
+from jaxjohn._designs.plan import SearchPlan, Stage
+from jaxjohn._designs.tabu import MOST_SLOTS, tabu_search
 from jaxjohn._kernels import selection, staging
 from jaxjohn._kernels.control import choose
 from jaxjohn._newton.criteria import Experiment
@@ -31,7 +31,7 @@ def best_counts(
     experiment: Experiment,
     weights: Array,
     first: Array,
-    plan: Plan,
+    plan: SearchPlan,
     stage: Stage,
     wanted: Array,
     seed: Array,
@@ -48,19 +48,21 @@ def best_counts(
         given = old.starts == 0
         if experiment.blocks.shape[1] > 1:
             chances = weights + live / live.sum(dtype=weights.dtype)
-            counts = jnp.minimum(starts.drawn(sure, chances, runs, old.seed), most)
-            counts = starts.apportioned(jnp.where(given, first, counts), weights, runs, most)
-            return exchanged(experiment, counts, runs, most)
+            counts = jnp.minimum(starts.draw_runs(sure, chances, runs, old.seed), most)
+            counts = starts.apportion(jnp.where(given, first, counts), weights, runs, most)
+            return exchange_runs(experiment, counts, runs, most)
         lost = selection.noise(n, old.seed + 2) < _REMOVED * min(1, MOST_SLOTS / runs)
         # Without repeats no run is sure, and filling in very many would take a pass for each.
         fresh = (old.starts % 2 == 1) & (runs <= MOST_SLOTS or plan.repeats)
         kept = jnp.where(fresh, sure, jnp.maximum(old.counts - lost, 0))
-        counts = starts.filled(experiment, jnp.where(given, first, kept), allowed, runs, old.seed)
-        return walked(experiment, counts, allowed, runs, stage.moves, old.seed)
+        counts = starts.fill_runs(
+            experiment, jnp.where(given, first, kept), allowed, runs, old.seed
+        )
+        return tabu_search(experiment, counts, allowed, runs, stage.moves, old.seed)
 
     def advance(old: _Search) -> _Search:
         counts = improved(old)
-        loss = starts.judged(experiment, counts, runs)[1]
+        loss = starts.evaluate_runs(experiment, counts, runs)[1]
         best = choose(loss < old.loss, (counts, loss), (old.counts, old.loss))
         return _Search(*best, old.starts + 1, selection.next_seed(old.seed))
 
@@ -69,5 +71,5 @@ def best_counts(
         return wanted & (state.starts < stage.starts) & (state.loss > 0)
 
     start = _Search(first, jnp.full_like(weights[0], jnp.inf), jnp.int32(0), seed)
-    end = staging.watched_loop(unfinished, advance, start, lambda s: (s.starts, jnp.expm1(s.loss)))
+    end = staging.staged_loop(unfinished, advance, start, lambda s: (s.starts, jnp.expm1(s.loss)))
     return end.counts, end.starts

@@ -6,8 +6,8 @@ from jax import Array, lax
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
-from jaxjohn._kernels.portable import fori_loop, while_loop
 from jaxjohn._kernels.rows import accumulate, row_scores, take
+from jaxjohn._kernels.tracing import fori_loop, while_loop
 from jaxjohn._newton.criteria import Experiment
 
 _GREEDY_RIDGE = 1e-3  # makes the variances finite until the runs span
@@ -15,7 +15,7 @@ _GREEDY_RIDGE = 1e-3  # makes the variances finite until the runs span
 _DOUBT = 0.1
 
 
-def judged(
+def evaluate_runs(
     experiment: Experiment, counts: Array, runs: int, ridge: float = 0
 ) -> tuple[Array, Array]:
     """The whitener of the runs' information, and their loss against the optimal weights.
@@ -32,13 +32,13 @@ def judged(
     return whitener, jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
 
-def rounded(weights: Array, runs: int, most: int) -> Array:
+def round_weights(weights: Array, runs: int, most: int) -> Array:
     """Pukelsheim and Rieder's efficient rounding."""
     counts = jnp.ceil((runs - (weights > 0).sum() / 2) * weights).astype(jnp.int32)
-    return apportioned(jnp.clip(counts, 0, most), weights, runs, most)
+    return apportion(jnp.clip(counts, 0, most), weights, runs, most)
 
 
-def apportioned(counts: Array, weights: Array, runs: int, most: int) -> Array:
+def apportion(counts: Array, weights: Array, runs: int, most: int) -> Array:
     """Add runs where they lag most behind the weights, or remove them, until they sum to `runs`."""
     shares = jnp.maximum(weights, roundoff(weights) ** 2)
 
@@ -56,7 +56,7 @@ def certain(weights: Array, runs: int) -> Array:
     return jnp.maximum(jnp.floor(runs * weights).astype(jnp.int32) - 1, 0)
 
 
-def drawn(counts: Array, chances: Array, runs: int, seed: Array) -> Array:
+def draw_runs(counts: Array, chances: Array, runs: int, seed: Array) -> Array:
     """The counts with runs added at random, up to `runs` in all."""
     draws, levels = min(runs, 2 * len(counts)), jnp.cumsum(chances)
     picked = jnp.searchsorted(
@@ -66,12 +66,14 @@ def drawn(counts: Array, chances: Array, runs: int, seed: Array) -> Array:
     return counts + accumulate(len(counts), jnp.minimum(picked, len(counts) - 1), wanted)
 
 
-def filled(experiment: Experiment, counts: Array, allowed: Array, runs: int, seed: Array) -> Array:
+def fill_runs(
+    experiment: Experiment, counts: Array, allowed: Array, runs: int, seed: Array
+) -> Array:
     """The counts with runs added one by one, each where the prediction is least certain.
 
     Each lowers the inverse `V` by `V f f' V / (1 + f' V f)`, and the variances with it.
     """
-    whitener = judged(experiment, counts, runs, _GREEDY_RIDGE)[0].astype(jnp.float32)
+    whitener = evaluate_runs(experiment, counts, runs, _GREEDY_RIDGE)[0].astype(jnp.float32)
     rows = (experiment.blocks[:, 0] / runs**0.5).astype(jnp.float32)
     doubt = 1 + _DOUBT * selection.noise(len(rows), seed)
 

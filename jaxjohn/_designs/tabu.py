@@ -18,13 +18,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._designs.starts import judged
+from jaxjohn._designs.starts import evaluate_runs
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.elimination import cut
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import while_loop
 from jaxjohn._kernels.reductions import best_of
 from jaxjohn._kernels.rows import accumulate, take
+from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._newton.criteria import Experiment
 
 # With more runs than this, a walk moves a sample of them, and a few of each candidate's.
@@ -54,11 +54,11 @@ class _Walk(NamedTuple):
     last_gain: Array  # the move that found the best
 
 
-def walked(
+def tabu_search(
     experiment: Experiment, counts: Array, allowed: Array, runs: int, moves: int, seed: Array
 ) -> Array:
     """The best counts on a walk, which ends once half of `moves` in a row find none better."""
-    whitener = judged(experiment, counts, runs, 1e-5)[0]
+    whitener = evaluate_runs(experiment, counts, runs, 1e-5)[0]
     rows = (experiment.blocks[:, 0] / runs**0.5).astype(jnp.float32)
     columns = matmul(whitener.T.astype(jnp.float32), rows.T)
     slots, movable = _slots(counts, runs, seed)

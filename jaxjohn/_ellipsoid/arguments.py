@@ -2,10 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxjohn._core.arrays import on_host, real_array
+from jaxjohn._calls.arguments import scale_symmetric
+from jaxjohn._calls.arrays import on_host, real_array
+from jaxjohn._calls.runtime import is_traced
 
 
 def center_and_square(center: Any, square: Any, name: str) -> tuple[Any, Any]:
@@ -23,18 +24,16 @@ def size(value: Any, name: str, batch: tuple[int, ...]) -> Any:
     value = real_array(value, name)
     if batch and value.shape not in ((), batch):
         raise ValueError(f"{name} must have shape () or {batch}, got {value.shape}.")
-    if not isinstance(value, jax.core.Tracer) and (on_host(value) < 0).any():
+    if not is_traced(value) and (on_host(value) < 0).any():
         raise ValueError(f"{name} must not be negative, got {value}.")
     return value
 
 
 def is_accepted(matrix: Any, factor: Any, center: Any) -> bool:
     """Whether each finite matrix is symmetric and has a factor. NaN stands for a failed solve."""
-    matrix = on_host(matrix).astype(float)
+    matrix = on_host(matrix)
     finite = np.isfinite(matrix).all((-2, -1)) & np.isfinite(on_host(center)).all(-1)
-    kept = matrix[finite]
-    roots = np.sqrt(np.abs(np.diagonal(kept, axis1=-2, axis2=-1)))
-    symmetric = (np.abs(kept - kept.mT) <= 1e-3 * roots[..., None] * roots[..., None, :]).all()
+    symmetric = scale_symmetric(matrix[finite]) is not None
     return bool(symmetric and not (np.isnan(on_host(factor)).any((-2, -1)) & finite).any())
 
 

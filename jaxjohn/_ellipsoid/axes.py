@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import portable
+from jaxjohn._kernels.tracing import for_any_trace
 
 Svd = tuple[Array, Array, Array]
 
@@ -28,7 +28,7 @@ def singular_pairs(factor: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@portable
+@for_any_trace
 def _svd(order: int, factor: Array) -> Svd:
     """`(U, s, V)`, inside a derivative of this `order`."""
     left, lengths, right = lapack.svd(factor)
@@ -48,7 +48,7 @@ def _separated(lengths: Array) -> Array:
 
 
 @_svd.defjvp
-@portable
+@for_any_trace
 def _svd_rule(order: int, primals: Any, tangents: Any) -> tuple[Svd, Svd]:
     """Equal axes have no preferred directions, so theirs are held still."""
     left, lengths, right = found = _svd(order + 1, *primals)

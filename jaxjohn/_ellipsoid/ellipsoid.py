@@ -1,9 +1,9 @@
 """Ellipsoids as images of the unit ball."""
 
 import dataclasses
+import functools
 import math
 import operator
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -11,19 +11,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import converted, is_single, on_host, prng_key, real_array
-from jaxjohn._core.call import Call, reshaped
-from jaxjohn._core.narrowing import narrow_ellipsoid
-from jaxjohn._core.padding import shared_size
+from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padding, run, runtime
+from jaxjohn._calls.arguments import key as checked_key
+from jaxjohn._calls.arrays import SINGLE, convert, is_single, real_array
+from jaxjohn._calls.results import warn
 from jaxjohn._core.records import Record
 from jaxjohn._ellipsoid import arguments, geometry, nearest, touching
 
 _NEEDS_DOUBLE = (
-    "jaxjohn: this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
+    "this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
     "or move it to the origin with `affine`, or turn on jax_enable_x64."
 )
 # Up to this many times its extent from the origin, float32 places an ellipsoid well enough.
 _NEAR = 2**11
+_EFFORT = 1 / 2  # one pass over the points
+# An ellipsoid that needs float64 with x64 off answers in NumPy, where it can stay so.
+_ANSWER = Field(narrowing.never)
 
 
 class Axes(NamedTuple):
@@ -59,9 +62,10 @@ class Ellipsoid(Record):
     factor: Array
 
     def __init__(self, center: Any, factor: Any) -> None:
-        center, factor = arguments.center_and_square(center, factor, "factor")
-        call = Call([center, factor], fewest=0)
-        center, factor = _stored(call, call.array(center), call.array(factor), False)
+        given = (
+            Given(x, Digits.SET) for x in arguments.center_and_square(center, factor, "factor")
+        )
+        center, factor = run(_copies, *given, returns=Field(_narrow), host=True)
         vars(self).update(center=center, factor=factor)
         self.__post_init__()
 
@@ -88,11 +92,25 @@ class Ellipsoid(Record):
         cls, function: Any, name: str, wanted: str, center: Any, matrix: Any, *more: Any
     ) -> Self:
         center, matrix = arguments.center_and_square(center, matrix, name)
-        call, given = Call([center, matrix], fewest=0), (center, matrix, *more)
-        center, factor = call.run(function, (), *map(call.array, given), light=True, lean=False)
-        if call.local and not arguments.is_accepted(matrix, factor, given[0]):
+        given = (
+            Given(center, Digits.SET),
+            Given(matrix, Digits.SET),
+            *(Given(x, Digits.FREE) for x in more),
+        )
+        made = cls._unchecked(*run(function, *given, returns=Field(_narrow), light=True))
+        if runtime.is_local(center, matrix, *more) and not arguments.is_accepted(
+            matrix, made.factor, center
+        ):
             raise ValueError(f"{name} must be symmetric and {wanted}.")
-        return cls.tree_unflatten(None, _stored(call, center, factor, False))
+        return made
+
+    @classmethod
+    def _unchecked(cls, center: Any, factor: Any) -> Self:
+        """One that holds just these, which need not be arrays."""
+        ellipsoid = object.__new__(cls)
+        ellipsoid.__post_init__()
+        vars(ellipsoid).update(center=center, factor=factor)
+        return ellipsoid
 
     @property
     def matrix(self) -> Array:
@@ -117,9 +135,7 @@ class Ellipsoid(Record):
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The corners `(low, high)` of the smallest box around it whose sides follow the axes."""
-        call = self._call()
-        low, high = call.run(geometry.bounds, (), *self._arrays(call), light=True)
-        return self._answer(call, low), self._answer(call, high)
+        return _answer(geometry.bounds, *self._given())
 
     def contains(self, x: Any) -> Array:
         """Whether each point lies inside. A flat ellipsoid is as thick as rounding error."""
@@ -184,16 +200,17 @@ class Ellipsoid(Record):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Points drawn uniformly from the inside, of shape (..., *shape, d)."""
-        key = prng_key(key, "The key comes first, as in sample(jax.random.key(0), 100).")
+        key = checked_key(key, hint="The key comes first, as in sample(jax.random.key(0), 100).")
         shape = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
         if any(size < 0 for size in shape):
             raise ValueError(f"shape must not be negative, got {shape}.")
-        (*batch, d), call, count = self.center.shape, self._call(), math.prod(shape)
+        (*batch, d), count = self.center.shape, math.prod(shape)
+        limits.check_shape((count, d), "The sample", square=False)
         # The first of many draws are the same as a few alone, but not so for a batch.
-        size = shared_size(count, _seconds(d), 256) if call.local and count and not batch else count
-        points = call.run(geometry.sample, (size,), *self._arrays(call), key, light=True)
-        points = on_host(points)[..., :count, :] if call.local else points
-        return self._answer(call, points.reshape(*batch, *shape, d))
+        if count and not batch and runtime.is_local(self.center, self.factor, key):
+            count = padding.shared_size(count, d, _EFFORT)
+        returns = _ANSWER._replace(axis=len(batch), shape=shape)
+        return _answer(geometry.sample, Static(count), *self._given(), key, returns=returns)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
@@ -203,34 +220,22 @@ class Ellipsoid(Record):
         if not isinstance(other, Ellipsoid):
             raise TypeError(f"other must be an Ellipsoid, got {type(other).__name__}.")
         arguments.check_pair(self.center.shape, other.center.shape)
-        call = Call([self.factor, other.factor], others=[self.center, other.center], fewest=0)
-        found = call.run(function, (), *self._arrays(call), *other._arrays(call), light=True)
-        return self._answer(call, found)
+        return _answer(function, *self._given(Digits.KEPT), *other._given(Digits.KEPT))
 
-    def _call(self, *others: Any) -> Call:
-        return Call([self.factor], others=others, fewest=0)
-
-    def _arrays(self, call: Call) -> tuple[Any, Any]:
-        rounded = isinstance(self.factor, np.ndarray) and self.factor.itemsize > call.dtype.itemsize
-        if rounded and narrow_ellipsoid(on_host(self.center), on_host(self.factor), 0) is None:
-            warnings.warn(_NEEDS_DOUBLE, RuntimeWarning, stacklevel=4)
-        return call.array(self.center), call.array(self.factor)
-
-    def _answer(self, call: Call, x: Any) -> Any:
-        """An ellipsoid that needs float64 with x64 off answers in NumPy, where it can stay so."""
-        return np.array(on_host(x))[()] if call.narrows else call.place(x)
+    def _given(self, center: Digits = Digits.FREE, *others: Any) -> tuple[Given, Given]:
+        double = isinstance(self.factor, np.ndarray) and self.factor.itemsize > 4
+        rounded = double and not (runtime.setting("enable_x64") or runtime.is_local(*others))
+        if rounded and narrowing.narrow_ellipsoid(self, 0) is None:
+            warn(_NEEDS_DOUBLE)
+        return Given(self.center, center), Given(self.factor, Digits.SET)
 
     def _of_factor(self, function: Callable[..., Any]) -> Any:
-        call = self._call()
-        found = call.run(function, (), call.array(self.factor), light=True)
-        return jax.tree.map(lambda x: self._answer(call, x), found)
+        return _answer(function, Given(self.factor, Digits.SET))
 
     def _mapped(self, function: Callable[..., Any], *args: Any) -> Self:
-        call = self._call(*args)
-        image = call.run(function, (), *self._arrays(call), *map(call.array, args), light=True)
-        return self.tree_unflatten(
-            None, _stored(call, image[0], image[1], self.factor.dtype.itemsize < 8)
-        )
+        returns = Field(functools.partial(_narrow, rounded=self.factor.dtype.itemsize < 8))
+        given = *self._given(Digits.FREE, *args), *(x if x is None else Given(x) for x in args)
+        return self._unchecked(*run(function, *given, returns=returns, light=True))
 
     def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
         points, (*batch, d) = real_array(points, name), self.center.shape
@@ -240,11 +245,15 @@ class Ellipsoid(Record):
         if len(shape) <= len(batch) or shape[-1] != d or not matched:
             expected = ", ".join(map(str, [*batch, "...", d]))
             raise ValueError(f"{name} must have shape ({expected}), got {shape}.")
-        listed = reshaped(points, (*leading, math.prod(own), d))
-        call = Call([self.factor], _seconds(self.center.size), rows=listed, axis=len(batch))
-        values = call.run(function, (), *self._arrays(call), call.rows(listed), light=True)
-        each = values.shape[len(batch) + 1 :]
-        return self._answer(call, reshaped(call.cut(values, len(batch)), (*batch, *own, *each)))
+        if runtime.is_plain(points):  # a trace may leave their number symbolic
+            limits.check_shape((math.prod(own), d), name, square=False)
+        listed = Given(
+            padding.reshape(points, (*leading, math.prod(own), d)), Digits.FREE, len(batch)
+        )
+        returns = _ANSWER._replace(axis=len(batch), shape=own)
+        effort = _EFFORT * math.prod(batch)
+        given = *self._given(Digits.FREE, points), listed
+        return _answer(function, *given, returns=returns, effort=effort)
 
     def __repr__(self) -> str:
         if getattr(self.center, "ndim", 1) > 1:
@@ -261,28 +270,34 @@ class Ellipsoid(Record):
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> Self:
         """The pytree protocol. It skips the checks, since JAX may pass leaves of any type."""
-        ellipsoid = object.__new__(cls)
-        ellipsoid.__post_init__()
-        vars(ellipsoid).update(zip(("center", "factor"), leaves, strict=True))
-        return ellipsoid
+        return cls._unchecked(*leaves)
 
 
-def _seconds(coordinates: int) -> Callable[[int], float]:
-    """Roughly how long a number of points takes, against centres with so many coordinates."""
-    return lambda count: 4e-9 * count * coordinates
+def _answer(
+    function: Callable[..., Any], *args: Any, returns: Field = _ANSWER, effort: float = 1
+) -> Any:
+    found = run(function, *args, returns=returns, effort=effort, light=True)
+    return jax.tree.map(lambda x: x[()] if isinstance(x, np.ndarray) else x, found)
 
 
-def _stored(call: Call, center: Any, factor: Any, rounded: bool) -> tuple[Any, Any]:
-    """JAX arrays, or NumPy's float64 where JAX would round away what sets the ellipsoid.
+def _copies(*arrays: Any) -> tuple[Any, ...]:
+    """An ellipsoid owns its arrays, and JAX would share the memory of the caller's."""
+    copy = (
+        functools.partial(jax.device_put, may_alias=False)
+        if runtime.is_plain(*arrays)
+        else lambda x: x
+    )
+    return tuple(np.array(x) if isinstance(x, np.ndarray) else copy(x) for x in arrays)
+
+
+def _narrow(pair: tuple[Any, Any], *_: Any, rounded: bool = False) -> tuple[Any, ...] | None:
+    """The centre and the factor in float32, unless that would round away what sets the ellipsoid.
 
     A factor that was `rounded` to float32 before has no digits to lose, however thin it is.
     """
-    if call.narrows:
-        center, factor = np.array(on_host(center)), np.array(on_host(factor))
-        extent = np.abs(factor).max(-1)
-        near = not ((np.abs(center) > _NEAR * extent) & (extent > 0)).any()
-        settled = near and (rounded or is_single(factor))
-        if not settled and narrow_ellipsoid(center, factor, 0) is None:
-            return center, factor
-        center, factor = (converted(x, call.result_dtype) for x in (center, factor))
-    return call.place(center), call.place(factor)
+    center, factor = pair
+    extent = np.abs(factor).max(-1)
+    near = not ((np.abs(center) > _NEAR * extent) & (extent > 0)).any()
+    if (near and (rounded or is_single(factor))) or narrowing.narrow_ellipsoid(pair, 0):
+        return convert(center, SINGLE), convert(factor, SINGLE)
+    return None

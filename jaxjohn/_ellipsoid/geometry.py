@@ -16,33 +16,27 @@ from jaxjohn._kernels import lapack
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
-from jaxjohn._kernels.portable import cond, fori_loop, portable
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, regular_inverse, row_scale
-from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import flat_tolerance
 from jaxjohn._kernels.staging import is_lean
+from jaxjohn._kernels.tracing import cond, for_any_trace, fori_loop
 
 # Each step of the iteration for `inflated` at least halves the error of a logarithm.
 _INFLATION_STEPS = 48
 
 
-@on_any_mesh
-@portable
 def quadratic_form(factor: Array) -> Array:
     factor, sound = stand_in(factor, 2)
     inverse = pseudoinverse(factor)
     return where_sound(sound, matmul(inverse.mT, inverse))
 
 
-@on_any_mesh
-@portable
 def log_volume(factor: Array) -> Array:
     d, (factor, sound) = factor.shape[-1], stand_in(factor, 2)
     unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
     return where_sound(sound, unit_ball + _log_determinant(factor))
 
 
-@portable
 def volume(factor: Array) -> Array:
     logarithm = log_volume(factor)
     sound = ~jnp.isnan(logarithm)
@@ -50,7 +44,7 @@ def volume(factor: Array) -> Array:
 
 
 @jax.custom_jvp
-@portable
+@for_any_trace
 def _log_determinant(factor: Array) -> Array:
     # QR, because jnp.linalg.slogdet expands a 3 x 3 determinant, which cancels if it is thin.
     triangle = lapack.triangle_of_qr(factor / (scale := row_scale(factor)))
@@ -59,7 +53,7 @@ def _log_determinant(factor: Array) -> Array:
 
 
 @_log_determinant.defjvp
-@portable
+@for_any_trace
 def _log_determinant_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """`tr(F^+ dF)`. If the ellipsoid is flat, that is the derivative within its own hull."""
     (factor,), scale = primals, row_scale(*primals)
@@ -71,16 +65,12 @@ def _log_determinant_rule(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return value, (inverse.mT * tangents[0]).sum((-2, -1))
 
 
-@on_any_mesh
-@portable
 def principal_axes(factor: Array) -> tuple[Array, Array]:
     factor, sound = stand_in(factor, 2)
     lengths, directions = singular_pairs(factor)
     return where_sound(sound, lengths), where_sound(sound, directions)
 
 
-@on_any_mesh
-@portable
 def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
     center, factor, sound = sound_ellipsoid(center, factor)
     points, sound = stand_in(points, 1, sound[..., None])
@@ -114,8 +104,6 @@ def contains(center: Array, factor: Array, points: Array) -> Array:
     return squared_mahalanobis(center, factor, points) <= 1
 
 
-@on_any_mesh
-@portable
 def support(center: Array, factor: Array, directions: Array) -> Array:
     """`v'c + |F'v|`."""
     center, factor, sound = sound_ellipsoid(center, factor)
@@ -124,8 +112,6 @@ def support(center: Array, factor: Array, directions: Array) -> Array:
     return where_sound(sound, matmul(directions, center[..., None])[..., 0] + radius)
 
 
-@on_any_mesh
-@portable
 def bounds(center: Array, factor: Array) -> tuple[Array, Array]:
     """`c` less and plus the norms of the factor's rows."""
     center, factor, sound = sound_ellipsoid(center, factor)
@@ -133,8 +119,6 @@ def bounds(center: Array, factor: Array) -> tuple[Array, Array]:
     return where_sound(sound, center - radii), where_sound(sound, center + radii)
 
 
-@on_any_mesh
-@portable
 def scaled(center: Array, factor: Array, ratio: Array) -> tuple[Array, Array]:
     center, factor, sound = _spread(center, factor, ratio)
     ratio = jnp.where(sound, ratio, 1)[..., None, None]
@@ -149,8 +133,6 @@ def _spread(center: Array, factor: Array, size: Array) -> tuple[Array, Array, Ar
     return center, factor, sound & (size >= 0) & (size < jnp.inf)
 
 
-@on_any_mesh
-@portable
 def from_matrix(center: Array, matrix: Array) -> tuple[Array, Array]:
     """`F' M F = I`. It is NaN unless `M` is definite."""
     root = jnp.vectorize(inverse_cholesky, signature="(d,d)->(d,d)")
@@ -159,8 +141,6 @@ def from_matrix(center: Array, matrix: Array) -> tuple[Array, Array]:
     return where_sound(sound, center), where_sound(sound, root(matrix))
 
 
-@on_any_mesh
-@portable
 def from_covariance(center: Array, covariance: Array, radius: Array) -> tuple[Array, Array]:
     """`F F' = radius^2 S`. It is NaN unless `S` is semidefinite."""
     root = jnp.vectorize(covariance_root, signature="(d,d)->(d,d)")
@@ -168,8 +148,6 @@ def from_covariance(center: Array, covariance: Array, radius: Array) -> tuple[Ar
     return scaled(where_sound(sound, center), root(stand_in(covariance, 2, sound)[0]), radius)
 
 
-@on_any_mesh
-@portable
 def affine_image(
     center: Array, factor: Array, matrix: Array, shift: Array | None
 ) -> tuple[Array, Array]:
@@ -190,8 +168,6 @@ def affine_image(
     )
 
 
-@on_any_mesh
-@portable
 def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]:
     """For any `g > 0`, the shape `(1 + r / g) (F F' + g r I)` holds all points within `r`.
 
@@ -217,8 +193,6 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     )
 
 
-@on_any_mesh
-@portable
 def polar(center: Array, factor: Array) -> tuple[Array, Array]:
     """With `z = F^+ c` and `v = F' y`, the polar is the ellipsoid `z'v + |v| <= 1`."""
     center, factor, sound = sound_ellipsoid(center, factor)
@@ -231,8 +205,6 @@ def polar(center: Array, factor: Array) -> tuple[Array, Array]:
     return where_sound(sound, (-pull / root**2)[..., 0]), where_sound(sound, factor)
 
 
-@on_any_mesh
-@portable
 def sample(count: int, center: Array, factor: Array, key: Array) -> Array:
     """Uniform in the ball of the factor's row space, so that a flat ellipsoid is covered evenly."""
     center, factor, sound = sound_ellipsoid(center, factor)

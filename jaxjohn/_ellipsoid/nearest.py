@@ -17,8 +17,7 @@ from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import portable, while_loop
-from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.tracing import for_any_trace, while_loop
 
 _MOST_STEPS = 100
 
@@ -29,8 +28,6 @@ class _Foot(NamedTuple):
     t: Array
 
 
-@on_any_mesh
-@portable
 def project(center: Array, factor: Array, points: Array) -> Array:
     """A point on the boundary is moved inside by a few roundoffs, so that `contains` agrees."""
     center, factor, sound = sound_ellipsoid(center, factor)
@@ -45,8 +42,6 @@ def project(center: Array, factor: Array, points: Array) -> Array:
     return where_sound(sound, jnp.where(inside, points, reached))
 
 
-@on_any_mesh
-@portable
 def distance(center: Array, factor: Array, points: Array) -> Array:
     center, factor, sound = sound_ellipsoid(center, factor)
     points, sound = stand_in(points, 1, sound[..., None])
@@ -72,7 +67,7 @@ def _axes(factor: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.custom_jvp
-@portable
+@for_any_trace
 def _foot(factor: Array, offsets: Array) -> _Foot:
     """Newton's method on `1 / |u(t)| = 1` rises to the root (More and Sorensen, 1983)."""
     left, s, right = _axes(factor)
@@ -97,7 +92,7 @@ def _foot(factor: Array, offsets: Array) -> _Foot:
 
 
 @_foot.defjvp
-@portable
+@for_any_trace
 def _foot_rule(primals: Any, tangents: Any) -> tuple[_Foot, _Foot]:
     """With `g = dr - dF u`: `(F'F + t) du = F'g + dF'e - dt u`, `u'du = 0` and `de = g - F du`.
 

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjohn._core.margins import MATRIX_NOISE
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal, matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
 from jaxjohn._kernels.rows import all_finite
+from jaxjohn._kernels.tracing import for_any_trace
 
 
 def root_rows(matrix: Array) -> Array:
@@ -22,13 +23,13 @@ def root_rows(matrix: Array) -> Array:
     sound = all_finite(scaled)
     values, vectors = lapack.eigh(jnp.where(sound, scaled, 0))
     noise = 8 * roundoff(matrix) * values[-1]
-    sound &= values[0] >= -(2**-10) * values[-1]
+    sound &= values[0] >= -MATRIX_NOISE * values[-1]
     roots = jnp.sqrt(jnp.where(values > noise, values, 0))
     return jnp.where(sound, (vectors * roots).T * jnp.where(sizes > 0, scale, 0), jnp.nan)
 
 
 @jax.custom_jvp
-@portable
+@for_any_trace
 def square_factor(wide: Array) -> Array:
     """The lower triangular `L` with `L L' = wide wide'` and no negative diagonal entry."""
     upper = lapack.triangle_of_qr(wide.mT)
@@ -36,7 +37,7 @@ def square_factor(wide: Array) -> Array:
 
 
 @square_factor.defjvp
-@portable
+@for_any_trace
 def _square_factor_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """`G = dB B' L^+'` moves the ellipsoid rightly at any rank. A rotation keeps `L` triangular."""
     lower = square_factor(*primals)
@@ -46,14 +47,14 @@ def _square_factor_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-@portable
+@for_any_trace
 def covariance_root(matrix: Array) -> Array:
     """The same `L` with `L L' = matrix`. A flat one ends in columns of zeros."""
     return square_factor(root_rows(matrix)[::-1].T)
 
 
 @covariance_root.defjvp
-@portable
+@for_any_trace
 def _covariance_root_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """`G = (I - L L^+ / 2) dS L^+'` has `G L' + L G' = dS` for any change that keeps the rank."""
     lower = covariance_root(*primals)

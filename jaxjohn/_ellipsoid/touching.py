@@ -18,9 +18,8 @@ from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, where_sound
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import fori_loop, portable
-from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import flat_tolerance
+from jaxjohn._kernels.tracing import fori_loop
 
 _HALVINGS = 44
 
@@ -39,8 +38,6 @@ class _Pencil(NamedTuple):
         return jnp.where(both, (1 + 1 / p) * self.first + (1 + p) * self.second, 1)
 
 
-@on_any_mesh
-@portable
 def touching_scale(center: Array, factor: Array, other_center: Array, other_factor: Array) -> Array:
     """Infinite for flat ellipsoids that no growth brings together."""
     *ones, sound = sound_ellipsoid(*_together(center, factor, other_center))

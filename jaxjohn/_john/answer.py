@@ -12,14 +12,15 @@ from jaxjohn._core.loop import Outcome
 from jaxjohn._core.margins import allowance, margin_of, with_margin
 from jaxjohn._core.method import Certificate, Method
 from jaxjohn._core.status import Status
+from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.driver import drive
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite, gram, spread_like, written_out
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.staging import rarely
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import unscaled
 
@@ -44,6 +45,10 @@ class Answer(NamedTuple):
     whitener: Array
     radius: Array  # by how much `outer` has been enlarged
 
+    def ellipsoids(self) -> list[Ellipsoid]:
+        """The inscribed one and the enclosing one."""
+        return [Ellipsoid._unchecked(self.origin, x) for x in (self.inner, self.outer)]
+
 
 def batched_answer(
     method: Method, A: Rows, seed: Array, eps: Array, weights: Array | None
@@ -54,7 +59,7 @@ def batched_answer(
     return batched(functools.partial(answer, method=method), group)(A, seed, eps, weights)
 
 
-@portable
+@for_any_trace
 def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: Method) -> Answer:
     """Solve one problem."""
     return finish(A, *drive(A, seed, eps, method, weights), eps)

@@ -4,66 +4,48 @@ It is built from the support's rows alone, so nothing is unrolled.
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.hessian import solve_hessian
-from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
-from jaxjohn._core.method import Method
+from jaxjohn._core.implicit import Conditions, Optimum, Polish, constant, stationary, with_model
+from jaxjohn._core.method import Settings
 from jaxjohn._john.answer import Answer, batched_answer
-from jaxjohn._john.support import (
-    Polish,
-    Support,
-    find_support,
-    is_polished,
-    polished,
-)
+from jaxjohn._john.support import Support, find_support, is_polished, polished
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import batch_max, branch
+from jaxjohn._kernels.control import batch_max, rare_cond
 from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, matmul
-from jaxjohn._kernels.portable import cond, portable
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
 from jaxjohn._kernels.rows import gram, spread_like, take
 from jaxjohn._kernels.shards import alike, on_any_mesh
+from jaxjohn._kernels.tracing import cond, for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 
 _SHORT_WEIGHTING = 127
 
 
-class _Smooth(NamedTuple):
-    """The fields of an `Answer` that have derivatives."""
-
-    Q: Array
-    weights: Array
-    inner: Array
-    outer: Array
-
-
-def differentiable_answer(
-    method: Method, polish: Polish, A: Rows, key: Array | None, eps: Array, weights: Array | None
-) -> Answer:
+def differentiable_answer(A: Rows, weights: Array | None, settings: Settings) -> Answer:
     """The driver's answer, which JAX can differentiate in `A` to any order."""
-    answer = batched_answer(method, *constant((A, selection.seed_from(key), eps, weights)))
-    values = _Smooth(answer.Q, answer.weights, answer.inner, answer.outer)
-    smooth = with_model(functools.partial(_polished_model, polish), A, values, answer)
-    return answer._replace(**smooth._asdict())
+    seed = selection.seed_from(settings.key)
+    answer = batched_answer(settings.method, *constant((A, seed, settings.eps, weights)))
+    model = functools.partial(_polished_model, settings.polish)
+    return with_model(model, A, answer, "Q weights inner outer")
 
 
-def _polished_model(polish: Polish, A: Rows, answer: Answer) -> _Smooth:
+def _polished_model(polish: Polish, A: Rows, answer: Answer) -> dict:
     return _model(is_polished(A, polish), A, answer, *_polished(constant(A), answer, polish))
 
 
-_polished = jax.jit(portable(polished), static_argnums=2)
+_polished = jax.jit(for_any_trace(polished), static_argnums=2)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @on_any_mesh
-@portable
-def _model(moved: bool, A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> _Smooth:
+@for_any_trace
+def _model(moved: bool, A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> dict:
     """The optimum as a smooth function of `A`, for as long as the support stays the same.
 
     `moved` says that a polish has changed the weights since the answer.
@@ -74,11 +56,11 @@ def _model(moved: bool, A: Rows, answer: Answer, weighting: Weighting, gap: Arra
     # This mask also stops NaN from a failed problem on its way back to the input.
     rows = jnp.where(weighting.weights[:, None] > 0, take(A, weighting.indices), 0)
 
-    def on_first(count: int, rows: Array) -> _Smooth:
+    def on_first(count: int, rows: Array) -> dict:
         fixed, held = lax.stop_gradient(rows[:count]), weighting.weights[:count]
         support = find_support(fixed, held, answer.whitener, moved)
         part = _local_model(rows[:count], support, answer, gap, isinstance(A, Cloud))
-        return part._replace(weights=jnp.pad(part.weights, (0, length - count)))
+        return part | {"weights": jnp.pad(part["weights"], (0, length - count))}
 
     if length <= _SHORT_WEIGHTING:
         smooth = on_first(length, rows)
@@ -88,11 +70,11 @@ def _model(moved: bool, A: Rows, answer: Answer, weighting: Weighting, gap: Arra
         full = batch_max((weighting.weights[length // 4 :] > 0).any())
         whole = jax.checkpoint(functools.partial(on_first, length))
         smooth = cond(full, lambda: whole(rows), lambda: on_first(length // 4, rows))
-    weights = Weighting(weighting.indices, smooth.weights).dense(len(A))
-    return smooth._replace(weights=spread_like(weights, A))
+    weights = Weighting(weighting.indices, smooth["weights"]).dense(len(A))
+    return smooth | {"weights": spread_like(weights, A)}
 
 
-def _local_model(rows: Array, support: Support, answer: Answer, gap: Array, cloud: bool) -> _Smooth:
+def _local_model(rows: Array, support: Support, answer: Answer, gap: Array, cloud: bool) -> dict:
     """The factors are Cholesky factors in the support's basis, so they stay triangular.
 
     With `U` the whitener of the whitened rows, `Q = L L'` for `L = A' W white U`, at any rank. The
@@ -116,8 +98,8 @@ def _local_model(rows: Array, support: Support, answer: Answer, gap: Array, clou
         """The row space moves too, and the inner ellipsoid must stay in it."""
         return pseudoinverse(square(root)).T / answer.radius
 
-    inscribed = inner if cloud else branch((answer.rank < d) & support.active.any(), flat, solid)
-    return _Smooth(gram(rows, weights), weights, inscribed, outer)
+    inscribed = inner if cloud else rare_cond((answer.rank < d) & support.active.any(), flat, solid)
+    return {"Q": gram(rows, weights), "weights": weights, "inner": inscribed, "outer": outer}
 
 
 def _scores(white: Array, weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -9,7 +9,7 @@ from jaxjohn._core import loop
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Certificate, Method, Problem
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import batched_like, update_if
+from jaxjohn._kernels.control import batched_like, rare_update
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.rows import all_finite, written_out
 from jaxjohn._kernels.span import FEW_ROWS, Span, find_span, own_columns
@@ -37,7 +37,7 @@ def drive(
         latest, scores = certify(problem, proposal[0], eps)
         suspect = ~jnp.isfinite(latest.gap) & finite
         clean = (
-            finite if checked else update_if(suspect, lambda _: all_finite(problem.rows), finite)
+            finite if checked else rare_update(suspect, lambda _: all_finite(problem.rows), finite)
         )
         return loop.Judgement(latest, scores, ~_weighs_padding(latest.weighting, scores), clean)
 

@@ -1,41 +1,29 @@
 """The smallest ellipsoid around a cloud of points."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxjohn._core.call import Call
-from jaxjohn._core.method import Method
-from jaxjohn._core.status import (
-    Certified,
-    Status,
-    describe,
-    verdict,
-    warn_unless_converged,
-    with_padding,
-)
+from jaxjohn._calls import Certified, Options, arguments, field, narrowing, result_class, run
+from jaxjohn._core.method import Method, Settings
+from jaxjohn._core.status import Status, verdict
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
-from jaxjohn._john import inputs
 from jaxjohn._john.answer import Answer
 from jaxjohn._john.derivative import differentiable_answer
-from jaxjohn._john.results import delivered, solved
-from jaxjohn._john.support import Polish, polish_for
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.staging import rarely
+from jaxjohn._working_set.method import or_default
 
-_SAMPLE = 32
+ORIGIN_SAMPLE = 32
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@result_class
 class EnclosingSolution(Certified):
     """The result of `enclosing_ellipsoid`. Under `vmap` every field gains the batch axes.
 
@@ -48,17 +36,14 @@ class EnclosingSolution(Certified):
         status: a `Status` value.
     """
 
-    _messages: ClassVar[dict[Status, str]] = with_padding("pass `mask=np.isfinite(points).all(1)`")
+    _arguments = "eps mask method initial_weights"
 
-    ellipsoid: Ellipsoid
-    weights: Array
-    gap: Array
-    rank: Array
+    ellipsoid: Ellipsoid = field(narrowing.around)
+    weights: Array = field(axis=0)
+    gap: Array = field(narrowing.gap)
+    rank: Array = field(shown=True, rank=True)
     steps: Array
     status: Array
-
-    def __repr__(self) -> str:
-        return describe(self, rank=self.rank)
 
 
 def enclosing_ellipsoid(
@@ -93,46 +78,26 @@ def enclosing_ellipsoid(
     >>> result.ellipsoid.center.round(3).tolist(), (32 * result.weights).round(1).tolist()
     ([0.5, 0.5], [9.0, 4.0, 9.0, 10.0])
     """
-    points, method = inputs.matrix(points, "points"), inputs.method(method)
-    mask = None if mask is None else inputs.mask(mask, points)
-    center = None if center is None else inputs.point(center, points, "center")
-    if initial_weights is not None:
-        initial_weights = inputs.row_values(initial_weights, points, "initial_weights")
-    inputs.warn_if_transposed(points)
-    width = points.shape[1] + (center is None)
-    call = Call([points], inputs.seconds(method, width, eps), others=[center])
-    method, key, eps = inputs.settings(method, key, eps, call, width)
-    if mask is None and call.pads:
-        mask = np.ones(call.n, bool)
-    data = call.rows(points, name="points"), call.array(center), call.rows(mask, False)
-    args = *data, key, call.eps(eps), call.rows(initial_weights)
-    result = solved(call, enclose, (method, polish_for(method, eps)), *args, progress=progress)
-    result = delivered(call, result, eps)
-    warn_unless_converged(result)
-    return result
+    rows = arguments.cloud(points)
+    others = arguments.center(center, rows), arguments.mask(mask, rows)
+    start = arguments.initial_weights(initial_weights, rows)
+    options = Options(or_default(method), key, eps, lifted=center is None)
+    return run(enclose, rows, *others, start, options, progress=progress)
 
 
-@portable
 def enclose(
-    method: Method,
-    polish: Polish,
-    points: Array,
-    center: Array | None,
-    mask: Array | None,
-    key: Array | None,
-    eps: Array,
-    weights: Array | None,
+    points: Array, center: Array | None, mask: Array | None, start: Array | None, settings: Settings
 ) -> EnclosingSolution:
-    if weights is not None and mask is not None:
-        weights = jnp.where(mask, weights, 0)
+    if start is not None and mask is not None:
+        start = jnp.where(mask, start, 0)
     if center is None:
         cloud = Cloud(points, origin_of(lax.stop_gradient(points), mask), mask, lifted=True)
         # Unlifting multiplies the gap by (rank + 1) / rank, and the rank may be 1.
-        answer = differentiable_answer(method, polish, cloud, key, eps / 2, weights)
-        result = unlifted(answer, cloud.origin)
+        settings = dataclasses.replace(settings, eps=settings.eps / 2)
+        result = unlifted(differentiable_answer(cloud, start, settings), cloud.origin)
     else:
         cloud = Cloud(points, center, mask, lifted=False)
-        result = centred(differentiable_answer(method, polish, cloud, key, eps, weights), cloud)
+        result = centred(differentiable_answer(cloud, start, settings), cloud)
     return result if mask is None else _unless_empty(result, ~rarely(~mask.any()))
 
 
@@ -141,7 +106,7 @@ def origin_of(points: Array, mask: Array | None) -> Array:
     """A point's coordinates in the columns that lie far from zero, where subtracting is exact."""
     n = len(points)
     first = take(points, jnp.int32(0) if mask is None else lax.argmax(mask, 0, jnp.int32))
-    picked = selection.sample(n, min(n, _SAMPLE), jnp.uint32(0))
+    picked = selection.sample(n, min(n, ORIGIN_SAMPLE), jnp.uint32(0))
     offsets = take(Cloud(points, first, mask, lifted=False), picked)
     return jnp.where(jnp.abs(offsets).max(0) < jnp.abs(first) / 2, first, 0)
 
@@ -158,7 +123,7 @@ def unlifted(answer: Answer, origin: Array) -> EnclosingSolution:
     center = origin + outer[1:, 0] / corner + answer.origin[1:]
     factor = outer[1:, 1:] * lax.stop_gradient(jnp.sqrt(1 - corner**-2)) + answer.origin[1:]
     size, dimension = (jnp.maximum(x, 1).astype(origin.dtype) for x in (answer.rank, rank))
-    ellipsoid = Ellipsoid.tree_unflatten(None, (center, factor))
+    ellipsoid = Ellipsoid._unchecked(center, factor)
     gap = answer.gap * size / dimension
     return EnclosingSolution(
         ellipsoid, answer.weights / size, gap, rank, answer.steps, answer.status
@@ -173,7 +138,7 @@ def centred(answer: Answer, cloud: Cloud) -> EnclosingSolution:
     all_at_center = (answer.rank == 0) & jnp.isfinite(answer.gap)
     weights = jnp.where(all_at_center, even, answer.weights / size)
     center = jnp.where(jnp.isnan(answer.origin), jnp.nan, cloud.origin)
-    ellipsoid = Ellipsoid.tree_unflatten(None, (center, answer.outer))
+    ellipsoid = Ellipsoid._unchecked(center, answer.outer)
     return EnclosingSolution(
         ellipsoid, weights, answer.gap, answer.rank, answer.steps, answer.status
     )

@@ -1,23 +1,17 @@
 """The John ellipsoid of a centrally symmetric polytope."""
 
-import dataclasses
 from typing import Any
 
-import jax
 from jax import Array
 
-from jaxjohn._core.call import Call
-from jaxjohn._core.method import Method
-from jaxjohn._core.status import Certified, describe, warn_unless_converged
+from jaxjohn._calls import Certified, Options, arguments, field, narrowing, result_class, run
+from jaxjohn._core.method import Method, Settings
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
-from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
-from jaxjohn._john.results import delivered, solved
-from jaxjohn._john.support import Polish, polish_for
+from jaxjohn._working_set.method import or_default
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@result_class
 class Solution(Certified):
     """The result of `solve`. Under `vmap` every field gains the batch axes.
 
@@ -32,17 +26,16 @@ class Solution(Certified):
         status: a `Status` value.
     """
 
-    Q: Array
-    weights: Array
-    inscribed: Ellipsoid
-    enclosing: Ellipsoid
-    gap: Array
-    rank: Array
+    _arguments = "A eps method initial_weights"
+
+    Q: Array = field(narrowing.gram)
+    weights: Array = field(axis=0)
+    inscribed: Ellipsoid = field(narrowing.inside_slabs)
+    enclosing: Ellipsoid = field(narrowing.around)
+    gap: Array = field(narrowing.gap)
+    rank: Array = field(shown=True, rank=True)
     steps: Array
     status: Array
-
-    def __repr__(self) -> str:
-        return describe(self, rank=self.rank)
 
 
 def solve(
@@ -81,29 +74,12 @@ def solve(
 
     Reference: M. J. Todd, Minimum-Volume Ellipsoids: Theory and Algorithms, SIAM, 2016.
     """
-    A, method = inputs.matrix(A, "A"), inputs.method(method)
-    if initial_weights is not None:
-        initial_weights = inputs.row_values(initial_weights, A, "initial_weights")
-    call = Call([A], inputs.seconds(method, A.shape[1], eps))
-    method, key, eps = inputs.settings(method, key, eps, call, A.shape[1])
-    args = call.rows(A, name="A"), key, call.eps(eps), call.rows(initial_weights)
-    result = solved(call, _solve, (method, polish_for(method, eps)), *args, progress=progress)
-    solution = delivered(call, result, eps)
-    warn_unless_converged(solution)
-    return solution
+    rows = arguments.matrix(A, "A")
+    start = arguments.initial_weights(initial_weights, rows)
+    return run(_solve, rows, start, Options(or_default(method), key, eps), progress=progress)
 
 
-def _solve(
-    method: Method, polish: Polish, A: Array, key: Array | None, eps: Array, weights: Array | None
-) -> Solution:
-    answer = differentiable_answer(method, polish, A, key, eps, weights)
-    return Solution(
-        Q=answer.Q,
-        weights=answer.weights,
-        inscribed=Ellipsoid.tree_unflatten(None, (answer.origin, answer.inner)),
-        enclosing=Ellipsoid.tree_unflatten(None, (answer.origin, answer.outer)),
-        gap=answer.gap,
-        rank=answer.rank,
-        steps=answer.steps,
-        status=answer.status,
-    )
+def _solve(A: Array, weights: Array | None, settings: Settings) -> Solution:
+    x = differentiable_answer(A, weights, settings)
+    inscribed, enclosing = x.ellipsoids()
+    return Solution(x.Q, x.weights, inscribed, enclosing, x.gap, x.rank, x.steps, x.status)

@@ -1,37 +1,29 @@
 """Find the rows that hold the optimum, accurately enough to differentiate."""
 
-import enum
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._core.batching import batched
-from jaxjohn._core.method import Method, Problem
-from jaxjohn._core.programs import is_plain
+from jaxjohn._core.implicit import Polish, constant, with_model
+from jaxjohn._core.method import Problem, Settings
 from jaxjohn._john.answer import Answer, batched_answer
+from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.shards import on_any_mesh, on_every_device
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
-from jaxjohn._working_set.active_set import NEAR, SHARP
+from jaxjohn._working_set.active_set import NEARLY_SOLVED_GAP, SUPPORT_GAP
 from jaxjohn._working_set.method import WorkingSet
 from jaxjohn._working_set.pool import sharpened
 from jaxjohn._working_set.sizes import ends_sharply
-
-
-class Polish(enum.Enum):
-    """Which rows to solve again before differentiating."""
-
-    NONE = enum.auto()
-    WORKING_SET = enum.auto()  # near the optimum, no row outside the last one is likely to matter
-    ALL = enum.auto()
 
 
 class Support(NamedTuple):
@@ -42,18 +34,25 @@ class Support(NamedTuple):
     active: Array
 
 
-def polish_for(method: Method, eps: Array) -> Polish:
-    """Decided before tracing where possible, since each solver compiles for seconds."""
-    if is_plain():  # nothing will be differentiated, and one program then serves every eps
-        return Polish.NONE
-    if not isinstance(method, WorkingSet) or isinstance(eps, jax.core.Tracer) or eps > 1.01 * NEAR:
-        return Polish.ALL
-    return Polish.NONE if eps <= SHARP else Polish.WORKING_SET
+def differentiable_newton(
+    solver: Callable[..., Any], model: Callable[..., Any], names: str, data: Any, settings: Settings
+) -> Any:
+    """`solver(*data, seed, eps)` with the derivatives of a `model`, as for `with_model`.
 
+    Newton's method ends sharply on its working set, so only a loose answer is solved again.
+    """
 
-def polish_eps(polish: Polish, dtype: jnp.dtype) -> float | None:
-    """For Newton's method, which ends sharply on its working set: the gap to solve again to."""
-    return None if polish is not Polish.ALL else SHARP if dtype == jnp.float64 else NEAR
+    def solve(data: Any, key: Array | None, eps: Any) -> Any:
+        return batched(solver)(*constant((*data, selection.seed_from(key), eps)))
+
+    def polished_model(data: Any, answer: Any) -> Any:
+        if settings.polish is Polish.ALL:
+            dtype = settings.eps.dtype
+            gap = SUPPORT_GAP if dtype == jnp.float64 else NEARLY_SOLVED_GAP
+            answer = solve(data, None, dtype.type(gap))
+        return model(data, answer)
+
+    return with_model(polished_model, data, solve(data, settings.key, settings.eps), names)
 
 
 def is_polished(A: Rows, polish: Polish) -> bool:
@@ -63,7 +62,7 @@ def is_polished(A: Rows, polish: Polish) -> bool:
 def polished(A: Rows, answer: Answer, polish: Polish) -> tuple[Weighting, Array]:
     """A weighting near `answer` whose gap is small enough to tell the support, and that gap."""
     weighting, gap = answer.weighting, answer.gap
-    eps = jnp.asarray(max(SHARP / 100, 16 * roundoff(A) * math.sqrt(min(A.shape))), A.dtype)
+    eps = jnp.asarray(max(SUPPORT_GAP / 100, 16 * roundoff(A) * math.sqrt(min(A.shape))), A.dtype)
     if polish is Polish.ALL:
         again = batched_answer(WorkingSet(), A, jnp.uint32(0), eps, answer.weights)
         weighting, gap = again.weighting, again.gap
@@ -87,7 +86,7 @@ def find_support(rows: Array, weights: Array, whitener: Array, rough: bool) -> S
     return Support(jnp.where(sound, weights, 0), jnp.where(sound, basis, 0), active & sound)
 
 
-@portable
+@for_any_trace
 def _solve_again(rows: Array, start: Weighting, whitener: Array, target: Array) -> Weighting:
     """The answer's own rows, as one pool. Whitened, they need no span and no certificate."""
     white = jnp.where((start.weights > 0).any(), matmul(rows, whitener), 0)

@@ -1,4 +1,8 @@
-"""Control flow that stays cheap under `vmap`, where a `lax.cond` always runs both branches."""
+"""Control flow that stays cheap under `vmap`, where a `lax.cond` always runs both branches.
+
+`batch_cond` skips a branch that no problem of a batch needs. `rare_cond` also leaves it out of a
+lean program, and `rare_update` is its short form.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxjohn._kernels.portable import Tree, cond
 from jaxjohn._kernels.staging import is_lean, lean_cond, rarely
+from jaxjohn._kernels.tracing import Tree, cond
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
@@ -62,7 +66,7 @@ def _batched_like_rule(size: int, batched: Any, reference: Array, tree: Any) -> 
     return jax.tree.map(spread, tree, batched[1]), jax.tree.map(lambda _: True, tree)
 
 
-def either(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def batch_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """`lax.cond`, except that a batch skips `if_true` when no problem needs it."""
     if isinstance(condition, np.bool_):
         return if_true() if condition else if_false()
@@ -73,22 +77,14 @@ def either(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[],
     )
 
 
-def one_of(
-    condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree], like: Tree
-) -> Tree:
-    """`either` for two costly routes: it traces each only once. Their results are `like` this."""
-    first = either(condition, if_true, lambda: like)
-    return either(~condition, if_false, lambda: first)
-
-
-def branch(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
-    """`either`, where ordinary input never needs `rare`. A lean program leaves it out."""
+def rare_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+    """`batch_cond`, where ordinary input never needs `rare`. A lean program leaves it out."""
     if is_lean():
         rarely(condition)
         return usual()
-    return either(condition, rare, usual)
+    return batch_cond(condition, rare, usual)
 
 
-def update_if(condition: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
+def rare_update(condition: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`update(value)` in the rare case that `condition` holds, and `value` elsewhere."""
-    return branch(condition, lambda: update(value), lambda: value)
+    return rare_cond(condition, lambda: update(value), lambda: value)

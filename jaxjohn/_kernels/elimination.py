@@ -1,4 +1,4 @@
-"""The upper triangular `U` with `U' M U = I`, by Gaussian elimination in plain array code.
+"""The upper triangular `U` with `U' M U = I`, by Gaussian elimination in blocks.
 
 The row operations that make `M` triangular would turn `I` into `U'`. They are recorded in the
 entries that they have cleared, so one matrix holds both.
@@ -9,23 +9,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels.portable import fori_loop
-
-
-def by_rows(matrix: Array) -> Array:
-    index, identity = lax.iota(jnp.int32, len(matrix)), jnp.eye(len(matrix), dtype=matrix.dtype)
-
-    def eliminate(j: Array, work: Array) -> Array:
-        row, below, pivotal = cut(work, j, 0), index[:, None] > j, index == j
-        multipliers = jnp.where(below, row.T / cut(row, j, 1), 0)
-        return jnp.where(below & pivotal, 0, work) - multipliers * jnp.where(pivotal, 1, row)
-
-    work = fori_loop(jnp.int32(0), len(matrix) - 1, eliminate, matrix)
-    return jnp.where(index[:, None] < index, work.T, identity) / jnp.sqrt((work * identity).sum(0))
+from jaxjohn._kernels.tracing import fori_loop
 
 
 def by_blocks(of_block: Callable[[Array], Array], widest: int, matrix: Array) -> Array:
-    """The same with whole blocks as pivots, whose `U` is `of_block`."""
+    """The pivots are blocks of at most `widest` rows, whose own `U` is `of_block`."""
     size, count = len(matrix), -(-len(matrix) // widest)
     width = -(-size // count)
     index = lax.iota(jnp.int32, count * width)

@@ -10,13 +10,11 @@ from jax import Array, lax
 
 from jaxjohn._kernels import elimination, lapack
 from jaxjohn._kernels.elimination import cut
-from jaxjohn._kernels.portable import fori_loop, portable
-from jaxjohn._kernels.staging import is_fused
+from jaxjohn._kernels.tracing import for_any_trace, fori_loop
 
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
 TINY = 4
 _LARGEST_ELIMINATION = 11
-_LARGEST_UNROLLED = 5000  # multiplications
 # A larger right-hand side wakes OpenBLAS's threads, which then spin against XLA's own and can
 # double the time of a solve. From the second size on, its Cholesky wakes them anyway.
 _SERIAL_ENTRIES = 1023
@@ -26,22 +24,7 @@ _LARGEST_SERIAL = 1024  # beyond this, a factorisation outlasts the spinning
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. Left alone, GPUs would round the operands to TF32 and TPUs to bfloat16."""
-    if is_fused() and a.ndim == b.ndim == 2 and a.size * b.shape[1] > _LARGEST_UNROLLED:
-        return _by_outer_products(a.T, b)
     return jnp.matmul(a, b, precision="highest")
-
-
-def _by_outer_products(left: Array, right: Array) -> Array:
-    """`left' @ right`, four terms at a time. XLA would unroll it whole, or not vectorise it."""
-
-    def add(total: Array, start: Any, count: int) -> Array:
-        return sum(
-            (cut(left, start + k, 0).T * cut(right, start + k, 0) for k in range(count)), total
-        )
-
-    fours, rest = divmod(len(right), 4)
-    first = add(jnp.zeros((left.shape[1], right.shape[1]), right.dtype), 4 * fours, rest)
-    return fori_loop(jnp.int32(0), fours, lambda i, total: add(total, 4 * i, 4), first)
 
 
 def small_matmul(a: Array, b: Array) -> Array:
@@ -64,8 +47,6 @@ def diagonal_matrix(values: Array) -> Array:
 @jax.custom_jvp
 def inverse_cholesky(matrix: Array) -> Array:
     """The upper triangular `U` with `U' matrix U = I`; not finite if `matrix` is not definite."""
-    if is_fused():
-        return elimination.by_rows(matrix)
     return _invert_lower(lapack.cholesky(matrix))
 
 
@@ -78,13 +59,13 @@ def serial_inverse_cholesky(matrix: Array) -> Array:
 
 
 @jax.custom_jvp
-@portable
+@for_any_trace
 def inverse_cholesky_at_identity(matrix: Array) -> Array:
     """The same where `matrix` is known to be `I`, so that only derivatives need computing."""
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
-@portable
+@for_any_trace
 def _cholesky_rule(function: Any, primals: tuple[Array], tangents: tuple[Array]) -> Any:
     """`dU = -U T`, where the upper triangular `T` has `T + T' = U' dM U`."""
     upper = function(*primals)
@@ -104,7 +85,7 @@ def invert_upper(matrix: Array) -> Array:
 
 
 @invert_upper.defjvp
-@portable
+@for_any_trace
 def _invert_upper_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = invert_upper(*primals)
     return result, -small_matmul(result, small_matmul(tangents[0].T, result))
@@ -113,7 +94,7 @@ def _invert_upper_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 def solve_definite(matrix: Array, right: Array) -> Array:
     """`matrix^-1 @ right` for a positive definite `matrix`."""
     size = len(matrix)
-    if size > _LARGEST_ELIMINATION and not is_fused():
+    if size > _LARGEST_ELIMINATION:
         divide = divider(matrix)
         return divide(divide(right), True)
     index = lax.iota(jnp.int32, size)[:, None]
@@ -129,7 +110,7 @@ def solve_definite(matrix: Array, right: Array) -> Array:
 
 def divider(matrix: Array, serial: bool = False) -> Callable[..., Array]:
     """`(right, transposed=False) -> L^-1 @ right`, or the same with `L'`, for `L L' = matrix`."""
-    if is_fused() or (serial and len(matrix) <= _LARGEST_SERIAL):
+    if serial and len(matrix) <= _LARGEST_SERIAL:
         upper = serial_inverse_cholesky(matrix)
         return lambda right, transposed=False: (
             matmul(upper, right) if transposed else matmul(right.T, upper).T

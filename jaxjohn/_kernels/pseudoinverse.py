@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import invert_upper, matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.staging import is_lean, rarely
+from jaxjohn._kernels.tracing import for_any_trace
 
 
 def row_scale(factor: Array) -> Array:
@@ -36,7 +36,7 @@ def pseudoinverse(factor: Array) -> Array:
 
 
 @jax.custom_jvp
-@portable
+@for_any_trace
 def _with_complement(factor: Array) -> tuple[Array, Array]:
     """`F^+` and the projector `I - F F^+`, whose small entries a subtraction would lose."""
     scale, d = row_scale(factor), factor.shape[-1]
@@ -70,7 +70,7 @@ def _graded_basis(columns: Array, units: Array) -> Array:
 
 
 @_with_complement.defjvp
-@portable
+@for_any_trace
 def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """The derivative at constant rank (Golub and Pereyra), finite where an SVD's is not."""
     (factor,), (change,) = primals, tangents
@@ -84,7 +84,7 @@ def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 
 @jax.custom_jvp
-@portable
+@for_any_trace
 def regular_inverse(factor: Array) -> Array:
     """The inverse of a factor that is known not to be flat, at a fraction of the cost."""
     basis, triangle = lapack.qr(factor)
@@ -92,7 +92,7 @@ def regular_inverse(factor: Array) -> Array:
 
 
 @regular_inverse.defjvp
-@portable
+@for_any_trace
 def _regular_inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = regular_inverse(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))

@@ -9,12 +9,11 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.shards import alike, shard_count
-from jaxjohn._kernels.staging import fused, is_tiny
+from jaxjohn._kernels.tracing import fori_loop
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
-_NARROW, _NARROW_FUSED = 6, 10
+_NARROW = 6
 _VECTOR = 16
 _BLOCK_ENTRIES = 2**15
 
@@ -55,9 +54,9 @@ def row_scores(rows: Rows, transform: Array) -> Array:
         origin, transform = lax.optimization_barrier((rows.origin, transform))
         rows = dataclasses.replace(rows, origin=origin)
     if width <= _NARROW:
-        return _written_out_scores(written_out(rows), transform)
-    if is_tiny() and max(width, outputs) <= _NARROW_FUSED:
-        return fused(lambda: _written_out_scores(written_out(rows), transform))
+        A = written_out(rows)
+        terms = (sum(A[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
+        return jnp.asarray(sum(jnp.square(term) for term in terms))
     if outputs < _VECTOR * 4:  # whole vectors are faster, even with zeros in them
         transform = jnp.pad(transform, ((0, 0), (0, -outputs % _VECTOR)))
     if not isinstance(rows, Cloud):
@@ -65,12 +64,6 @@ def row_scores(rows: Rows, transform: Array) -> Array:
     image = matmul(rows.points - rows.origin, transform[rows.lifted :])
     squares = jnp.square(image + transform[0] if rows.lifted else image).sum(1)
     return squares if rows.mask is None else jnp.where(rows.mask, squares, 0)
-
-
-def _written_out_scores(rows: Array, transform: Array) -> Array:
-    width, outputs = transform.shape
-    terms = (sum(rows[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
-    return jnp.asarray(sum(jnp.square(term) for term in terms))
 
 
 def block_size(n: int, d: int) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jaxjohn._kernels.portable import Function
+from jaxjohn._kernels.tracing import Function
 
 _NO_MESH = AbstractMesh((), ())
 

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxjohn._kernels import selection, staging
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import batched_like, branch, update_if
+from jaxjohn._kernels.control import batched_like, rare_cond, rare_update
 from jaxjohn._kernels.floats import column_scale, power_of_two, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
-from jaxjohn._kernels.portable import while_loop
 from jaxjohn._kernels.rows import accumulate, all_finite, gram, row_scores, take, written_out
+from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.whitening import inflation
 
 # With no more rows than this, all are examined at once and none is sampled.
@@ -53,7 +53,7 @@ def find_span(A: Rows, seed: Array) -> Span:
     full = Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
     doubtful = ~_clearly_independent(A, anchors)
     if not sampled or staging.is_lean():
-        return update_if(doubtful, lambda _: _eliminate(A, anchors)[0], full)
+        return rare_update(doubtful, lambda _: _eliminate(A, anchors)[0], full)
     return _search(A, full, doubtful)
 
 
@@ -69,7 +69,7 @@ def independent_columns(A: Array, seed: Array) -> Array:
         return searched()
     # A sample of sparse rows seldom has full rank, and reading these all costs less than a search.
     doubtful = ~_clearly_independent(A, lax.iota(jnp.int32, n))
-    return branch(doubtful, searched, lambda: jnp.ones(d, bool))
+    return rare_cond(doubtful, searched, lambda: jnp.ones(d, bool))
 
 
 def own_columns(A: Rows, span: Span) -> Rows:
@@ -183,7 +183,7 @@ def _eliminate(A: Rows, indices: Array) -> tuple[Span, Array]:
 
     empty = jnp.zeros((k, d), rows.dtype)
     start = _Elimination(rows / scale, empty, slots, jnp.full_like(slots, -1), jnp.int32(0))
-    end = staging.watched_loop(unfinished, pivot, batched_like(rows, start))
+    end = staging.staged_loop(unfinished, pivot, batched_like(rows, start))
     columns = slots if k == d else jnp.maximum(end.pivot_columns, 0)
     # Noise would tie unrelated columns together, and their units could magnify it without limit.
     kept = jnp.abs(end.expansion) > tolerance / d

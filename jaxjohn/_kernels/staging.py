@@ -1,9 +1,11 @@
-"""Three ways to trace a solver that only a plain call can use, since all need the host.
+"""Two ways to trace a solver that only a plain call can use, since both need the host.
 
 A lean program leaves out every route that ordinary input does not take, and returns one flag that
 says whether this input asked for any. A watched program asks the host, before each step of a long
-loop, whether to go on. A tiny lean program makes one kernel of each inner loop, and the host steps
-in if XLA refuses. Under a caller's own trace none of this applies.
+loop, whether to go on. Under a caller's own trace neither applies.
+
+JAX's caches know nothing of the two variables below. So no code that reads them may be reached
+through a `jax.jit` of its own while they are set.
 """
 
 import functools
@@ -14,16 +16,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxjohn._kernels.portable import Tree, cond, holding, while_loop
+from jaxjohn._kernels.tracing import Tree, cond, holding, while_loop
 
 # While a lean program is traced: the conditions that it has assumed false in the current scope.
 _assumed: ContextVar[list[Any] | None] = ContextVar("assumed", default=None)
 # While a watched one is: the host's `(unfinished, *report) -> whether to go on`.
 _poll: ContextVar[Callable[..., np.bool_] | None] = ContextVar("poll", default=None)
-# While a tiny one is: whether the current code is inside a `fused` call.
-_fusing: ContextVar[bool | None] = ContextVar("fusing", default=None)
 
 
 def lean(function: Callable[..., Tree], *args: Any) -> tuple[Tree, Array]:
@@ -35,58 +35,9 @@ def lean(function: Callable[..., Tree], *args: Any) -> tuple[Tree, Array]:
 
 
 def watched(poll: Callable[..., np.bool_], function: Callable[..., Tree], *args: Any) -> Tree:
-    """`function(*args)`, with every `watched_loop` in it reporting to `poll`."""
+    """`function(*args)`, with every `staged_loop` in it reporting to `poll`."""
     with holding(_poll, poll):
         return function(*args)
-
-
-def tiny(function: Callable[..., Tree], *args: Any) -> Tree:
-    """`function(*args)`, where `fused` takes effect."""
-    with holding(_fusing, False):
-        return function(*args)
-
-
-def is_tiny() -> bool:
-    return _fusing.get() is not None and is_lean()
-
-
-def fused(function: Callable[[], Tree], suitable: bool = True) -> Tree:
-    """`function()`, which may not sort or scatter. A tiny program runs it as one kernel.
-
-    On such arrays, starting a kernel costs XLA several times what the kernel then computes.
-    """
-    if not (suitable and is_tiny() and not is_fused()):
-        return function()
-    from jax.experimental.xla_metadata import set_xla_metadata  # a later JAX may not have it
-
-    inner: list[Any] = []
-    with holding(_fusing, True), holding(_assumed, inner):
-        traced, shapes = jax.make_jaxpr(lambda: (function(), inner), return_shape=True)()
-    # XLA aborts if such a call has an unused parameter. So no operand is a constant, which it would
-    # move inside, and all are returned.
-    operands = lax.optimization_barrier(traced.consts)
-    call = jax.jit(lambda operands: (jax.core.eval_jaxpr(traced.jaxpr, operands), operands))
-    outputs = set_xla_metadata(call(operands), xla_cpu_small_call="true", inlineable="false")
-    leaves, _ = lax.optimization_barrier(outputs)
-    result, conditions = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-    for condition in conditions:
-        rarely(condition)
-    return result
-
-
-def is_fused() -> bool:
-    """Whether the current code becomes part of one kernel, which cannot call LAPACK."""
-    return bool(_fusing.get())
-
-
-def on_this_thread(function: Callable[..., tuple[Tree, Array]], *args: Any) -> tuple[Tree, Array]:
-    """The same lean program, which JAX then runs without a handover to another thread.
-
-    It does so for any program with a host callback, and this one is never called.
-    """
-    result, void = function(*args)
-    never, answer = lax.optimization_barrier(jnp.array(False)), jax.ShapeDtypeStruct((), bool)
-    return result, cond(never, lambda: jax.pure_callback(np.bool_, answer), lambda: void)
 
 
 def complete(function: Callable[..., Tree], *args: Any) -> Tree:
@@ -118,39 +69,26 @@ def lean_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[
     return result
 
 
-def watched_loop(
+def staged_loop(
     unfinished: Callable[[Tree], Array],
     advance: Callable[[Tree], Tree],
     start: Tree,
     report: Callable[[Tree], tuple[Array, ...]] = lambda _: (),
 ) -> Tree:
-    """`lax.while_loop`, for a loop that may take long. Its body may not call `rarely`."""
-    poll = _poll.get()
-    if poll is None:
-        return while_loop(unfinished, advance, start)
+    """`lax.while_loop` for a loop that may take long, or whose body may call `rarely`.
 
-    def allowed(state: Tree) -> Array:
+    It ends as soon as a lean result is void, or the host of a watched program says so.
+    """
+    conditions, poll = _assumed.get(), _poll.get()
+
+    def allowed(pair: tuple[Tree, Any]) -> Array:
+        wanted = unfinished(pair[0]) if conditions is None else unfinished(pair[0]) & ~pair[1]
         answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(poll, answer, unfinished(state), *report(state))
+        return jax.pure_callback(poll, answer, wanted, *report(pair[0])) if poll else wanted
 
-    return while_loop(allowed, advance, start)
-
-
-def outer_loop(
-    unfinished: Callable[[Tree], Array],
-    advance: Callable[[Tree], Tree],
-    start: Tree,
-    report: Callable[[Tree], tuple[Array, ...]] = lambda _: (),
-) -> Tree:
-    """The same for a body that may call `rarely`. It ends as soon as its result is void."""
-    conditions = _assumed.get()
     if conditions is None:
-        return watched_loop(unfinished, advance, start, report)
-    end, void = watched_loop(
-        lambda pair: unfinished(pair[0]) & ~pair[1],
-        lambda pair: lean(advance, pair[0]),
-        (start, functools.reduce(jnp.logical_or, conditions, jnp.array(False))),
-        lambda pair: report(pair[0]),
-    )
+        return while_loop(allowed, lambda pair: (advance(pair[0]), None), (start, None))[0]
+    void = functools.reduce(jnp.logical_or, conditions, jnp.array(False))
+    end, void = while_loop(allowed, lambda pair: lean(advance, pair[0]), (start, void))
     conditions[:] = [void]
     return end

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
-from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.rows import accumulate, block_size, part, stretch, take
 from jaxjohn._kernels.shards import shard_count
+from jaxjohn._kernels.tracing import fori_loop
 
 
 class Weighting(NamedTuple):

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import batched_like, update_if
+from jaxjohn._kernels.control import batched_like, rare_update
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
-from jaxjohn._kernels.portable import while_loop
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.staging import is_lean, rarely
+from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.weightings import Weighting, fold
 
 _MOST_REFINEMENTS = 8
@@ -124,10 +124,10 @@ def straighten(whitening: Whitening, rows: Array) -> Array:
     scaled, coarse = rows / whitening.scale, whitening.coarse
     if coarse is None:
         return scaled
-    return update_if(whitening.refined, lambda x: accurate_matmul(x, coarse), scaled)
+    return rare_update(whitening.refined, lambda x: accurate_matmul(x, coarse), scaled)
 
 
-def whitened(whitening: Whitening, active: Array, rows: Array) -> Array:
+def apply_whitening(whitening: Whitening, active: Array, rows: Array) -> Array:
     """The rows in the whitening's coordinates."""
     return matmul(straighten(whitening, rows), jnp.where(active, whitening.fine, 0))
 

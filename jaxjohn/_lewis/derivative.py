@@ -10,23 +10,21 @@ from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
 from jaxjohn._kernels.floats import power_of_two
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._lewis.iteration import Lewis, lewis, log_weights, normalised_weights
 
 
 def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
-    answer = batched(lewis)(*constant((A, p, eps)))
-    weights = with_model(lambda A, context: _model(A, *context), A, answer.weights, (p, answer))
-    return answer._replace(weights=weights)
+    return with_model(_model, A, batched(lewis)(*constant((A, p, eps))), "weights")
 
 
 @jax.jit
 @on_any_mesh
-@portable
-def _model(A: Array, p: Array, answer: Lewis) -> Array:
-    found = jnp.isfinite(answer.gap)
+@for_any_trace
+def _model(A: Array, answer: Lewis) -> dict[str, Array]:
+    found, p = jnp.isfinite(answer.gap), answer.p
     basis = jnp.where(found, answer.basis, 0)
     rows, d = matmul(jnp.where(found, A, 0), basis), basis.shape[1]
     # The floor keeps the tangent of a zero row, which is divided by its size, in range.
@@ -37,7 +35,7 @@ def _model(A: Array, p: Array, answer: Lewis) -> Array:
     # Outside the rows' span nothing depends on the inverse, so all its entries may count as free.
     start, gap = jnp.eye(d, dtype=A.dtype).ravel(), jnp.where(found, answer.gap, 0)
     inverse = stationary(_BALANCE, rows, Optimum(start, jnp.ones(d * d, bool), gap, context))
-    return _weights(rows, _symmetric(inverse, d), context)[0]
+    return {"weights": _weights(rows, _symmetric(inverse, d), context)[0]}
 
 
 def _symmetric(entries: Array, d: int) -> Array:

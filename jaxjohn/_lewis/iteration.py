@@ -17,11 +17,11 @@ from jaxjohn._kernels import lapack
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite, gram, map_blocks, row_scores, written_out
 from jaxjohn._kernels.span import find_span, own_columns
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import dense_weighting
-from jaxjohn._kernels.whitening import transform, whiten, whitened
+from jaxjohn._kernels.whitening import apply_whitening, transform, whiten
 
 _MOST_STEPS = 5000
 _PATIENCE = 30
@@ -32,6 +32,7 @@ class Lewis(NamedTuple):
     weights: Array
     gap: Array  # a bound on the relative error of the defining equation, on every row
     basis: Array  # (d, k); whitens the rows, up to a factor that could overflow for a small p
+    p: Array
 
 
 class _Iterate(NamedTuple):
@@ -61,13 +62,13 @@ class _Search(NamedTuple):
     ceiling: Array
 
 
-@portable
+@for_any_trace
 def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     """The weights are NaN if `A` is not finite."""
     span = find_span(A, jnp.uint32(0))
     rows, active = written_out(own_columns(A, span)), span.active
     whitening = whiten(rows, dense_weighting(jnp.ones_like(rows[:, 0])), active, 1e-3)
-    rows = map_blocks(lambda block: whitened(whitening, active, block), rows)
+    rows = map_blocks(lambda block: apply_whitening(whitening, active, block), rows)
     sizes = power_of_two(jnp.abs(rows).max(1))  # taken out, so that no square underflows
     rows, finite = rows / sizes[:, None], all_finite(A)
 
@@ -96,7 +97,7 @@ def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     basis = basis.at[span.columns].add(
         jnp.where(active, matmul(transform(whitening, active), whitener), 0)
     )
-    return Lewis(jnp.where(gap < jnp.inf, weights, jnp.nan), gap, basis)
+    return Lewis(jnp.where(gap < jnp.inf, weights, jnp.nan), gap, basis, p)
 
 
 def log_weights(log_sizes: Array, squares: Array, p: Array) -> Array:

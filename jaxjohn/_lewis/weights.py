@@ -1,25 +1,45 @@
 """Lewis weights, from leverage scores at p = 2 to John's weights at infinity."""
 
 import math
-import warnings
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import on_host, real_array
-from jaxjohn._core.call import Call
-from jaxjohn._core.method import pass_seconds
-from jaxjohn._core.narrowing import shows
-from jaxjohn._john import inputs
-from jaxjohn._john.solve import solve
+from jaxjohn._calls import (
+    Certified,
+    Options,
+    arguments,
+    field,
+    narrowing,
+    result_class,
+    run,
+)
+from jaxjohn._calls.runtime import is_traced
+from jaxjohn._core.method import Settings
+from jaxjohn._core.status import Status, verdict
+from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._kernels.floats import roundoff
 from jaxjohn._lewis.derivative import differentiable_lewis
+from jaxjohn._working_set.method import DEFAULT_METHOD
 from jaxjohn.paper._leverage import leverage_scores
 
 # An array has no status, so weights that miss their equation by more than this are withheld.
 _USELESS = 0.01
+_EFFORT = 15  # each step reads the rows
+
+
+@result_class
+class _Weights(Certified):
+    _messages: ClassVar[dict[Status, str]] = {
+        Status.STALLED: "The Lewis weights hold only to that. Use a larger eps, or float64.",
+        Status.NONFINITE: "The Lewis weights hold only to that. Is A finite?",
+    }
+
+    weights: Array = field(axis=0)
+    gap: Array = field(narrowing.gap)
+    rank: Array = field(rank=True)
+    status: Array
 
 
 def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Array:
@@ -40,43 +60,32 @@ def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Arra
 
     Reference: M. B. Cohen and R. Peng, l_p Row Sampling by Lewis Weights, STOC 2015.
     """
-    A, p = inputs.matrix(A, "A"), _exponent(p)
-    call = Call([A], lambda n: 30 * (1e-4 + pass_seconds(n, A.shape[1])))
-    tolerance = inputs.tolerance(eps, call)
-    if p == 2:
-        return leverage_scores(A)
-    if p == math.inf:
-        solution = solve(A, eps=tolerance)
-        return _unless_useless(solution.weights, solution.gap, tolerance)
-    if eps is None:
-        rounding = 8 * float(np.finfo(call.dtype).eps) * p * p
-        tolerance = call.dtype.type(min(max(float(tolerance), rounding), _USELESS))
-    args = call.rows(A, name="A"), call.dtype.type(p), call.eps(tolerance)
-    weights, gap = call.run(_lewis, (), *args)
-    if not call.plain:
-        return weights
-    if not (gap := on_host(gap)) <= tolerance:
-        cause = "Use a larger eps, or float64." if gap < math.inf else "Is A finite?"
-        message = f"jaxjohn: the Lewis weights hold only to {gap:.1e}. {cause}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return call.deliver(call.cut(weights), double=not shows(tolerance))
-
-
-def _lewis(A: Array, p: Array, eps: Array) -> tuple[Array, Array]:
-    weights, gap, _ = differentiable_lewis(A, p, eps)
-    return _unless_useless(weights, gap, eps), gap
-
-
-def _exponent(p: Any) -> float:
-    if isinstance(p, jax.core.Tracer):
+    rows = arguments.matrix(A, "A")
+    p = arguments.scalar(p, "p", "a positive number or infinity", lambda x: x > 0)
+    if is_traced(p):
         raise TypeError("p must be a concrete number, because it decides the method.")
-    value = real_array(p, "p")
-    if value.shape or value.dtype == bool or not value > 0:
-        raise ValueError(f"p must be a positive number or infinity, got {p}.")
-    return float(value)
+    if p == 2:
+        arguments.tolerance(1 if eps is None else eps)
+        return leverage_scores(rows.value)
+    options = Options(DEFAULT_METHOD, None, eps)
+    if p == math.inf:
+        return run(_john, rows, options).weights
+    exponent, roundoffs = map(arguments.number, (p, 16 * p * p if eps is None else 0))
+    return run(_lewis, rows, exponent, roundoffs, options, effort=_EFFORT).weights
 
 
-def _unless_useless(weights: Any, gap: Any, eps: Any) -> Any:
-    if isinstance(gap, jax.core.Tracer):
-        return jnp.where(gap <= jnp.maximum(eps, _USELESS), weights, jnp.nan)
-    return weights if on_host(gap) <= max(eps, _USELESS) else weights * np.nan
+def _john(A: Array, settings: Settings) -> _Weights:
+    answer = differentiable_answer(A, None, settings)
+    return _unless_useless(answer.weights, answer.gap, answer.rank, settings.eps)
+
+
+def _lewis(A: Array, p: Array, roundoffs: Array, settings: Settings) -> _Weights:
+    eps = jnp.maximum(settings.eps, jnp.minimum(roundoffs * roundoff(A), _USELESS))
+    weights, gap, basis, _ = differentiable_lewis(A, p, eps)
+    return _unless_useless(weights, gap, basis.any(0).sum(), eps)
+
+
+def _unless_useless(weights: Array, gap: Array, rank: Array, eps: Array) -> _Weights:
+    status = verdict(0, (~(gap <= eps), Status.STALLED), (~(gap < jnp.inf), Status.NONFINITE))
+    weights = jnp.where(gap <= jnp.maximum(eps, _USELESS), weights, jnp.nan)
+    return _Weights(weights, gap, rank, status)

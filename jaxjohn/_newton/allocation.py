@@ -15,7 +15,7 @@ from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._newton.criteria import Experiment
-from jaxjohn._newton.primal_dual import SHARP, Point, Route, System, follow
+from jaxjohn._newton.primal_dual import SUPPORT_ERROR, Point, Route, System, follow
 from jaxjohn._newton.systems import (
     Equations,
     Hessian,
@@ -139,7 +139,7 @@ def _equations(experiment: Experiment, barrier: Array) -> Equations:
 def _snapped(result: _Result, cap: Array | None, tolerance: Array) -> Array:
     """The weights with those that tend to a bound put on it, if the others can make up for it."""
     weights, leverages, low, high = result
-    doubt = jnp.where(tolerance <= SHARP, 1, 0.1)
+    doubt = jnp.where(tolerance <= SUPPORT_ERROR, 1, 0.1)
 
     def spare(room: Array, pressure: Array) -> Array:
         """Moving a weight shifts the scores by this share, which must not undo the solve."""

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels import staging
-from jaxjohn._kernels.control import choose, either
+from jaxjohn._kernels.control import batch_cond, choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import cond, fori_loop
+from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn._newton.systems import Equations, Solver, iterated
 
 # Below this error, `y` and `z` tell the rows that hold the optimum from the others.
-SHARP = 1e-5
+SUPPORT_ERROR = 1e-5
 _MOST_STEPS = 80
 _PATIENCE = 4
 
@@ -65,14 +65,14 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
         exact = old.exact
         if system.stiff:
             exact |= jnp.isnan(point.y.sum()) | (old.steps > _MOST_STEPS // 2)
-            point = either(exact, lambda: stepped(system.exact), lambda: point)
+            point = batch_cond(exact, lambda: stepped(system.exact), lambda: point)
         data, point, result, duality, misfit = system.assess(old.data, point)
         # Rounding puts no floor under `y * z`. Pressing it lower shows which rows are in use.
         error = duality**0.7 + misfit
         best, least = choose(error < old.error, (result, error), (old.best, old.error))
         stuck = ~(error < 0.9 * old.error) & ~(error > 10 * unit**0.5)
         if system.stiff and point.y.dtype != jnp.float32:  # closer ties than float32 tells apart
-            exact |= (error > old.error / 2) & (error < SHARP)
+            exact |= (error > old.error / 2) & (error < SUPPORT_ERROR)
         idle = jnp.where(stuck, old.idle + 1, 0)
         return _State(data, point, best, least, idle, old.steps + 1, exact)
 
@@ -83,12 +83,12 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.assess, data, start)[2])
     zero, infinity = jnp.int32(0), jnp.array(jnp.inf, start.y.dtype)
     first = _State(data, start, blank, infinity, zero, zero, jnp.array(False))
-    return staging.outer_loop(unfinished, advance, first).best
+    return staging.staged_loop(unfinished, advance, first).best
 
 
 def round_tolerance(excess: Array, target: Array, settled: Array | bool) -> Array:
     """Loose while the working set is still changing, and sharp for what may be the last."""
-    final = jnp.minimum(target / 8, SHARP)
+    final = jnp.minimum(target / 8, SUPPORT_ERROR)
     return jnp.where(settled, final, jnp.maximum(0.03 * excess, final))
 
 

@@ -8,7 +8,7 @@ no large factorisation.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +16,13 @@ from jax import Array
 
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.krylov import least_residual
 from jaxjohn._kernels.linalg import diagonal_matrix, divider, matmul, serial_inverse_cholesky
 from jaxjohn._kernels.rows import accumulate, take
-from jaxjohn._newton.krylov import least_residual
 
 # The residual that a step may leave, next to its effect on the scores.
 _FORCING = 0.02
+_KRYLOV_STEPS = 24
 _FEWEST_STIFF = 120  # LAPACK factors this many on one thread
 # With more rows for each column, a few products with the rows cost less than writing out `H`.
 _TALL = 12
@@ -57,7 +58,8 @@ class Equations(NamedTuple):
     barrier: Array
     border: Array
     shift: float
-    features: Callable[[], Array]  # rows with d(d+1)/2 entries, whose Gram matrix is `H`
+    # For `by_features`: makes rows with d(d+1)/2 entries, whose Gram matrix is `H`.
+    features: Any = None
 
 
 def pair_features(blocks: Array, values: Array) -> Array:
@@ -153,7 +155,10 @@ def iterated(equations: Equations, stiff: int) -> Solver:
     def solver(r: Array, g: Array) -> tuple[Array, Array]:
         r = take(r, order) * scale
         effect = jnp.sqrt(matmul(stiffness, r * r) + matmul(g, g))
-        v = least_residual(multiply, precondition, jnp.concatenate([r, g]), _FORCING * effect)
+        right = jnp.concatenate([r, g])
+        tolerance = jnp.maximum(_FORCING * effect, 16 * roundoff(r) * jnp.linalg.norm(right))
+        v, left = least_residual(multiply, right, tolerance, _KRYLOV_STEPS, precondition)
+        v = jnp.where(jnp.linalg.norm(left) <= tolerance, v, jnp.nan)
         return accumulate(size, order, v[:size] * scale), v[size:]
 
     return solver

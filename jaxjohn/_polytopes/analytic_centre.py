@@ -16,7 +16,7 @@ from jaxjohn._kernels import staging
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.whitening import regularise
-from jaxjohn._polytopes.halfspaces import FEW_COLUMNS, AffineMap, slack_error
+from jaxjohn._polytopes.halfspaces import AffineMap, slack_error
 
 _MOST_STEPS = 1000
 _TO_BOUNDARY = 0.95
@@ -82,10 +82,7 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
     start = _State(
         affine, slack, jnp.ones_like(b), shift, no, affine.center, jnp.int32(0), jnp.int32(RUNNING)
     )
-    end = staging.fused(
-        lambda: staging.watched_loop(lambda s: wanted & (s.status == RUNNING), advance, start),
-        len(active) <= FEW_COLUMNS,
-    )
+    end = staging.staged_loop(lambda s: wanted & (s.status == RUNNING), advance, start)
     return end.affine, jnp.where(end.status == Status.CONVERGED.value, RUNNING, end.status)
 
 

@@ -1,58 +1,34 @@
 """A model of the largest ellipsoid in a polytope, built from the constraints that touch it."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.batching import batched
-from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary, with_model
-from jaxjohn._kernels import selection
+from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary
+from jaxjohn._core.method import Settings
+from jaxjohn._john.support import differentiable_newton
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
 from jaxjohn._polytopes.driver import PolytopeAnswer, polytope_answer
 
 
-class _Smooth(NamedTuple):
-    center: Array
-    factor: Array
-    weights: Array
-
-
-def differentiable_polytope(
-    A: Array, b: Array, key: Array | None, eps: Array, max_steps: int, polish: float | None
-) -> PolytopeAnswer:
-    """The driver's answer. Its derivative is taken after solving to `polish`, if that is given."""
-    answer = _answer(max_steps, *constant((A, b, key, eps)))
-    values = _Smooth(answer.center, answer.factor, answer.weights)
-
-    def model(data: tuple[Array, Array], answer: PolytopeAnswer) -> _Smooth:
-        if polish:
-            answer = _answer(
-                max_steps, constant(data[0]), constant(data[1]), None, data[0].dtype.type(polish)
-            )
-        return _model(*data, answer)
-
-    return answer._replace(**with_model(model, (A, b), values, answer)._asdict())
-
-
-def _answer(max_steps: int, A: Array, b: Array, key: Array | None, eps: Array) -> PolytopeAnswer:
-    solve = batched(functools.partial(polytope_answer, max_steps=max_steps))
-    return solve(A, b, selection.seed_from(key), eps)
+def differentiable_polytope(A: Array, b: Array, settings: Settings) -> PolytopeAnswer:
+    solver = functools.partial(polytope_answer, max_steps=settings.method.max_steps)
+    return differentiable_newton(solver, _model, "center factor weights", (A, b), settings)
 
 
 @jax.jit
 @on_any_mesh
-@portable
-def _model(A: Array, b: Array, answer: PolytopeAnswer) -> _Smooth:
+@for_any_trace
+def _model(data: tuple[Array, Array], answer: PolytopeAnswer) -> dict[str, Array]:
     """The optimum in the answer's own coordinates, for as long as the same constraints touch."""
-    indices, held = answer.weighting
+    (A, b), (indices, held) = data, answer.weighting
     live, size = held > 0, len(held)
     active = jnp.broadcast_to(live.any(), answer.center.shape)
     # These masks also stop NaN from a failed problem or from padding on its way back to the input.
@@ -68,11 +44,11 @@ def _model(A: Array, b: Array, answer: PolytopeAnswer) -> _Smooth:
     gap = jnp.where(live.any(), answer.gap, 0)
     point = stationary(_TOUCHING, (rows, slack), Optimum(point, free, gap, active))
     y, move = point[:size], point[size:]
-    return _Smooth(
-        center + matmul(factor, matmul(basis, move)),
-        matmul(factor, whitener_of(rows, y, active)),
-        Weighting(indices, y * (slack - matmul(rows, move)) ** 2).dense(len(A)),
-    )
+    return {
+        "center": center + matmul(factor, matmul(basis, move)),
+        "factor": matmul(factor, whitener_of(rows, y, active)),
+        "weights": Weighting(indices, y * (slack - matmul(rows, move)) ** 2).dense(len(A)),
+    }
 
 
 def _gradient(data: tuple[Array, Array], point: Array, active: Array) -> tuple[Array, None]:

@@ -11,10 +11,10 @@ from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import extra_bits, power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite, gram, row_scores, safe_max, take
 from jaxjohn._kernels.span import independent_columns
-from jaxjohn._kernels.staging import is_tiny, rarely
+from jaxjohn._kernels.staging import rarely
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._polytopes.analytic_centre import find_interior
 from jaxjohn._polytopes.facets import PrimalDual, first_iterate, next_iterate
@@ -58,15 +58,13 @@ class _Rounded(NamedTuple):
     error: Array  # of the rows, relative to 1
 
 
-@portable
+@for_any_trace
 def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int) -> PolytopeAnswer:
     """Solve one problem."""
     polytope = halfspaces(A, b)
     base, status = _interior(polytope, seed)
     rounded = _rounded(polytope, base, eps, status == RUNNING)
     outcome = _optimise(rounded.rows, seed, eps, max_steps, status, rounded.error / 2)
-    if is_tiny():  # whose steps lose some digits, so the full program has the last word
-        rarely(outcome.status != Status.CONVERGED.value)
     return _answer(polytope, rounded, outcome, status == RUNNING, eps)
 
 

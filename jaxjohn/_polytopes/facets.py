@@ -8,17 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
-from jaxjohn._core.method import pass_seconds
-from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.parallel import is_copy
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._newton.primal_dual import SHARP, round_tolerance
-from jaxjohn._newton.systems import stiff_rows
+from jaxjohn._newton.primal_dual import SUPPORT_ERROR, round_tolerance
 from jaxjohn._polytopes.halfspaces import AffineMap
 from jaxjohn._polytopes.zhang_gao import fit_ellipsoid
-from jaxjohn._working_set.rounds import refilled
+from jaxjohn._working_set.rounds import refill
 from jaxjohn._working_set.sizes import newton_capacity
 
 
@@ -31,14 +28,6 @@ class PrimalDual(NamedTuple):
 
 def set_size(n: int, d: int) -> int:
     return newton_capacity(n, d, d * (d + 3) // 2)
-
-
-def seconds(n: int, d: int) -> float:
-    """Roughly how long a solve takes: some tens of passes, and as many Newton steps."""
-    size = set_size(n, d)
-    factored = stiff_rows(size, d) or size
-    steps = 60 * pass_seconds(size, d) + factored**2 * (6e-8 + 2e-10 * factored)
-    return 3e-4 + 30 * pass_seconds(n, d) + steps
 
 
 def first_iterate(rows: Array) -> PrimalDual:
@@ -66,8 +55,8 @@ def next_iterate(
         weighting = _uncrowded(rows, PrimalDual(affine, weighting), clearance, overreach, seed)
         # At first, every constraint within a tenth of the nearest counts as violated.
         scores = jnp.where(cold, 2.1, 2) - clearance
-        scores = jnp.where(_shadowed(rows, clearance), -jnp.inf, scores)
-        weighting, settled = refilled(weighting, scores, jnp.array(True), seed)
+        scores = jnp.where(is_copy(rows, clearance), -jnp.inf, scores)  # or they fill the set
+        weighting, settled = refill(weighting, scores, jnp.array(True), seed)
     tolerance = round_tolerance(overreach, target, settled)
     chosen = take(rows, weighting.indices)
     image, slack = matmul(chosen, affine.factor), 1 - matmul(chosen, affine.center)
@@ -77,30 +66,9 @@ def next_iterate(
         slack, held = jnp.pad(slack, (0, d + 1), constant_values=1), jnp.pad(held, (0, d + 1))
     start = _start(image, slack, held, overreach, cold)
     affine, weights, room = fit_ellipsoid(affine, *start, tolerance)
-    touching = weights > room * jnp.where(tolerance <= SHARP, 1, 0.3 * d / size)
+    touching = weights > room * jnp.where(tolerance <= SUPPORT_ERROR, 1, 0.3 * d / size)
     weights = jnp.where(touching[:size] & (chosen != 0).any(1), weights[:size], 0)
     return PrimalDual(affine, Weighting(weighting.indices, weights))
-
-
-def _shadowed(rows: Array, clearance: Array) -> Array:
-    """Whether a parallel constraint comes first. Copies would otherwise fill the working set.
-
-    Rows count as parallel if they agree in two rounded projections. A mistake costs only a round.
-    """
-    n, d = rows.shape
-    probes = (selection.noise(2 * d, jnp.uint32(0)) - 0.5).astype(rows.dtype).reshape(d, 2)
-    cosines = matmul(rows, probes) * lax.rsqrt(jnp.square(rows).sum(1, keepdims=True))
-    digits = jnp.round(cosines * 2**14).astype(jnp.int32)
-    keys, index = digits[:, 0] * 40_503 + digits[:, 1], lax.iota(jnp.int32, n)
-    size = 1 << n.bit_length()
-    slots = keys & (size - 1)
-    least = jnp.full(size, jnp.inf, rows.dtype).at[slots].min(clearance)
-    first = (
-        jnp.full(size, n - 1, jnp.int32)
-        .at[slots]
-        .min(jnp.where(clearance == least[slots], index, n))
-    )
-    return (first[slots] != index) & (keys[first[slots]] == keys)
 
 
 def _uncrowded(
@@ -108,16 +76,14 @@ def _uncrowded(
 ) -> Weighting:
     """The weighting with room for violators, which ties would otherwise leave none of."""
     indices, weights = iterate.weighting
-    keep = len(indices) * 3 // 4
 
-    def thinned(weights: Array) -> Array:
+    def members() -> tuple[Array, Array]:
         normals = matmul(take(rows, indices), iterate.affine.factor)
         distances = take(clearance, indices)
         offsets = jnp.linalg.norm(normals, axis=1) * distances / 2
-        planes = jnp.column_stack([jnp.where(weights > 0, offsets, 1), normals])
-        return make_room(planes, weights, 2 - distances, keep, overreach, seed)
+        return jnp.column_stack([jnp.where(weights > 0, offsets, 1), normals]), 2 - distances
 
-    return Weighting(indices, update_if((weights > 0).sum() > keep, thinned, weights))
+    return Weighting(indices, make_room(weights, len(indices) * 3 // 4, members, overreach, seed))
 
 
 def _fence(d: int) -> np.ndarray:

@@ -5,15 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._kernels.control import branch
+from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import accurate_matmul, column_scale, power_of_two, roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite, map_blocks
 
 # Roundings that a slack allows for: of the input, the centre, and the caller's own check.
 _ROUNDINGS = 4
-# Up to this width, a loop gains from being fused.
-FEW_COLUMNS = 8
 
 
 class Halfspaces(NamedTuple):
@@ -71,7 +69,7 @@ def mapped_rows(A: Array, b: Array, affine: AffineMap, split: Array) -> tuple[Ar
         image = map_blocks(lambda block: accurate_matmul(block, lifted), joined)
         return image[:, :-1], image[:, -1]
 
-    image, slack = branch(
+    image, slack = rare_cond(
         split, accurate, lambda: (matmul(A, affine.factor), b - matmul(A, affine.center))
     )
     return image / slack[:, None], slack

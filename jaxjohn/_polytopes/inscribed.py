@@ -1,45 +1,40 @@
 """The largest ellipsoid inside any polytope."""
 
-import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._core.call import Call
+from jaxjohn._calls import (
+    Certified,
+    Digits,
+    Options,
+    arguments,
+    field,
+    narrowing,
+    result_class,
+    run,
+)
 from jaxjohn._core.implicit import constant
 from jaxjohn._core.margins import allowance, with_margin
-from jaxjohn._core.method import Method
-from jaxjohn._core.status import (
-    Certified,
-    Status,
-    describe,
-    verdict,
-    warn_unless_converged,
-    with_padding,
-)
+from jaxjohn._core.method import Method, Settings
+from jaxjohn._core.status import Status, verdict
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
-from jaxjohn._john import inputs
 from jaxjohn._john.derivative import differentiable_answer
-from jaxjohn._john.results import delivered, solved
-from jaxjohn._john.support import Polish, polish_eps, polish_for
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._polytopes.derivative import differentiable_polytope
-from jaxjohn._polytopes.facets import seconds
 from jaxjohn._polytopes.halfspaces import halfspaces, slack_error
-from jaxjohn._working_set.method import WorkingSet
+from jaxjohn._working_set.method import WorkingSet, or_default
 
 # Up to here all rows are solved at once, which costs less than choosing among padded ones.
 _FEWEST_ROWS = 64
+_EFFORT = 15  # each Newton step reads the rows
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@result_class
 class InscribedSolution(Certified):
     """The result of `inscribed_ellipsoid`. Under `vmap` every field gains the batch axes.
 
@@ -51,16 +46,13 @@ class InscribedSolution(Certified):
         status: a `Status` value.
     """
 
-    _messages: ClassVar[dict[Status, str]] = with_padding("set their `b` to `np.inf`")
+    _arguments = "b eps center method"
 
-    ellipsoid: Ellipsoid
-    weights: Array
-    gap: Array
+    ellipsoid: Ellipsoid = field(narrowing.inside)
+    weights: Array = field(axis=0)
+    gap: Array = field(narrowing.gap)
     steps: Array
     status: Array
-
-    def __repr__(self) -> str:
-        return describe(self)
 
 
 def inscribed_ellipsoid(
@@ -101,62 +93,39 @@ def inscribed_ellipsoid(
     Reference: Y. Zhang and L. Gao, On Numerical Solution of the Maximum Volume Ellipsoid Problem,
     SIAM Journal on Optimization 14(1), 2003.
     """
-    result = inscribe(A, b, key, eps, center, method, progress)
-    warn_unless_converged(result)
-    return result
+    return inscribe(A, b, center, Options(or_default(method), key, eps), progress=progress)
 
 
-def inscribe(
-    A: Any, b: Any, key: Any, eps: Any, center: Any, method: Method | None, progress: bool
-) -> InscribedSolution:
-    """The same without a warning."""
-    A, method = inputs.matrix(A, "A"), inputs.method(method)
-    b, d = inputs.row_values(b, A, "b"), A.shape[1]
-    if center is not None:
-        center = inputs.point(center, A, "center")
-        call = Call([A, b], inputs.seconds(method, d, eps), others=[center])
-    elif isinstance(method, WorkingSet):
-        call = Call([A, b], lambda n: seconds(n, d), fewest=_FEWEST_ROWS)
-    else:
-        raise ValueError(f"A free centre needs method=None or a WorkingSet, got {method}.")
-    method, key, eps = inputs.settings(method, key, eps, call, d)
+def inscribe(A: Any, b: Any, center: Any, options: Options, **how: Any) -> InscribedSolution:
+    rows = arguments.matrix(A, "A")
     # A bound that is too large for the dtype turns into infinity, and so stands for none.
-    args = call.rows(A, name="A"), call.rows(b, np.inf), call.array(center), key, call.eps(eps)
-    function, static = _free if center is None else _around, (method, polish_for(method, eps))
-    result = solved(call, function, static, *args, progress=progress)
-    return delivered(call, result, eps, "inscribed")
+    bounds = arguments.per_row(b, "b", rows, Digits.SET, fill=np.inf)
+    if center is not None:
+        return run(_around, rows, bounds, arguments.center(center, rows), options, **how)
+    if not isinstance(options.method, WorkingSet):
+        raise ValueError(f"A free centre needs method=None or a WorkingSet, got {options.method}.")
+    return run(_free, rows, bounds, options, effort=_EFFORT, fewest=_FEWEST_ROWS, **how)
 
 
-def _free(
-    method: Method, polish: Polish, A: Array, b: Array, _: None, key: Array | None, eps: Array
-) -> InscribedSolution:
-    answer = differentiable_polytope(A, b, key, eps, method.max_steps, polish_eps(polish, A.dtype))
-    ellipsoid = Ellipsoid.tree_unflatten(None, (answer.center, answer.factor))
+def _free(A: Array, b: Array, settings: Settings) -> InscribedSolution:
+    answer = differentiable_polytope(A, b, settings)
+    ellipsoid = Ellipsoid._unchecked(answer.center, answer.factor)
     return InscribedSolution(ellipsoid, answer.weights, answer.gap, answer.steps, answer.status)
 
 
-@portable
-def _around(
-    method: Method,
-    polish: Polish,
-    A: Array,
-    b: Array,
-    center: Array,
-    key: Array | None,
-    eps: Array,
-) -> InscribedSolution:
+def _around(A: Array, b: Array, center: Array, settings: Settings) -> InscribedSolution:
     """An ellipsoid is symmetric, so each constraint may as well be mirrored in the centre."""
     rows, error, finite = _polar_rows(A, b, center)
-    answer = differentiable_answer(method, polish, rows, key, eps, None)
+    answer = differentiable_answer(rows, None, settings)
     # The solve's own margin, which its gap leaves out, draws on the same allowance.
     margin = answer.radius / jnp.sqrt(1 + answer.gap) / (1 - error) - 1
-    allowed = allowance(eps, len(center), len(center))
+    allowed = allowance(settings.eps, len(center), len(center))
     gap, status = with_margin(answer.gap, answer.status, margin, allowed)
     flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(error < 1)
     causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
     status, found = verdict(status, *causes), jnp.isfinite(gap) & ~flat & ~outside & finite
     parts = center, answer.inner * jnp.where(found, 1 - error, 0)
-    ellipsoid = Ellipsoid.tree_unflatten(None, [jnp.where(found, x, jnp.nan) for x in parts])
+    ellipsoid = Ellipsoid._unchecked(*(jnp.where(found, x, jnp.nan) for x in parts))
     weights, gap = jnp.where(found, answer.weights, 0), jnp.where(found, gap, jnp.inf)
     return InscribedSolution(ellipsoid, weights, gap, answer.steps, status)
 

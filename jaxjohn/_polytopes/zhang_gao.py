@@ -9,7 +9,6 @@ with `y, z > 0` and `mu` falling to zero. Putting `z` under the root makes both
 matrices of a step positive definite, even from a centre that is outside.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,17 +18,9 @@ from jax import Array, lax
 from jaxjohn._kernels.linalg import matmul, serial_inverse_cholesky
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import gram
-from jaxjohn._kernels.staging import fused, is_fused
 from jaxjohn._newton.primal_dual import Point, Route, System, follow
-from jaxjohn._newton.systems import (
-    Equations,
-    Hessian,
-    by_features,
-    factored,
-    pair_features,
-    stiff_rows,
-)
-from jaxjohn._polytopes.halfspaces import FEW_COLUMNS, AffineMap
+from jaxjohn._newton.systems import Equations, Hessian, factored, stiff_rows
+from jaxjohn._polytopes.halfspaces import AffineMap
 
 
 class Contacts(NamedTuple):
@@ -52,13 +43,8 @@ def fit_ellipsoid(
     affine: AffineMap, rows: Array, slack: Array, y: Array, z: Array, tolerance: Array
 ) -> Contacts:
     start = Point(y, z, jnp.zeros_like(affine.center))
-
-    def fit() -> Contacts:
-        route = (by_features, 0) if is_fused() else (factored, stiff_rows(*rows.shape))
-        system = System(_assess, _linearise, *route)
-        return follow(system, _Constraints(affine, rows, slack), start, tolerance)
-
-    return fused(fit, rows.shape[1] <= FEW_COLUMNS)
+    system = System(_assess, _linearise, factored, stiff_rows(*rows.shape))
+    return follow(system, _Constraints(affine, rows, slack), start, tolerance)
 
 
 def _assess(old: _Constraints, point: Point) -> tuple[_Constraints, Point, Contacts, Array, Array]:
@@ -89,8 +75,7 @@ def _linearise(route: Route, constraints: _Constraints, point: Point) -> Callabl
     """
     (_, rows, slack), (y, z, _) = constraints, point
     blocks, needed = rows[:, None], jnp.sqrt(jnp.square(rows).sum(1) + z)
-    features = functools.partial(pair_features, blocks, jnp.ones_like(rows[0]))
-    solve = route(Equations(Hessian(blocks, blocks), z / y, rows * needed[:, None], 0.5, features))
+    solve = route(Equations(Hessian(blocks, blocks), z / y, rows * needed[:, None], 0.5))
     imbalance = matmul(y * slack, rows)
 
     def direction(target: Array) -> Point:

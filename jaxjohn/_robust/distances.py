@@ -5,8 +5,8 @@ from jax import Array, lax
 from jax.scipy.special import gammainc
 
 from jaxjohn._kernels.floats import safe_norm
-from jaxjohn._kernels.portable import fori_loop
-from jaxjohn._robust.scatter import Standardised, fitted, refitted, whitened
+from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._robust.scatter import Standardised, fitted, map_to_scatter, refitted
 
 _LEVEL = 0.975
 _HALVINGS = 30
@@ -26,9 +26,9 @@ def reweighted(data: Standardised, subset: Array) -> tuple[Array, Array]:
     quantiles = _chi_square_quantiles(rank, shares)
     shrinkage, cutoff = gammainc(rank / 2 + 1, quantiles / 2) / shares, quantiles[1]
 
-    kept = data.live & (jnp.square(whitened(fixed, raw)).sum(1) * shrinkage[0] <= cutoff)
-    scatter = refitted(data, raw, whitened(data, raw), kept)
-    distances = safe_norm(whitened(data, scatter)) * jnp.sqrt(shrinkage[1])
+    kept = data.live & (jnp.square(map_to_scatter(fixed, raw)).sum(1) * shrinkage[0] <= cutoff)
+    scatter = refitted(data, raw, map_to_scatter(data, raw), kept)
+    distances = safe_norm(map_to_scatter(data, scatter)) * jnp.sqrt(shrinkage[1])
     return jnp.where(data.live, distances, 0), data.live & ~(distances**2 <= cutoff)
 
 

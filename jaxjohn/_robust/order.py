@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels.portable import fori_loop
+from jaxjohn._kernels.tracing import fori_loop
 
 
 def smallest_at(values: Array, live: Array, rank: Array) -> Array:

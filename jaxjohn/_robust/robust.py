@@ -1,34 +1,35 @@
 """The smallest ellipsoid around the most concentrated points, and the outliers that it shows."""
 
-import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._core.arrays import is_table, on_host, real_array
-from jaxjohn._core.call import Call
-from jaxjohn._core.method import pass_seconds
-from jaxjohn._core.status import Certified, Status, describe, warn_unless_converged
+from jaxjohn._calls import (
+    Certified,
+    Options,
+    arguments,
+    field,
+    narrowing,
+    result_class,
+    run,
+)
+from jaxjohn._core.method import Settings
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
-from jaxjohn._john import inputs
-from jaxjohn._john.enclosing import EnclosingSolution, enclose
-from jaxjohn._john.results import delivered, solved
-from jaxjohn._john.support import Polish, polish_for
+from jaxjohn._john.enclosing import enclose
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._robust.distances import reweighted
 from jaxjohn._robust.order import nearest
 from jaxjohn._robust.scatter import Standardised, fitted, standardised
 from jaxjohn._robust.search import concentrated
-from jaxjohn._working_set.method import WorkingSet
+from jaxjohn._working_set.method import DEFAULT_METHOD
+
+_EFFORT = 50  # each concentration step reads the rows
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@result_class
 class RobustSolution(Certified):
     """The result of `robust_ellipsoid`. Under `vmap` every field gains the batch axes.
 
@@ -41,21 +42,19 @@ class RobustSolution(Certified):
         gap, rank, steps, status: as in `EnclosingSolution`, for the inliers.
     """
 
-    _messages: ClassVar[dict[Status, str]] = EnclosingSolution._messages
+    _arguments = "eps mask"
 
-    ellipsoid: Ellipsoid
-    inliers: Array
-    outliers: Array
-    distances: Array
-    gap: Array
-    rank: Array
+    ellipsoid: Ellipsoid = field(narrowing.around)
+    inliers: Array = field(axis=0, selects=True)
+    outliers: Array = field(axis=0, selects=True)
+    distances: Array = field(axis=0, selects=True)
+    gap: Array = field(narrowing.gap)
+    rank: Array = field(shown=True, rank=True)
     steps: Array
     status: Array
 
-    def __repr__(self) -> str:
-        flags = self.outliers if isinstance(self.outliers, np.ndarray | Array) else ()
-        traced = isinstance(flags, jax.core.Tracer)
-        return describe(self, rank=self.rank, outliers=0 if traced else np.count_nonzero(flags))
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"outliers": np.count_nonzero(self.outliers)}
 
 
 def robust_ellipsoid(
@@ -88,48 +87,27 @@ def robust_ellipsoid(
     >>> np.flatnonzero(robust_ellipsoid([*square, [30, 2], [31, 3]]).outliers).tolist()
     [25, 26]
     """
-    table, points, method = is_table(points), inputs.matrix(points, "points"), inputs.method(None)
-    mask = np.ones(len(points), bool) if mask is None else inputs.mask(mask, points)
-    coverage, d = _coverage(coverage), points.shape[1]
-    inputs.warn_if_transposed(points)
-    call = Call([points], lambda n: 3e-3 + 40 * pass_seconds(n + 8 * min(n, 1024), d + 20))
-    method, key, eps = inputs.settings(method, key, eps, call, d + 1)
-    args = call.rows(points, name="points"), call.rows(mask, False), call.array(coverage), key
-    static = method, polish_for(method, eps)
-    result = delivered(
-        call, solved(call, _robust, static, *args, call.eps(eps), progress=False), eps
+    rows = arguments.cloud(points)
+    wanted = "a share of the points, in (0, 1]"
+    share = (
+        None
+        if coverage is None
+        else arguments.scalar(coverage, "coverage", wanted, lambda x: 0 < x <= 1)
     )
-    if table and call.plain:  # pandas cannot select rows by a JAX array
-        names = "inliers", "outliers", "distances"
-        result = dataclasses.replace(result, **{x: on_host(getattr(result, x)) for x in names})
-    warn_unless_converged(result)
-    return result
+    options = Options(DEFAULT_METHOD, key, eps, lifted=True)
+    return run(
+        _robust, rows, arguments.mask(mask, rows), arguments.number(share), options, effort=_EFFORT
+    )
 
 
-def _coverage(value: Any) -> Any:
-    if value is None:
-        return None
-    array = real_array(value, "coverage")
-    traced = isinstance(array, jax.core.Tracer)
-    if array.shape or array.dtype == bool or not (traced or 0 < float(array) <= 1):
-        raise ValueError(f"coverage must be a share of the points, in (0, 1], got {value}.")
-    return array
-
-
-@portable
 def _robust(
-    method: WorkingSet,
-    polish: Polish,
-    points: Array,
-    mask: Array,
-    coverage: Array | None,
-    key: Array | None,
-    eps: Array,
+    points: Array, mask: Array | None, coverage: Array | None, settings: Settings
 ) -> RobustSolution:
-    live = mask & jnp.isfinite(points).all(1)
-    inliers, distances, outliers = _classified(points, live, coverage, selection.seed_from(key))
+    mask = jnp.ones(len(points), bool) if mask is None else mask
+    live, seed = mask & jnp.isfinite(points).all(1), selection.seed_from(settings.key)
+    inliers, distances, outliers = _classified(points, live, coverage, seed)
     # A point that is not finite goes to the solver too, which names the fault.
-    found = enclose(method, polish, points, None, inliers | (mask & ~live), key, eps, None)
+    found = enclose(points, None, inliers | (mask & ~live), None, settings)
     sound = jnp.isfinite(found.gap)
     per_point = inliers & sound, outliers & sound, jnp.where(sound, distances, jnp.nan)
     return RobustSolution(

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
-from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.span import flat_tolerance
+from jaxjohn._kernels.tracing import fori_loop
 from jaxjohn._robust.order import median
 
 # Farther out a point is an outlier in any case, and its square must stay in range.
@@ -54,7 +54,7 @@ def unit_scatter(data: Standardised) -> Scatter:
     return Scatter(jnp.zeros(d, dtype), jnp.eye(d, dtype=dtype), jnp.asarray(d, dtype))
 
 
-def whitened(data: Standardised, scatter: Scatter) -> Array:
+def map_to_scatter(data: Standardised, scatter: Scatter) -> Array:
     return matmul(data.points - scatter.center, scatter.whitener)
 
 
@@ -77,6 +77,6 @@ def refitted(data: Standardised, old: Scatter, white: Array, subset: Array) -> S
 
 def fitted(data: Standardised, subset: Array) -> Scatter:
     def refit(_: Array, old: Scatter) -> Scatter:
-        return refitted(data, old, whitened(data, old), subset)
+        return refitted(data, old, map_to_scatter(data, old), subset)
 
     return fori_loop(0, _REFITS, refit, unit_scatter(data))

@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.linalg import diagonal, matmul
-from jaxjohn._kernels.portable import fori_loop, while_loop
 from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.tracing import fori_loop, while_loop
 from jaxjohn._robust.order import median, nearest
-from jaxjohn._robust.scatter import Scatter, Standardised, refitted, unit_scatter, whitened
+from jaxjohn._robust.scatter import Scatter, Standardised, map_to_scatter, refitted, unit_scatter
 
 _RANDOM_STARTS, _FIRST_STEPS, _MOST_STEPS = 43, 6, 50
 _SAMPLE, _SAMPLE_PER_COLUMN = 1024, 20
@@ -39,15 +39,15 @@ def concentrated(data: Standardised, count: Array, seed: Array) -> Array:
         new = _step(data, count, old)
         return new, (steps < 2) | (new.size < old.size - _SETTLED), steps + 1
 
-    subset, _ = nearest(jnp.square(whitened(data, start.scatter)).sum(1), data.live, count)
+    subset, _ = nearest(jnp.square(map_to_scatter(data, start.scatter)).sum(1), data.live, count)
     first = start._replace(subset=subset), jnp.array(True), jnp.int32(0)
     end = while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), advance, first)
     return end[0].subset
 
 
 def _step(data: Standardised, count: Array, old: _Step) -> _Step:
-    scatter = refitted(data, old.scatter, whitened(data, old.scatter), old.subset)
-    subset, radius = nearest(jnp.square(whitened(data, scatter)).sum(1), data.live, count)
+    scatter = refitted(data, old.scatter, map_to_scatter(data, old.scatter), old.subset)
+    subset, radius = nearest(jnp.square(map_to_scatter(data, scatter)).sum(1), data.live, count)
     size = -jnp.log(diagonal(scatter.whitener)).mean()
     return _Step(scatter, subset, size, size + jnp.log(radius.astype(size.dtype) + 1e-3) / 2)
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxjohn._core.status import Status
-from jaxjohn._rounding.arguments import Rows
+from jaxjohn._rounding.arguments import Constraints
 from jaxjohn._rounding.interior import NoPolytope
 
 # Of rows of length 1, a part shorter than this is rounding noise.
@@ -30,7 +30,7 @@ class Facets(NamedTuple):
     owners: np.ndarray  # the facet that stands for each of the given rows, or -1 if it vanished
 
 
-def affine_hull(equalities: Rows, near: np.ndarray) -> Hull:
+def affine_hull(equalities: Constraints, near: np.ndarray) -> Hull:
     """By a pivoted QR of the rows, once the variables that a row fixes alone are set aside."""
     (A, b), origin, free = equalities, near.copy(), np.ones(len(near), bool)
     lone = equalities.only(np.diff(A.indptr) == 1)
@@ -47,7 +47,7 @@ def affine_hull(equalities: Rows, near: np.ndarray) -> Hull:
     return Hull(origin, basis)
 
 
-def facets_within(hull: Hull, inequalities: Rows) -> Facets:
+def facets_within(hull: Hull, inequalities: Constraints) -> Facets:
     """Parallel rows become one, with the normal of the longest and the least distance."""
     rows, slack = inequalities.A @ hull.basis, inequalities.b - inequalities.A @ hull.origin
     lengths, owners = np.linalg.norm(rows, axis=1), np.full(len(slack), -1)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxjohn._core.status import Status
-from jaxjohn._rounding.arguments import Rows
+from jaxjohn._rounding.arguments import Constraints
 
 # An inequality whose slack can never exceed this, plus its rounding, counts as an equality.
 ZERO_WIDTH = 1e-9
@@ -30,7 +30,7 @@ class Interior(NamedTuple):
     tight: np.ndarray  # the inequalities that hold with equality all over the polytope
 
 
-def relative_interior(inequalities: Rows, equalities: Rows) -> Interior:
+def relative_interior(inequalities: Constraints, equalities: Constraints) -> Interior:
     """The mean of points that each leave slack in rows where none before them did.
 
     The first program looks for one slack common to all rows, which is all that most input needs.
@@ -52,14 +52,16 @@ def relative_interior(inequalities: Rows, equalities: Rows) -> Interior:
     return Interior(np.mean(points, 0), tight)
 
 
-def has_ray(inequalities: Rows, equalities: Rows) -> bool:
+def has_ray(inequalities: Constraints, equalities: Constraints) -> bool:
     """Whether some direction nears no constraint, and moves away from one."""
-    cone = [Rows(A, np.zeros(len(b))) for A, b in (inequalities, equalities)]
+    cone = [Constraints(A, np.zeros(len(b))) for A, b in (inequalities, equalities)]
     slacks = scipy.sparse.eye_array(len(inequalities.b), format="csc")
     return bool((inequalities.A @ _loosest(cone[0], cone[1], slacks, 1)).min(initial=0) < -0.5)
 
 
-def _loosest(inequalities: Rows, equalities: Rows, slacks: Any, most: float) -> np.ndarray:
+def _loosest(
+    inequalities: Constraints, equalities: Constraints, slacks: Any, most: float
+) -> np.ndarray:
     """The `x` that maximises `sum t`, subject to `A x + slacks @ t <= b` and `0 <= t <= most`."""
     from scipy.optimize import linprog  # which is slow to import
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxjohn._rounding.arguments import Rows
+from jaxjohn._rounding.arguments import Constraints
 
 # A constraint holds to this much, plus this share of the size that its terms can reach.
 _ABSOLUTE, _RELATIVE = 1e-8, 1e-12
@@ -36,7 +36,7 @@ def redundant(polar: np.ndarray, weights: np.ndarray, radius: float) -> np.ndarr
 
 
 def hold(
-    rows: Rows, shift: np.ndarray, transform: np.ndarray, covers: np.ndarray, radius: float
+    rows: Constraints, shift: np.ndarray, transform: np.ndarray, covers: np.ndarray, radius: float
 ) -> bool:
     """Whether `rows` hold at `shift + transform @ u`, given `covers @ u <= 1` and `|u| <= radius`.
 

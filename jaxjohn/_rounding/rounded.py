@@ -1,31 +1,28 @@
 """A polytope with equalities and bounds, in coordinates where it is round."""
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxjohn._core.call import DOUBLE
-from jaxjohn._core.programs import is_plain
-from jaxjohn._core.status import Certified, Status, describe, warn_unless_converged
-from jaxjohn._core.watch import progress_bar
+from jaxjohn._calls import Certified, Options, arguments, result_class, run
+from jaxjohn._calls.watch import progress_bar
+from jaxjohn._core.method import Settings
+from jaxjohn._core.status import Status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
-from jaxjohn._john import inputs
-from jaxjohn._polytopes.inscribed import InscribedSolution, inscribe
+from jaxjohn._polytopes.inscribed import inscribe
 from jaxjohn._rounding import proofs
-from jaxjohn._rounding.arguments import Rows, constraints, joined
+from jaxjohn._rounding.arguments import Constraints, constraints, joined
 from jaxjohn._rounding.hull import Hull, affine_hull, facets_within, first_rounding
 from jaxjohn._rounding.interior import NoPolytope, has_ray, relative_interior
 from jaxjohn._rounding.units import rescaled, variable_units
+from jaxjohn._working_set.method import DEFAULT_METHOD
 
 # An ellipsoid this many times longer than any constraint is distant may follow a ray. A bound
 # beyond the second figure stands in for infinity, and says nothing of the polytope's size.
 _SUSPICIOUS, _ENDLESS = 1e4, 1e12
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@result_class
 class RoundedPolytope(Certified):
     """The result of `round_polytope`. Every field is NumPy's, and float64 unless it counts.
 
@@ -39,6 +36,8 @@ class RoundedPolytope(Certified):
         steps: how many working sets were solved.
         status: a `Status` value. Where there is no answer, `shift` and `ellipsoid` are NaN.
     """
+
+    _arguments = "eps"
 
     _messages: ClassVar[dict[Status, str]] = {
         Status.NO_INTERIOR: "The polytope is empty: no point meets all the constraints.",
@@ -59,9 +58,8 @@ class RoundedPolytope(Certified):
     steps: Any
     status: Any
 
-    def __repr__(self) -> str:
-        rows = {"rows": np.shape(self.b)[-1]} if np.ndim(self.b) else {}
-        return describe(self, rank=self.rank, **rows)
+    def _shown(self) -> dict[str, Any]:
+        return {"rank": self.rank} | ({"rows": np.shape(self.b)[-1]} if np.ndim(self.b) else {})
 
 
 class _Rounding(NamedTuple):
@@ -109,13 +107,16 @@ def round_polytope(
     >>> int(simplex.rank), simplex.shift.round(3).tolist()
     (2, [0.333, 0.333, 0.333])
     """
-    if not is_plain():
-        raise TypeError(
-            "round_polytope solves linear programs on the host, so it cannot be traced."
-        )
-    inequalities, equalities = constraints(A, b, A_eq, b_eq, bounds)
-    eps, d = inputs.positive_number(1e-6 if eps is None else eps, DOUBLE), equalities.A.shape[1]
+    arguments.require_plain("round_polytope", "solves linear programs", A, b, A_eq, b_eq, bounds)
     progress_bar(progress, possible=False)  # which checks it before the work begins
+    args = *constraints(A, b, A_eq, b_eq, bounds), Options(DEFAULT_METHOD, None, eps), progress
+    return run(_round_in_any_units, *args, host=True, numpy=True)
+
+
+def _round_in_any_units(
+    inequalities: Constraints, equalities: Constraints, settings: Settings, progress: bool
+) -> RoundedPolytope:
+    eps, d = float(settings.eps), equalities.A.shape[1]
     try:
         _check_values(inequalities, equalities)
         units = variable_units(inequalities, equalities)
@@ -127,12 +128,10 @@ def round_polytope(
     except NoPolytope as failure:
         nothing = np.zeros((0, 0)), np.zeros((d, 0)), np.full(d, np.nan)
         found = _Rounding(*nothing, failure.status, np.inf)
-    result = _result(found)
-    warn_unless_converged(result)
-    return result
+    return _result(found)
 
 
-def _check_values(inequalities: Rows, equalities: Rows) -> None:
+def _check_values(inequalities: Constraints, equalities: Constraints) -> None:
     finite = all(
         np.isfinite(x).all() for x in (inequalities.A.data, equalities.A.data, equalities.b)
     )
@@ -140,15 +139,17 @@ def _check_values(inequalities: Rows, equalities: Rows) -> None:
         raise NoPolytope(Status.NONFINITE)
 
 
-def _stated(inequalities: Rows, equalities: Rows) -> tuple[Rows, Rows]:
+def _stated(inequalities: Constraints, equalities: Constraints) -> tuple[Constraints, Constraints]:
     """Without the inequalities that say nothing. Scaling may have made more of them infinite."""
     (A, b), empty = inequalities, np.diff(inequalities.A.indptr) == 0
     if (b == -np.inf).any() or not np.isfinite(equalities.b).all():
         raise NoPolytope(Status.NO_INTERIOR)
-    return Rows(A, b).only((b < np.inf) & ~(empty & (b >= 0))), equalities
+    return Constraints(A, b).only((b < np.inf) & ~(empty & (b >= 0))), equalities
 
 
-def _round(inequalities: Rows, equalities: Rows, eps: float, progress: bool) -> _Rounding:
+def _round(
+    inequalities: Constraints, equalities: Constraints, eps: float, progress: bool
+) -> _Rounding:
     point, tight = relative_interior(inequalities, equalities)
     hidden, loose = inequalities.only(tight), inequalities.only(~tight)
     hull = affine_hull(joined(equalities, hidden), point)
@@ -158,20 +159,23 @@ def _round(inequalities: Rows, equalities: Rows, eps: float, progress: bool) -> 
         found = _Rounding(np.zeros((0, 0)), hull.basis, hull.origin)
         covers, radius = np.zeros((len(loose.b), 0)), 0.0
     # The last three are constant in the hull, so no row of the result stands for them.
-    rows = joined(loose, hidden, equalities, Rows(-equalities.A, -equalities.b))
+    rows = joined(loose, hidden, equalities, Constraints(-equalities.A, -equalities.b))
     covers = np.pad(covers, ((0, len(rows.b) - len(covers)), (0, 0)))
     sound = radius < np.inf and proofs.hold(rows, found.shift, found.transform, covers, radius)
     return found if sound else found._replace(status=Status.STALLED)
 
 
 def _within(
-    hull: Hull, loose: Rows, level: Rows, eps: float, progress: bool
+    hull: Hull, loose: Constraints, level: Constraints, eps: float, progress: bool
 ) -> tuple[_Rounding, np.ndarray, float]:
     """The rounding, the rounded facet that stands for each `loose` row, and its outer radius."""
     facets = facets_within(hull, loose)
     first = first_rounding(facets)
     rows = facets.normals @ first
-    fit = _fitted(rows, facets.distances, eps, progress)
+    options = Options(DEFAULT_METHOD, None, eps)
+    fit = inscribe(
+        rows, facets.distances, None, options, numpy=True, warns=False, progress=progress
+    )
     center, factor = np.asarray(fit.ellipsoid.center), np.asarray(fit.ellipsoid.factor)
     transform, shift = hull.basis @ (first @ factor), hull.origin + hull.basis @ (first @ center)
     long = not np.abs(transform).max() < _SUSPICIOUS * np.abs(loose.b).max(
@@ -188,11 +192,6 @@ def _within(
     return found, np.where(facets.owners[:, None] >= 0, polar[facets.owners], 0), radius
 
 
-def _fitted(A: np.ndarray, b: np.ndarray, eps: float, progress: bool) -> InscribedSolution:
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        return jax.device_get(inscribe(A, b, None, eps, None, None, progress))
-
-
 def _result(found: _Rounding) -> RoundedPolytope:
     (d, rank), lengths = found.transform.shape, np.linalg.norm(found.polar, axis=1)
     factor = np.full((d, d), np.nan if np.isnan(found.shift).any() else 0.0)
@@ -202,7 +201,7 @@ def _result(found: _Rounding) -> RoundedPolytope:
         b=1 / lengths,
         transform=found.transform,
         shift=found.shift,
-        ellipsoid=Ellipsoid.tree_unflatten(None, (found.shift, factor)),
+        ellipsoid=Ellipsoid._unchecked(found.shift, factor),
         rank=np.array(rank, np.int32),
         gap=np.array(found.gap),
         steps=np.array(found.steps, np.int32),

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._rounding.arguments import Rows, joined
+from jaxjohn._rounding.arguments import Constraints, joined
 
 # A variable keeps its unit unless its coefficients differ from the others' by more than this power
 # of two. Sparse models have many that are merely small.
@@ -12,7 +12,7 @@ _SWEEPS = 8
 _FARTHEST = 2.0**10
 
 
-def variable_units(inequalities: Rows, equalities: Rows) -> np.ndarray:
+def variable_units(inequalities: Constraints, equalities: Constraints) -> np.ndarray:
     """Powers of two: 1 for variables of ordinary size, and others that make the rest so."""
     rows = joined(inequalities, equalities)
     exponents = np.round(_column_exponents(rows.A[np.diff(rows.A.indptr) > 1]))
@@ -47,7 +47,7 @@ def _column_exponents(A: scipy.sparse.csr_array) -> np.ndarray:
     return np.where(used, exponents[1] - np.median(exponents[1][used]), 0) if n else exponents[1]
 
 
-def rescaled(rows: Rows, units: np.ndarray) -> Rows:
+def rescaled(rows: Constraints, units: np.ndarray) -> Constraints:
     """The same constraints on `x / units`, with each row's largest entry in [1, 2)."""
     A = rows.A.copy()
     A.data *= units[A.indices]
@@ -56,4 +56,4 @@ def rescaled(rows: Rows, units: np.ndarray) -> Rows:
     exponents = np.where(peaks > 0, 1 - np.frexp(peaks)[1], 0)
     A.data = np.ldexp(A.data, exponents[owners])
     with np.errstate(over="ignore"):
-        return Rows(A, np.ldexp(rows.b, exponents))
+        return Constraints(A, np.ldexp(rows.b, exponents))

@@ -3,5 +3,5 @@
 A host loop reads blocks of one size, keeps a pool of the rows that score highest, and solves the
 pool with the ordinary driver. Each later pass certifies that answer or refills the pool.
 
-Read `stream.py` first, then `pool.py`.
+Read `driver.py` first, then `pool.py`.
 """

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._core.arrays import check_range, real_array
-from jaxjohn._core.call import Call
+from jaxjohn._calls import Digits, Given
+from jaxjohn._calls.arrays import check_range, real_matrix
+from jaxjohn._calls.call import Call
+from jaxjohn._calls.limits import check_shape
 
 _BLOCK_ENTRIES = 2**23
 _FEWEST_ROWS = 1024
@@ -39,23 +41,24 @@ def block_rows(d: int) -> int:
 
 def checked(chunk: Any, name: str, like: Any) -> Any:
     """`chunk` as a NumPy array or a CSR matrix, with the width and dtype of `like` if given."""
-    if scipy.sparse.issparse(chunk):
-        real_array(np.empty(0, chunk.dtype), name)
-    else:
-        chunk = np.asarray(real_array(chunk, name))
+    chunk = real_matrix(chunk, name)
     width = "d" if like is None else like.shape[1]
     if chunk.ndim != 2 or chunk.shape[1] == 0 or width not in ("d", chunk.shape[1]):
         raise ValueError(f"{name} must have shape (rows, {width}), got {chunk.shape}.")
+    check_shape((1, chunk.shape[1]), name)
     chunk = scipy.sparse.csr_array(chunk) if scipy.sparse.issparse(chunk) else chunk
-    dtype = Call([np.empty((1, 1), chunk.dtype)]).dtype if like is None else like.dtype
+    dtype = (
+        Call([Given(np.empty((1, 1), chunk.dtype), Digits.SET)]).dtype
+        if like is None
+        else like.dtype
+    )
     try:
         with np.errstate(over="raise", under="raise"):
             return chunk.astype(dtype, copy=False)
     except FloatingPointError:
         sizes = abs(chunk).max(axis=0)
-        check_range(
-            (sizes.toarray() if hasattr(sizes, "nnz") else sizes).reshape(1, -1), dtype, name
-        )
+        sizes = sizes.toarray() if scipy.sparse.issparse(sizes) else sizes
+        check_range(sizes.reshape(1, -1), dtype, name)
         return chunk.astype(dtype)
 
 

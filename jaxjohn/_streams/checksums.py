@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._core.programs import bounded
+from jaxjohn._calls import kept_jit
 from jaxjohn._kernels.linalg import matmul
 
 
@@ -20,7 +20,7 @@ def checksum(rows: Any) -> tuple[Any, Any]:
     return _hash(rows @ probe), np.isfinite(rows.data).all()
 
 
-@bounded
+@kept_jit
 def _on_device(rows: Array, probe: Array) -> tuple[Array, Array]:
     image = matmul(rows, probe)
     # A TPU's float64 has no bits of its own to read.

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjohn._calls import kept_jit
 from jaxjohn._core import loop
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
-from jaxjohn._core.programs import bounded
 from jaxjohn._core.status import Status, verdict
-from jaxjohn._kernels.portable import portable
+from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.weightings import dense_weighting
-from jaxjohn._kernels.whitening import whitened
+from jaxjohn._kernels.whitening import apply_whitening
 from jaxjohn._streams.blocks import Block
-from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, form_of, recorded
+from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, form_of, record_pass
 from jaxjohn._streams.lifting import as_cloud
-from jaxjohn._streams.pool import Pool, pool_size, solved
+from jaxjohn._streams.pool import Pool, pool_size, solve_pool
 from jaxjohn._streams.source import Source
 
 # The paper's threshold is 1. A lower one keeps more rows, and proves a smaller gap.
@@ -35,14 +35,16 @@ def solve_in_one_pass(source: Source, seed: Array, limits: loop.Limits) -> loop.
     kept, cover, bound = coreset(source, seed, limits.eps)
     live = kept.any(1)
     pool = Pool(kept, np.full(len(kept), -1), live.astype(kept.dtype), np.zeros(len(kept)))
-    span, certificate = jax.device_get(solved(pool, seed, limits.eps, source.origin)[1])
-    # A dropped row is a combination of kept ones, with coefficients of squared norm `bound`.
-    stretch = (
-        np.linalg.norm(np.asarray(_whitened(CertifiedForm(span, certificate), kept), float), 2) ** 2
-    )
-    gap = np.maximum(certificate.gap, kept.dtype.type(bound * stretch * 1.001 - 1))
+    span, certificate = jax.device_get(solve_pool(pool, seed, limits.eps, source.origin)[1])
+    # A dropped row is a combination of kept ones, with coefficients of squared norm `bound`. So it
+    # scores at most that times the squared spectral norm of the whitened kept rows. Each of those
+    # is off by half the error of a score, and `bound` by well below the root of the roundoff.
+    white = np.asarray(_white_rows(CertifiedForm(span, certificate), kept), float)
+    stretch = np.linalg.norm(white, 2) + np.sqrt(live.sum()) * float(certificate.error) / 2
+    highest = bound * (1 + roundoff(certificate.gap) ** 0.5) * stretch**2
+    gap = np.maximum(certificate.gap, kept.dtype.type(highest - 1))
     span = span._replace(residual=np.maximum(span.residual, 2 * cover.span.residual))
-    outcome = recorded(None, CertifiedForm(span, certificate._replace(gap=gap)), limits)
+    outcome = record_pass(None, CertifiedForm(span, certificate._replace(gap=gap)), limits)
     source.show_gap(gap)
     converged = outcome.status == Status.CONVERGED.value
     return outcome._replace(
@@ -84,7 +86,7 @@ def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: floa
         return far[np.unique(np.linspace(0, len(far) - 1, d).astype(int))]
     count = min(len(scores), 256 + 4 * d)
     top = np.argpartition(scores, -count)[-count:]
-    white = np.asarray(_whitened(form, block.dense(top)), float) * share**0.5
+    white = np.asarray(_white_rows(form, block.dense(top)), float) * share**0.5
     left, admitted = scores[top].astype(float), []
     while left[best := left.argmax()] > _THRESHOLD:
         admitted.append(best)
@@ -95,8 +97,7 @@ def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: floa
     return top[admitted]
 
 
-@bounded
-@portable
+@kept_jit
 def _certified_form(
     kept: Array, seed: Array, eps: Array, origin: Array | None
 ) -> tuple[CertifiedForm, Array]:
@@ -107,7 +108,6 @@ def _certified_form(
     return form_of(span, certify(problem, dense_weighting(live), eps)[0]), share
 
 
-@bounded
-@portable
-def _whitened(form: CertifiedForm, rows: Array) -> Array:
-    return whitened(form.certificate.whitening, form.span.active, rows)
+@kept_jit
+def _white_rows(form: CertifiedForm, rows: Array) -> Array:
+    return apply_whitening(form.certificate.whitening, form.span.active, rows)

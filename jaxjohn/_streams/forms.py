@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjohn._calls import kept_jit
 from jaxjohn._core.certificate import score
 from jaxjohn._core.loop import Judgement, Limits, Outcome, begin, record
 from jaxjohn._core.method import Certificate
-from jaxjohn._core.programs import bounded
 from jaxjohn._john.answer import Answer, finish
-from jaxjohn._kernels.control import branch
-from jaxjohn._kernels.portable import portable
+from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import amplification, scaled_transform
@@ -87,8 +86,7 @@ class Reader:
         return scale, whitener @ whitener.T, null[:, null.any(0)], total
 
 
-@bounded
-@portable
+@kept_jit
 def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
     whitening = form.certificate.whitening
     whitener = jnp.where(form.span.active & whitening.valid, scaled_transform(whitening), 0)
@@ -96,27 +94,25 @@ def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
     return whitening.scale, whitener, normals(form.span), growth
 
 
-@bounded
-@portable
+@kept_jit
 def _read_dense(form: CertifiedForm, rows: Array, eps: Array) -> Reading:
     span, whitening = form.span, form.certificate.whitening
     scores, error = score(rows, span.active, whitening, eps)
-    return branch(
+    return rare_cond(
         ~span.active.all(),
         lambda: _summarised(span, scores, squared_distances(rows, span), error),
         lambda: _summarised(span, scores, jnp.zeros_like(scores[:1]), error),
     )
 
 
-@bounded
-@portable
+@kept_jit
 def _summarised(span: Span, scores: Array, squares: Array, error: Array) -> Reading:
     outside = is_outside(squares, span) | jnp.isnan(scores)
     scores = jnp.where(outside, jnp.inf, scores)
     return Reading(scores, scores.max(), error, jnp.sqrt(jnp.where(outside, 0, squares).max()))
 
 
-def widened(form: CertifiedForm, reading: Reading) -> CertifiedForm:
+def add_reading(form: CertifiedForm, reading: Reading) -> CertifiedForm:
     """The form with a certificate that covers one more block."""
     span, certificate = form
     peak, error, residual = jax.device_get(reading[1:])
@@ -127,7 +123,7 @@ def widened(form: CertifiedForm, reading: Reading) -> CertifiedForm:
     )
 
 
-def recorded(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Outcome:
+def record_pass(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Outcome:
     """The driver's verdict after one more pass, or after the first."""
     if outcome is None:
         infinity = form.gap.dtype.type(np.inf)
@@ -135,11 +131,10 @@ def recorded(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Ou
     return _record(outcome, Judgement(form, None, np.True_, np.True_), limits)
 
 
-_record = bounded(portable(record))
+_record = kept_jit(record)
 
 
-@bounded
-@portable
+@kept_jit
 def conclude(outcome: Outcome, eps: Array, origin: Array | None = None) -> Answer:
     """The ellipsoids of the best form."""
     span, certificate = outcome.best

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxjohn._core.padding import aligned
+from jaxjohn._calls.padding import aligned
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._streams.blocks import Block
 

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._core import loop, programs
+from jaxjohn._calls import programs
+from jaxjohn._core import loop
 from jaxjohn._core.status import RUNNING
 from jaxjohn._john.driver import drive
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import row_scores
 from jaxjohn._kernels.whitening import transform
 from jaxjohn._streams.blocks import Block, block_rows
-from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, form_of, recorded, widened
+from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, add_reading, form_of, record_pass
 from jaxjohn._streams.lifting import as_cloud
 from jaxjohn._streams.source import Source
 from jaxjohn._working_set.method import WorkingSet
@@ -40,17 +40,17 @@ def pool_size(d: int) -> int:
 def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outcome:
     """A first pass that learns as it reads, then passes that certify or collect violators."""
     pool, form, complete = _first_pass(source, seed, limits.eps)
-    outcome = recorded(None, form, limits) if complete else None
+    outcome = record_pass(None, form, limits) if complete else None
     while outcome is None or outcome.status == RUNNING:
         seed, rank = selection.next_seed(seed), np.count_nonzero(form.span.active)
         judged, intake = jax.device_get(form), _Intake(pool, seed)
         for block, reading in source.scan(Reader(form, limits.eps)):
-            judged = widened(judged, reading)
+            judged = add_reading(judged, reading)
             intake.offer(block, reading)
-        outcome = recorded(outcome, judged, limits)
+        outcome = record_pass(outcome, judged, limits)
         source.show_gap(outcome.best.gap)
         if outcome.status == RUNNING:
-            pool, form = solved(intake.pool(), seed, limits.eps, source.origin)
+            pool, form = solve_pool(intake.pool(), seed, limits.eps, source.origin)
             # A higher rank is progress that an infinite gap does not show.
             if np.count_nonzero(form.span.active) > rank:
                 outcome = outcome._replace(idle=jnp.int32(0))
@@ -60,7 +60,7 @@ def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outc
 def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, CertifiedForm, bool]:
     """A solved pool, and whether it holds every row of the stream."""
     rough = np.maximum(eps, eps.dtype.type(_ROUGH))
-    pool, form = solved(_sample(source.first, seed), seed, rough, source.origin)
+    pool, form = solve_pool(_sample(source.first, seed), seed, rough, source.origin)
     reader, intake, due, seen = Reader(form, eps), _Intake(pool, seed), 0, 0
 
     def work(block: Block, rows: Array | None) -> Reading:
@@ -71,9 +71,9 @@ def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, CertifiedF
         seen += block.length
         # Drifting rows would flood the pool at every block, so solves are spaced geometrically.
         if intake.violators > len(pool.rows) and seen >= due:
-            pool, form = solved(intake.pool(), seed, rough, source.origin)
+            pool, form = solve_pool(intake.pool(), seed, rough, source.origin)
             reader, intake, due = Reader(form, eps), _Intake(pool, seed), seen * 5 // 4
-    return *solved(intake.pool(), seed, eps, source.origin), bool(
+    return *solve_pool(intake.pool(), seed, eps, source.origin), bool(
         (pool.positions >= 0).sum() == seen
     )
 
@@ -99,15 +99,14 @@ def _resized(pool: Pool, size: int) -> Pool:
     )
 
 
-def solved(pool: Pool, seed: Array, eps: Array, origin: Any) -> tuple[Pool, CertifiedForm]:
+def solve_pool(pool: Pool, seed: Array, eps: Array, origin: Any) -> tuple[Pool, CertifiedForm]:
     """The pool with its optimal weights, enlarged if they leave too little room, and its form."""
-    form, weights, urgency = programs.run(_solve, (), pool.rows, pool.weights, seed, eps, origin)
+    form, weights, urgency = programs.run(_solve, pool.rows, pool.weights, seed, eps, origin)
     pool = pool._replace(weights=np.asarray(weights), urgency=np.asarray(urgency))
     crowded = np.count_nonzero(pool.weights) > 0.6 * len(pool.rows) and pool.positions.min() >= 0
     return _resized(pool, 2 * len(pool.rows)) if crowded else pool, form
 
 
-@portable
 def _solve(
     rows: Array, weights: Array, seed: Array, eps: Array, origin: Array | None
 ) -> tuple[CertifiedForm, Array, Array]:
@@ -115,7 +114,7 @@ def _solve(
     span, outcome = drive(as_cloud(rows, origin), seed, eps / 4, WorkingSet(), weights)
     best, weights = outcome.best, outcome.best.weighting.dense(len(rows))
     scores = row_scores(rows, transform(best.whitening, span.active))
-    urgency = jnp.where(weights > 0, jnp.inf, priority(scores, jnp.array(False), seed))
+    urgency = jnp.where(weights > 0, jnp.inf, priority(scores, False, 1))
     return form_of(span, best), weights, urgency
 
 
@@ -134,7 +133,7 @@ class _Intake:
         known = np.searchsorted(self._members, [block.start, block.start + block.length])
         wanted[self._members[slice(*known)] - block.start] = False
         picked = np.flatnonzero(wanted)
-        urgency = _urgency(scores[picked], self._random)
+        urgency = priority(scores[picked], True, 1 - self._random.random(len(picked), np.float32))
         self.violators += int(np.count_nonzero(urgency > 0))
         best = _most_urgent(urgency, self._size)
         best = best[urgency[best] > self._bar]
@@ -151,12 +150,6 @@ class _Intake:
         merged = [np.concatenate(x) for x in zip(*self._parts, strict=True)]
         best = _most_urgent(Pool(*merged).urgency, self._size)
         return Pool(*(x[best] for x in merged))
-
-
-def _urgency(scores: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Violators are drawn by their violation, since the very worst tend to be nearly one row."""
-    excess = np.minimum(scores - 1, 1e20).astype(np.float32)
-    return excess / np.where(excess > 0, 1 - random.random(len(scores), np.float32), 1)
 
 
 def _most_urgent(urgency: np.ndarray, count: int) -> np.ndarray:

@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjohn._calls import kept_jit
 from jaxjohn._core import loop
-from jaxjohn._core.programs import bounded
 from jaxjohn._core.status import RUNNING
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
-from jaxjohn._kernels.portable import fori_loop, portable
 from jaxjohn._kernels.rows import all_finite, gram, row_scores
-from jaxjohn._kernels.whitening import whitened
+from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._kernels.whitening import apply_whitening
 from jaxjohn._streams.blocks import Block
 from jaxjohn._streams.coreset import coreset
-from jaxjohn._streams.forms import CertifiedForm, Reader, recorded, widened
+from jaxjohn._streams.forms import CertifiedForm, Reader, add_reading, record_pass
 from jaxjohn._streams.source import Source
+
+FIRST_WHITENERS = 256  # the stack doubles when it is full, which compiles again
 
 
 class Quadratic(NamedTuple):
@@ -36,7 +38,7 @@ def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loo
     # Forming `A'A` directly would square its condition number and blur its rank.
     base = coreset(source, seed, limits.eps)[1]
     rank, d = int(np.count_nonzero(base.span.active)), source.width
-    whiteners = np.zeros((256, d, d), source.dtype)
+    whiteners = np.zeros((FIRST_WHITENERS, d, d), source.dtype)
     latest, _ = sweep(source, base, whiteners, 0, [], limits.eps)
     total, count, outcome = None, 0, None
     while outcome is None or outcome.status == RUNNING:
@@ -47,7 +49,7 @@ def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loo
         whiteners[count], count = _whitener(base, weightings[0]), count + 1
         forms = [_certified_form(base, weighting) for weighting in weightings]
         latest, judged = sweep(source, base, whiteners, count, forms, limits.eps)
-        outcome = recorded(outcome, min(judged, key=lambda form: form.gap), limits)
+        outcome = record_pass(outcome, min(judged, key=lambda form: form.gap), limits)
         source.show_gap(outcome.best.gap)
     return outcome
 
@@ -71,7 +73,7 @@ def sweep(
 
     for _, (part, readings) in source.scan(work):
         total = Quadratic(*map(np.add, total, jax.device_get(part)))
-        judged = list(map(widened, judged, readings))
+        judged = list(map(add_reading, judged, readings))
     return total, judged
 
 
@@ -81,13 +83,12 @@ def _narrowed(quadratic: Quadratic, rank: int, source: Source) -> Quadratic:
     return Quadratic(*((share * x).astype(source.dtype) for x in quadratic))
 
 
-@bounded
-@portable
+@kept_jit
 def _quadratic(
     base: CertifiedForm, rows: Array, whiteners: Array, count: Array
 ) -> tuple[Array, ...]:
     whitening = base.certificate.whitening
-    white = whitened(whitening, base.span.active, rows)
+    white = apply_whitening(whitening, base.span.active, rows)
 
     def reweight(t: Array, log_weights: Array) -> Array:
         return log_weights + jnp.log(row_scores(white, whiteners[t]))
@@ -97,15 +98,13 @@ def _quadratic(
     return gram(white, weights), gram(rows / whitening.scale, weights), weights.sum()
 
 
-@bounded
-@portable
+@kept_jit
 def _whitener(base: CertifiedForm, quadratic: Quadratic) -> Array:
     spare = diagonal_matrix((~base.span.active).astype(quadratic.white.dtype))
     return inverse_cholesky(quadratic.white + spare)
 
 
-@bounded
-@portable
+@kept_jit
 def _certified_form(base: CertifiedForm, quadratic: Quadratic) -> CertifiedForm:
     whitening = base.certificate.whitening
     fine = matmul(whitening.fine, _whitener(base, quadratic))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jaxjohn._calls import limits, runtime
 from jaxjohn._streams.blocks import Block, block_rows, checked, cut
 from jaxjohn._streams.checksums import checksum
 from jaxjohn._streams.lifting import lifted
@@ -27,7 +28,7 @@ class Source:
         self.once, self.passes = isinstance(source, Iterator), 0
         self.bar: Any = None
         self.origin: np.ndarray | None = None  # of a stream of points
-        self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._settings = runtime.current_settings()
         self._blocks = self._read()
         first = next(self._blocks, None)
         if first is None:
@@ -84,11 +85,11 @@ class Source:
         return cut(self._checked(self._chunks()), borrowed=not self._sliced)
 
     def _chunks(self) -> Iterator[Any]:
-        """The caller's code makes them, so it runs under the caller's own setting of x64."""
-        with jax.enable_x64(self._x64):
+        """The caller's code makes them, so it runs under the caller's own settings."""
+        with runtime.settings(**self._settings):
             chunks = iter(self._open())
         while True:
-            with jax.enable_x64(self._x64):
+            with runtime.settings(**self._settings):
                 following = list(itertools.islice(chunks, 1))
             if not following:
                 return
@@ -127,6 +128,7 @@ class Source:
 def _slices(source: Any) -> Iterator[Any]:
     if len(source.shape) != 2 or source.shape[1] == 0:
         raise ValueError(f"source must have shape (n, d) with d >= 1, got {source.shape}.")
+    limits.check_shape((1, source.shape[1]), "source")
     rows = source.tocsr() if scipy.sparse.issparse(source) else source
     n, size = source.shape[0], block_rows(source.shape[1])
     for start in range(0, n, size):

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import batched_like, choose, either
+from jaxjohn._kernels.control import batch_cond, batched_like, choose
+from jaxjohn._kernels.elimination import cut
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import (
     diagonal,
@@ -24,17 +25,16 @@ from jaxjohn._kernels.linalg import (
     small_matmul,
     solve_definite,
 )
-from jaxjohn._kernels.portable import fori_loop, while_loop
 from jaxjohn._kernels.reductions import best_of, total
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.staging import fused
+from jaxjohn._kernels.tracing import fori_loop, while_loop
 from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
 # Up to this gap the weights tell the support, which derivatives need.
-SHARP = 1e-6
+SUPPORT_GAP = 1e-6
 # From this gap it takes Newton's method only a step or two to get there, so it always does.
-NEAR = 1e-4
+NEARLY_SOLVED_GAP = 1e-4
 _SPARE_STEPS = 4
 
 
@@ -59,8 +59,8 @@ def slots(d: int) -> int:
 
 
 def sharp_gap(rows: Rows) -> float:
-    """`SHARP`, or the least that the dtype can show."""
-    return max(0.8 * SHARP, 8 * roundoff(rows) * math.sqrt(min(rows.shape)))
+    """`SUPPORT_GAP`, or the least that the dtype can show."""
+    return max(0.8 * SUPPORT_GAP, 8 * roundoff(rows) * math.sqrt(min(rows.shape)))
 
 
 def active_set(
@@ -72,7 +72,7 @@ def active_set(
     """
     columns, pivots = _pivot_basis(rows.T, active)
     start, sharp = _start(columns, pivots, weights, active), sharp_gap(rows)
-    goal = jnp.where(target <= NEAR, jnp.minimum(target, sharp), target)
+    goal = jnp.where(target <= NEARLY_SOLVED_GAP, jnp.minimum(target, sharp), target)
 
     def judge(support: _Support, settled: Array, steps: Array, spare: Array) -> _State:
         worst, violator = best_of(_scores(columns, _inverse(support, active)))
@@ -91,7 +91,7 @@ def active_set(
         first = _State(start, *best_of(total(columns**2)), no, zero, zero)
     else:
         first = judge(start, no, zero, zero)
-    end = fused(lambda: while_loop(unfinished, advance, batched_like(columns, first)))
+    end = while_loop(unfinished, advance, batched_like(columns, first))
     return Weighting(end.support.indices, end.support.weights), end.steps
 
 
@@ -104,10 +104,10 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
         line = take(columns, j)
         _, i = best_of(jnp.abs(line))
         line = jnp.where(take(active, j), line / take(line, i), 0)
-        reduced = columns - _column(columns, i) * line
+        reduced = columns - cut(columns, i, 1) * line
         return jnp.where((index == j)[:, None], line, reduced), jnp.where(index == j, i, pivots)
 
-    return fused(lambda: fori_loop(jnp.int32(0), len(active), eliminate, (columns, index)))
+    return fori_loop(jnp.int32(0), len(active), eliminate, (columns, index))
 
 
 def _start(
@@ -123,7 +123,7 @@ def _start(
     if isinstance(weights, Weighting):
         earlier = _Support(weights.indices, take(columns.T, weights.indices).T, weights.weights)
         return choose((weights.weights > 0).any(), earlier, greedy)
-    return either(
+    return batch_cond(
         (weights > 0).any(), lambda: _warm(columns, weights, active, greedy), lambda: greedy
     )
 
@@ -149,7 +149,7 @@ def _admit(state: _State, columns: Array) -> _Support:
     here = (lax.iota(jnp.int32, len(own)) == slot) & room
     return _Support(
         jnp.where(here, state.violator, old.indices),
-        jnp.where(here, _column(columns, state.violator), old.columns),
+        jnp.where(here, cut(columns, state.violator, 1), old.columns),
         jnp.where(here, own * old.weights + (1 - 1 / state.worst), old.weights),
     )
 
@@ -191,7 +191,3 @@ def _scores(columns: Array, inverse: Array) -> Array:
 
 def _normalise(weights: Array, active: Array) -> Array:
     return weights * (active.sum(dtype=weights.dtype) / total(weights))
-
-
-def _column(columns: Array, i: Array) -> Array:
-    return lax.dynamic_slice_in_dim(columns, i, 1, axis=1, allow_negative_indices=False)

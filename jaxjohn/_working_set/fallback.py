@@ -6,16 +6,15 @@ from jax import Array
 from jaxjohn._core.crowding import make_room
 from jaxjohn._core.method import Certificate, Problem
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import update_if
 from jaxjohn._kernels.linalg import diagonal_matrix
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_every_device
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._kernels.whitening import whitened
+from jaxjohn._kernels.whitening import apply_whitening
 from jaxjohn._newton.allocation import allocate
 from jaxjohn._newton.criteria import Criterion, Experiment
 from jaxjohn._newton.primal_dual import round_tolerance
-from jaxjohn._working_set.rounds import refilled
+from jaxjohn._working_set.rounds import refill
 from jaxjohn._working_set.ties import Ties, newton_size, ties_among
 
 
@@ -25,8 +24,8 @@ def newton_step(problem: Problem, latest: Certificate, scores: Array) -> tuple[W
     size = min(newton_size(len(problem.active)), length, len(problem.rows))
     excess = jnp.clip(latest.gap, problem.target, 1)
     held = _thinned(problem, latest, scores, size, excess)
-    chosen, settled = refilled(held, scores, jnp.array(True), problem.seed)
-    rows = whitened(latest.whitening, problem.active, take(problem.rows, chosen.indices))
+    chosen, settled = refill(held, scores, jnp.array(True), problem.seed)
+    rows = apply_whitening(latest.whitening, problem.active, take(problem.rows, chosen.indices))
     tolerance = round_tolerance(excess, problem.target, settled)
     args = rows, chosen.weights, problem.active, excess, tolerance
     weights, ties = on_every_device(_allocated, *args)
@@ -41,11 +40,11 @@ def _thinned(
     heavy = selection.largest(latest.weighting.weights, length)
     indices, weights = (take(x, heavy) for x in latest.weighting)
 
-    def merged(weights: Array) -> Array:
-        rows = whitened(latest.whitening, problem.active, take(problem.rows, indices))
-        return make_room(rows, weights, take(scores, indices), keep, excess, problem.seed)
+    def members() -> tuple[Array, Array]:
+        rows = apply_whitening(latest.whitening, problem.active, take(problem.rows, indices))
+        return rows, take(scores, indices)
 
-    weights = update_if((weights > 0).sum() > keep, merged, weights)
+    weights = make_room(weights, keep, members, excess, problem.seed)
     kept = selection.largest(weights, size)
     return Weighting(take(indices, kept), take(weights, kept))
 

@@ -1,22 +1,24 @@
 """The default method."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._core.method import Certificate, Method, Problem, Start, pass_seconds
+from jaxjohn._calls.limits import check_options
+from jaxjohn._core.implicit import Polish
+from jaxjohn._core.method import Certificate, Method, Problem, Start
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import one_of
+from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.rows import take, written_out
 from jaxjohn._kernels.shards import on_every_device
 from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._kernels.whitening import Whitening, straighten, whiten, whitened
+from jaxjohn._kernels.whitening import Whitening, apply_whitening, straighten, whiten
 from jaxjohn._working_set import sizes
-from jaxjohn._working_set.active_set import active_set, slots
+from jaxjohn._working_set.active_set import NEARLY_SOLVED_GAP, SUPPORT_GAP, active_set, slots
 from jaxjohn._working_set.fallback import newton_step
 from jaxjohn._working_set.pool import solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
@@ -51,13 +53,17 @@ class WorkingSet(Method[_State]):
 
     max_steps: int = 300
 
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    def _polish(self, eps: float) -> Polish:
+        eps *= 1 - 1e-6  # the caller's may have been rounded up to float32
+        if eps > NEARLY_SOLVED_GAP:
+            return Polish.ALL
+        return Polish.NONE if eps <= SUPPORT_GAP else Polish.WORKING_SET
+
     def _picks_rows(self, problem: Problem) -> bool:
         return sizes.pool_size(problem) < len(problem.rows)
-
-    def _seconds(self, n: int, d: int, eps: float) -> float:
-        """Two passes, and gradient steps on about 20 d rows."""
-        rank = min(n, d)
-        return 2e-4 + 2 * pass_seconds(n, d) + 4e-9 * min(n, 20 * rank) * rank**2
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
         small, steps = sizes.is_small(problem), jnp.int32(0)
@@ -103,13 +109,24 @@ class WorkingSet(Method[_State]):
                 solved, ties = _through_pool(problem, held, scores, whitening, cold, patient)
             return solved.padded(len(held.weights)), ties
 
-        if len(problem.active) <= sizes.FEW_COLUMNS:
+        if len(problem.active) <= sizes.ACTIVE_SET_WIDTH:
             return usual()[0], state
         tied = rarely(state.ties.few & ~cold & ~patient)
-        solved, ties = one_of(
-            tied, lambda: newton_step(problem, latest, scores), usual, (held, state.ties)
+        # In two conditionals, each of these costly routes is traced only once.
+        newton = batch_cond(
+            tied, lambda: newton_step(problem, latest, scores), lambda: (held, state.ties)
         )
+        solved, ties = batch_cond(~tied, usual, lambda: newton)
         return solved, state._replace(ties=ties, newton_steps=state.newton_steps + tied)
+
+
+DEFAULT_METHOD = WorkingSet()
+
+
+def or_default(method: Any) -> Method:
+    if not (method is None or isinstance(method, Method)):
+        raise TypeError(f"method must be None or an instance such as WorkingSet(), got {method!r}.")
+    return method or DEFAULT_METHOD
 
 
 def _through_pool(
@@ -120,10 +137,11 @@ def _through_pool(
     cold: Array,
     patient: Array,
 ) -> tuple[Weighting, Ties]:
-    members, weights = _choose_pool(problem, held, priority(scores, ~cold, problem.seed))
+    urgency = priority(scores, ~cold, selection.noise(len(scores), problem.seed))
+    members, weights = _choose_pool(problem, held, urgency)
     rows, target = problem.rows, problem.target
     if len(members) < len(rows):
-        if len(problem.active) > sizes.FEW_COLUMNS:
+        if len(problem.active) > sizes.ACTIVE_SET_WIDTH:
             target = _pool_target(problem, held, scores)
         rows, scores = take(rows, members), take(scores, members)
     pool = problem._replace(rows=straighten(whitening, written_out(rows)), target=target)
@@ -151,9 +169,13 @@ def _one_round(
     scores = scores.at[problem.anchors].max(jnp.where(cold, jnp.inf, jnp.zeros_like(scores[0])))
     state = scored(held.dense(len(scores)), scores)
     rows, active = written_out(problem.rows), problem.active
-    plan = plan_round(problem, state, copies & ~cold, lambda: whitened(whitening, active, rows))
+    plan = plan_round(
+        problem, state, copies & ~cold, lambda: apply_whitening(whitening, active, rows)
+    )
     own = whiten(rows, plan.start, active, 1e-3)
-    weighting, _, ties = solve_round(problem, plan, lambda chunk: whitened(own, active, chunk))
+    weighting, _, ties = solve_round(
+        problem, plan, lambda chunk: apply_whitening(own, active, chunk)
+    )
     return weighting, ties
 
 

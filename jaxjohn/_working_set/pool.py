@@ -35,14 +35,14 @@ def solve_pool(
 
     Unless `patient`, it stops short at ties that suit Newton's method.
     """
-    if len(pool.active) <= sizes.FEW_COLUMNS:
+    if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
         return active_set(written_out(pool.rows), weights, pool.active, pool.target)[0], no_ties()
     return _in_rounds(pool, _whiten(pool, weights), scored(weights, scores), patient)
 
 
 def sharpened(pool: Problem, weights: Array, scores: Array) -> Weighting:
     """The same for rows that are white under nearly optimal `weights`. One round is enough."""
-    if len(pool.active) <= sizes.FEW_COLUMNS:
+    if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
         return solve_pool(pool, weights, scores, jnp.array(True))[0]
     rows = written_out(pool.rows)
     plan = plan_round(pool, scored(weights, scores), jnp.array(False), lambda: rows)
@@ -65,7 +65,7 @@ def _in_rounds(
     size = capacity(*rows.shape)
     empty = Weighting(jnp.zeros(size, jnp.int32), jnp.zeros(size, rows.dtype))
     start = _State(empty, first, no_ties(), jnp.int32(0), jnp.array(True))
-    end = staging.outer_loop(lambda state: state.running, advance, start)
+    end = staging.staged_loop(lambda state: state.running, advance, start)
     return end.weighting, end.ties
 
 

@@ -15,7 +15,6 @@ from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, serial_inverse_cholesky
 from jaxjohn._kernels.reductions import summarise
 
-_FEW_COLUMNS = 12  # up to here, the loop gains from being fused
 _MOST_STEPS = 200
 _SMALLEST_STEP = 1e-12
 
@@ -66,10 +65,7 @@ def projected_gradient(
     start = _State(
         weights, jnp.zeros_like(weights), ridge, one, one * jnp.inf, jnp.int32(0), one > 0
     )
-    end = staging.fused(
-        lambda: staging.watched_loop(lambda s: s.running, advance, start),
-        len(active) <= _FEW_COLUMNS,
-    )
+    end = staging.staged_loop(lambda s: s.running, advance, start)
     return end.weights, end.whitener, end.steps > _MOST_STEPS
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,7 @@ from jaxjohn._core.crowding import make_room
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.chunks import gather_chunks
-from jaxjohn._kernels.control import either, update_if
+from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import take
@@ -32,7 +32,7 @@ class ScoredWeights(NamedTuple):
     violators: Array  # how many others score above 1
 
 
-class Plan(NamedTuple):
+class RoundPlan(NamedTuple):
     """A working set: the first `filled` rows of `start`, to be solved to `tolerance`."""
 
     start: Weighting
@@ -40,21 +40,27 @@ class Plan(NamedTuple):
     tolerance: Array
 
 
-def priority(scores: Array, spread: Array, seed: Array) -> Array:
+def priority(scores: Any, spread: Any, noise: Any) -> Any:
     """Who should enter first: the worst violators, or if `spread`, a draw by their violation.
 
-    On a fine grid or among repeated rows, the worst violators are all nearly the same row.
+    On a fine grid or among repeated rows, the worst violators are all nearly the same row. The
+    arrays may be NumPy's, and `noise` is uniform in (0, 1].
     """
-    excess = (scores - 1).astype(jnp.float32)
-    bounded = jnp.where(excess < 1e30, excess, 1e30)  # NaN is an overflow, and goes first too
-    return bounded / jnp.where(spread & (excess > 0), selection.noise(len(scores), seed), 1)
+    xp = scores.__array_namespace__()
+    excess = xp.where(scores < 1e30, scores - 1, 1e30).astype(xp.float32)  # NaN is an overflow
+    return excess / xp.where(spread & (excess > 0), noise, 1)
 
 
-def refilled(held: Weighting, scores: Array, spread: Array, seed: Array) -> tuple[Weighting, Array]:
+def _most_wanted(weights: Array, scores: Array, spread: Any, seed: Array, count: int) -> Array:
+    """The rows that hold weight, and then others by their priority."""
+    urgency = priority(scores, spread, selection.noise(len(scores), seed))
+    return selection.largest(jnp.where(weights > 0, jnp.inf, urgency), count)
+
+
+def refill(held: Weighting, scores: Array, spread: Array, seed: Array) -> tuple[Weighting, Array]:
     """The next set for Newton's method, and whether so few rows wait that it may be the last."""
     state = scored(held.dense(len(scores)), scores)
-    urgency = jnp.where(state.weights > 0, jnp.inf, priority(scores, spread, seed))
-    chosen = selection.largest(urgency, len(held.indices))
+    chosen = _most_wanted(state.weights, scores, spread, seed, len(held.indices))
     return Weighting(chosen, take(state.weights, chosen)), 2 * state.violators <= state.support
 
 
@@ -77,12 +83,16 @@ def scored(weights: Array, scores: Array) -> ScoredWeights:
 
 
 def plan_round(
-    problem: Problem, state: ScoredWeights, copies: Array, whitened: Callable[[], Array]
-) -> Plan:
+    problem: Problem, state: ScoredWeights, copies: Array, white_rows: Callable[[], Array]
+) -> RoundPlan:
     """The next working set. `copies` says that those slowed the last one."""
-    weights, started = _uncrowded(problem, state, copies, whitened), state.support > 0
-    urgency = jnp.where(weights > 0, jnp.inf, priority(state.scores, started, problem.seed))
-    chosen = selection.largest(urgency, capacity(*problem.rows.shape))
+    size, started = capacity(*problem.rows.shape), state.support > 0
+    keep, most = (size * 3 // 4, size * 7 // 8) if size < len(problem.rows) else (size, size)
+    crowded, seed = copies | (state.support > most), problem.seed
+    weights = make_room(
+        state.weights, keep, lambda: (white_rows(), state.scores), state.gap, seed, crowded=crowded
+    )
+    chosen = _most_wanted(weights, state.scores, started, seed, size)
     filled = jnp.minimum(_wanted(state, *problem.rows.shape), len(chosen))
 
     # A far row would make the first gradient step huge, so it starts with some weight.
@@ -90,13 +100,13 @@ def plan_round(
     share = problem.active.sum(dtype=weights.dtype) / filled.astype(weights.dtype)
     start = take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
     live = (lax.iota(jnp.int32, len(chosen)) < filled) & (scores != 0)
-    return Plan(
+    return RoundPlan(
         Weighting(chosen, jnp.where(live, start, 0)), filled, _tolerance(state, problem.target)
     )
 
 
 def solve_round(
-    problem: Problem, plan: Plan, whiten: Callable[[Array], Array]
+    problem: Problem, plan: RoundPlan, whiten: Callable[[Array], Array]
 ) -> tuple[Weighting, Array, Ties]:
     """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any."""
     chunks, chunk = layout(*problem.rows.shape)
@@ -114,21 +124,7 @@ def solve_round(
 
         return ties_among(white, weighting.weights, len(whitener))
 
-    return weighting, whitener, either(slow, diagnosed, no_ties)
-
-
-def _uncrowded(
-    problem: Problem, state: ScoredWeights, copies: Array, whitened: Callable[[], Array]
-) -> Array:
-    """Weights with room for violators, and without the near ties that slow gradient steps."""
-    keep = most = capacity(*problem.rows.shape)
-    if most < len(problem.rows):
-        keep, most = most * 3 // 4, most * 7 // 8
-    return update_if(
-        copies | (state.support > most),
-        lambda weights: make_room(whitened(), weights, state.scores, keep, state.gap, problem.seed),
-        state.weights,
-    )
+    return weighting, whitener, batch_cond(slow, diagnosed, no_ties)
 
 
 def _wanted(state: ScoredWeights, n: int, d: int) -> Array:

@@ -7,7 +7,7 @@ from jaxjohn._working_set.active_set import slots
 from jaxjohn._working_set.rounds import capacity
 
 # Up to this width Newton steps on the support beat gradient steps on a working set.
-FEW_COLUMNS = 7
+ACTIVE_SET_WIDTH = 7
 _SMALLEST_POOL = 1024
 # A pool of all rows with more entries than this is not worth its copies.
 _LARGEST_WHOLE_POOL = 2**22
@@ -24,7 +24,7 @@ def newton_capacity(n: int, d: int, support: int, extra: int = 0) -> int:
 def _capacity(problem: Problem) -> int:
     """The most rows that can hold weight after a step."""
     n, d = problem.rows.shape
-    if d <= FEW_COLUMNS:
+    if d <= ACTIVE_SET_WIDTH:
         return slots(d)
     return capacity(n, d)
 
@@ -34,18 +34,18 @@ def pool_size(problem: Problem) -> int:
     n, d = problem.rows.shape
     room = _capacity(problem) * 5 // 4 + len(problem.anchors)
     # Under a sample's scores, the optimum's rows are mostly among this many of the highest.
-    likely = _SMALLEST_POOL if d <= FEW_COLUMNS else 1600 + 80 * d
+    likely = _SMALLEST_POOL if d <= ACTIVE_SET_WIDTH else 1600 + 80 * d
     size = max(room, likely, math.isqrt(n * d // 2))
     return size if 2 * size < n else n
 
 
 def is_small(problem: Problem) -> bool:
-    return len(problem.active) <= FEW_COLUMNS and pool_size(problem) == len(problem.rows)
+    return len(problem.active) <= ACTIVE_SET_WIDTH and pool_size(problem) == len(problem.rows)
 
 
 def ends_sharply(n: int, d: int) -> bool:
     """Whether the answer is certain to come from Newton's method, which overshoots its target."""
-    return min(n, d) <= FEW_COLUMNS and n <= 2 * _SMALLEST_POOL
+    return min(n, d) <= ACTIVE_SET_WIDTH and n <= 2 * _SMALLEST_POOL
 
 
 def is_wide(problem: Problem) -> bool:

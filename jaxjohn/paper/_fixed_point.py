@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import scan
+from jaxjohn._kernels.tracing import scan
 from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import transform, whiten
-from jaxjohn.paper._multiplicative import Block, Multiplicative, Path, extend
+from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path, extend
 from jaxjohn.paper._sketches import shuffle_columns, slab_scores
 
 _ACCURACY = 1e-3  # of Q; well below the noise of any sketch
@@ -50,10 +50,10 @@ class FixedPoint(Multiplicative):
     def _slab_width(self) -> int | None:
         return self.sketch_width
 
-    def _further(self, block: Block, path: Path, eps: Array, longest: Array) -> Path:
+    def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
         return extend(path, self._block(block))
 
-    def _block(self, block: Block) -> Array:
+    def _block(self, block: BlockStart) -> Array:
         def iterate(log_weights: Array, key: Array) -> tuple[Array, Array]:
             weighting = dense_weighting(jnp.exp(log_weights))
             whitening = whiten(block.rows, weighting, block.active, _ACCURACY)

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxjohn._kernels import selection, staging
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import cond, fori_loop
 from jaxjohn._kernels.rows import row_scores, take
+from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn.paper._lazy_rounds import (
     Rounds,
     lazy_round,
@@ -18,7 +18,7 @@ from jaxjohn.paper._lazy_rounds import (
     whitening_change,
     with_round,
 )
-from jaxjohn.paper._multiplicative import Block, Path, extend, log_shares
+from jaxjohn.paper._multiplicative import BlockStart, Path, extend, log_shares
 from jaxjohn.paper._sketches import priority_sample, shuffle_columns, slab_scores
 
 _HEAVY_PER_COLUMN = 4
@@ -43,7 +43,7 @@ class _State(NamedTuple):
     running: Array
 
 
-def lazy_blocks(sizes: Sizes, start: Block, path: Path, eps: Array, longest: Array) -> Path:
+def lazy_blocks(sizes: Sizes, start: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
     """The path, taken on until its gap seems to be `eps`, stops falling, or it is `longest`."""
     # Noise could otherwise sink a row so far that it takes thousands of iterations to come back.
     floor = jnp.log(eps / 100 / len(start.rows))
@@ -89,11 +89,11 @@ def lazy_blocks(sizes: Sizes, start: Block, path: Path, eps: Array, longest: Arr
     growth = start.log_weights  # the heaviest rows stand in for those that grow
     coordinates = start.whitener, start.rotation, jnp.int32(0)
     first = _State(path, *coordinates, growth, shortest, infinity, path.length, jnp.array(True))
-    return staging.watched_loop(lambda state: state.running, advance, first).path
+    return staging.staged_loop(lambda state: state.running, advance, first).path
 
 
 def _block(
-    sizes: Sizes, block: Block, path: Path, first: Array, count: Array
+    sizes: Sizes, block: BlockStart, path: Path, first: Array, count: Array
 ) -> tuple[Path, Rounds]:
     """`count` rounds, of which the `first` whitener is known, and their reset."""
     (n, d), most = block.rows.shape, sizes.block_length
@@ -120,7 +120,7 @@ def _block(
     return fori_loop(jnp.int32(0), count // together, reset_some, path), rounds
 
 
-def _survey(block: Block, growth: Array, size: int) -> tuple[Array, Array]:
+def _survey(block: BlockStart, growth: Array, size: int) -> tuple[Array, Array]:
     """A block's first whitener and an estimate of its gap, from a sample and the fastest growers.
 
     A row with the multiplier `m` counts `m - 1` times too often, which lowers its own score `s`.

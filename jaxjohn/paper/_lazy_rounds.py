@@ -11,21 +11,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul, serial_inverse_cholesky
-from jaxjohn._kernels.portable import cond, fori_loop
 from jaxjohn._kernels.rows import accumulate, gram, row_scores, take
-from jaxjohn.paper._multiplicative import Block
+from jaxjohn._kernels.tracing import cond, fori_loop
+from jaxjohn.paper._multiplicative import BlockStart
 from jaxjohn.paper._sketches import gaussian_sketch, priority_sample, slab_scores
 
 # Next to the quadratic before. It keeps a sample that misses a direction invertible.
 _RIDGE = 1e-4
 
 
-class Round(NamedTuple):
-    """What one lazy round found."""
+class Quadratics(NamedTuple):
+    """The result of `approx_quadratic` for T rounds, or without the first axis one round's part."""
 
-    quadratic: Array
-    whitener: Array
-    rough_log_weights: Array  # the `u` that chose its sample
+    quadratics: Array  # (T + 1, d, d); the first is exact
+    whiteners: Array  # (T + 1, d, d)
+    rough_log_weights: Array  # (T, n); the logarithms of the paper's u, which chose the samples
 
 
 class Rounds(NamedTuple):
@@ -39,7 +39,7 @@ class Rounds(NamedTuple):
     corrections: Array  # for each round, their exact log scores less the sketched, but as biased
 
 
-def no_rounds(block: Block, count: int, heavy: Array) -> Rounds:
+def no_rounds(block: BlockStart, count: int, heavy: Array) -> Rounds:
     d, dtype = block.rows.shape[1], block.rows.dtype
     transforms = jnp.zeros((count, d, d + -d % block.slabs.width), dtype)
     corrections = jnp.zeros((count, len(heavy)), dtype)
@@ -47,8 +47,8 @@ def no_rounds(block: Block, count: int, heavy: Array) -> Rounds:
 
 
 def lazy_round(
-    block: Block, sketch_width: int, sample_size: int, old: Rounds, t: Array
-) -> tuple[Rounds, Round]:
+    block: BlockStart, sketch_width: int, sample_size: int, old: Rounds, t: Array
+) -> tuple[Rounds, Quadratics]:
     """Round `t`: update the rough weights, sample by them, and factor the sample's quadratic."""
     rows = block.rows
     sketch_key, sample_key = jax.random.split(jax.random.fold_in(block.key, t))
@@ -67,10 +67,10 @@ def lazy_round(
     change = whitening_change(matmul(sampled, old.whitener), weights, block.active)
     whitener = matmul(old.whitener, change)
     rounds = with_round(block, old._replace(rough_log_weights=rough), whitener, t)
-    return rounds, Round(gram(sampled, weights), whitener, rough)
+    return rounds, Quadratics(gram(sampled, weights), whitener, rough)
 
 
-def with_round(block: Block, old: Rounds, whitener: Array, t: Array) -> Rounds:
+def with_round(block: BlockStart, old: Rounds, whitener: Array, t: Array) -> Rounds:
     """Note round `t`'s whitener for the reset.
 
     Rounds read one rotation's columns in turn. Their errors then cancel instead of adding up.
@@ -93,7 +93,7 @@ def with_round(block: Block, old: Rounds, whitener: Array, t: Array) -> Rounds:
 
 
 def _accurate_log_weights(
-    block: Block, sampled: Array, indices: Array, old: Rounds, rounds: Array
+    block: BlockStart, sampled: Array, indices: Array, old: Rounds, rounds: Array
 ) -> Array:
     """The paper's `v`: the starting weight times the score under each quadratic so far."""
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxjohn.paper._fixed_point import FixedPoint
 from jaxjohn.paper._lazy_blocks import Sizes, lazy_blocks
-from jaxjohn.paper._multiplicative import Block, Multiplicative, Path
+from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ class LazyUpdates(Multiplicative):
     def _slab_width(self) -> int | None:
         return self.reset_width
 
-    def _further(self, block: Block, path: Path, eps: Array, longest: Array) -> Path:
+    def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
         assert self.block_length and self.sketch_width and self.sample_size, "not fitted"
         sizes = Sizes(self.block_length, self.sketch_width, self.sample_size)
         return lazy_blocks(sizes, block, path, eps, longest)

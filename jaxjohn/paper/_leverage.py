@@ -1,23 +1,21 @@
 """Leverage scores, exact and approximate."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxjohn._core.call import Call
-from jaxjohn._core.method import pass_seconds
-from jaxjohn._john import inputs
+from jaxjohn._calls import Field, Static, arguments, run
+from jaxjohn._calls.runtime import is_traced
+from jaxjohn._core.implicit import constant, with_model
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import portable
 from jaxjohn._kernels.rows import all_finite, row_scores, written_out
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import find_span, own_columns
-from jaxjohn._kernels.staging import is_lean
 from jaxjohn._kernels.whitening import whitener_of
-from jaxjohn.paper._scoring import approximate_leverage, exact_leverage, whitened
+from jaxjohn.paper._scoring import approximate_leverage, exact_leverage, factor_quadratic
+
+_PER_ROW = Field(axis=0)
 
 
 def leverage_scores(A: Any) -> Array:
@@ -29,9 +27,7 @@ def leverage_scores(A: Any) -> Array:
     >>> leverage_scores([[1, 0], [1, 0], [0, 5]]).round(3).tolist()
     [0.5, 0.5, 1.0]
     """
-    A = inputs.matrix(A, "A", widest=None)
-    call = scoring_call(A)
-    return call.deliver(call.cut(call.run(_exact_anywhere, (), call.rows(A, name="A"))))
+    return run_pass(_leverage, arguments.matrix(A, "A", square=False))
 
 
 def approx_leverage_scores(A: Any, key: Array, *, eps: float = 0.5) -> Array:
@@ -43,64 +39,40 @@ def approx_leverage_scores(A: Any, key: Array, *, eps: float = 0.5) -> Array:
     >>> approx_leverage_scores([[1, 0], [1, 0], [0, 5]], jax.random.key(0)).round(3).tolist()
     [0.5, 0.5, 1.0]
     """
-    A, key = inputs.matrix(A, "A", widest=None), inputs.required_key(key, "approx_leverage_scores")
-    if isinstance(eps, jax.core.Tracer):
+    rows, key = arguments.matrix(A, "A", square=False), arguments.key(key, "approx_leverage_scores")
+    if is_traced(eps):
         raise TypeError("eps must be a concrete number here, because it decides array sizes.")
-    call = scoring_call(A)
-    if eps is None or not 0 < inputs.tolerance(eps, call) <= 1:
+    if eps is None or not (eps := arguments.tolerance(eps)) <= 1:
         raise ValueError(f"eps must be above 0 and at most 1, got {eps}.")
-    scores = call.run(_approximate_anywhere, (max(float(eps), 1e-6),), call.rows(A, name="A"), key)
-    return call.deliver(call.cut(scores))
+    return run_pass(_leverage, rows, Static(max(eps, 1e-6)), key)
 
 
-def scoring_call(A: Any, *others: Any) -> Call:
-    """A call that reads the rows of `A` once or twice."""
-    return Call([A], lambda n: 2 * pass_seconds(n, A.shape[1]), others=others)
+def run_pass(function: Any, *args: Any, returns: Field = _PER_ROW) -> Any:
+    """A call that reads its rows once or twice, and has no working set."""
+    return run(function, *args, returns=returns, effort=1 / 2)
 
 
-@jax.custom_jvp
-@portable
-def _exact(A: Array) -> Array:
-    return exact_leverage(A, find_span(A, jnp.uint32(0)))
+class _Scores(NamedTuple):
+    scores: Array
 
 
-@_exact.defjvp
-@portable
-def _exact_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@on_any_mesh
+def _leverage(A: Array, eps: float | None = None, key: Any = None) -> Array:
+    """An estimate has the derivative of what it estimates."""
+    if eps is None:
+        scores = exact_leverage(constant(A), find_span(constant(A), jnp.uint32(0)))
+    else:
+        scores = approximate_leverage(constant(A), key, eps)
+    return with_model(_model, A, _Scores(scores), "scores").scores
+
+
+def _model(A: Array, answer: _Scores) -> dict[str, Array]:
     """Leverage is the same in any basis, so differentiate it in a fixed, well-conditioned one."""
-    fixed = lax.stop_gradient(primals[0])
-    ones = jnp.ones_like(fixed[:, 0])
-    span, whitener, scores = whitened(fixed, ones, find_span(fixed, jnp.uint32(0)))
+    fixed, ones = constant(A), jnp.ones_like(A[:, 0])
+    span, whitener, _ = factor_quadratic(fixed, ones, find_span(fixed, jnp.uint32(0)))
+    # These masks stop NaN from a failed problem on its way back to the input.
     sound = all_finite(whitener)
-
-    def in_basis(A: Array) -> Array:
-        # These masks stop NaN from a failed problem on its way back to the input.
-        own = jnp.where(sound, written_out(own_columns(A, span)), 0)
-        rows = matmul(own, jnp.where(sound, whitener, 0))
-        return jnp.where(
-            sound, row_scores(rows, whitener_of(rows, ones, span.active & sound)), scores
-        )
-
-    return jax.jvp(in_basis, primals, tangents)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@portable
-def _approximate(eps: float, A: Array, key: Array) -> Array:
-    return approximate_leverage(A, key, eps)
-
-
-@_approximate.defjvp
-def _approximate_rule(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The estimate, with the derivative of what it estimates."""
-    return _approximate(eps, *primals), jax.jvp(_exact, primals[:1], tangents[:1])[1]
-
-
-@on_any_mesh
-def _exact_anywhere(A: Array) -> Array:
-    return (_exact.fun if is_lean() else _exact)(A)  # `rarely` cannot see through a custom rule
-
-
-@on_any_mesh
-def _approximate_anywhere(eps: float, A: Array, key: Array) -> Array:
-    return (_approximate.fun if is_lean() else _approximate)(eps, A, key)
+    own = jnp.where(sound, written_out(own_columns(A, span)), 0)
+    rows = matmul(own, jnp.where(sound, whitener, 0))
+    scores = row_scores(rows, whitener_of(rows, ones, span.active & sound))
+    return {"scores": jnp.where(sound, scores, jnp.nan)}

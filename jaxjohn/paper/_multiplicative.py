@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.method import Certificate, Method, Problem, Start, pass_seconds
-from jaxjohn._kernels.control import choose, either
+from jaxjohn._calls.limits import check_options
+from jaxjohn._core.method import Certificate, Method, Problem, Start
+from jaxjohn._kernels.control import batch_cond, choose
 from jaxjohn._kernels.rows import written_out
 from jaxjohn._kernels.staging import complete
 from jaxjohn._kernels.weightings import Weighting, dense_weighting
@@ -20,7 +21,7 @@ from jaxjohn.paper._sketches import Slabs, orthonormal_columns
 _SPARE_SETBACKS = 2
 
 
-class Block(NamedTuple):
+class BlockStart(NamedTuple):
     """Where a block of cheap iterations starts."""
 
     rows: Array
@@ -57,17 +58,18 @@ class Multiplicative(Method[_State]):
     """
 
     _default_eps: ClassVar[float | None] = 1e-2
+    _effort: ClassVar[float] = 100  # a pass for each of about 2 / eps iterations, against two
     _starts_lazily: ClassVar[bool] = False  # whether equal weights go without a certificate
 
-    def _seconds(self, n: int, d: int, eps: float) -> float:
-        return (1e-4 + pass_seconds(n, d)) * 2 / min(eps, 1)
+    def __post_init__(self) -> None:
+        check_options(self)
 
     @abc.abstractmethod
     def _slab_width(self) -> int | None:
         """The starting width of the sketch whose noise stays in the weights; None if no block."""
 
     @abc.abstractmethod
-    def _further(self, block: Block, path: Path, eps: Array, longest: Array) -> Path:
+    def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
         """The path after cheap iterations. There is no need to go beyond `eps` or `longest`."""
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
@@ -93,7 +95,7 @@ class Multiplicative(Method[_State]):
     ) -> tuple[Weighting, _State]:
         resumed = state.averaging
         state = state._replace(steps=state.steps + 1)
-        state = either(
+        state = batch_cond(
             ~resumed, lambda: self._iterate(problem, state, latest, scores), lambda: state
         )
         path = state.path
@@ -123,12 +125,14 @@ class Multiplicative(Method[_State]):
         key = jax.random.fold_in(jax.random.key(problem.seed), state.steps)
         rows, whitening = written_out(problem.rows), latest.whitening
         if self._starts_lazily:
-            whitening = either(state.unjudged, lambda: _of_anchors(problem), lambda: whitening)
+            whitening = batch_cond(state.unjudged, lambda: _of_anchors(problem), lambda: whitening)
         whitener = transform(whitening, problem.active)
-        block = Block(rows, problem.active, path.log_weights, whitener, state.rotation, slabs, key)
+        block = BlockStart(
+            rows, problem.active, path.log_weights, whitener, state.rotation, slabs, key
+        )
         worthwhile = (~lost | state.unjudged) & (setbacks < math.log2(most) + _SPARE_SETBACKS)
         args = block, path, 1.25 * problem.target, state.checkpoint
-        path = either(worthwhile, lambda: complete(self._further, *args), lambda: path)
+        path = batch_cond(worthwhile, lambda: complete(self._further, *args), lambda: path)
         return state._replace(path=path)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import branch
+from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite, row_scores, take
@@ -24,7 +24,7 @@ _FAILURE_PROBABILITY = 1e-3
 _READ_COLUMNS = 48
 
 
-class Whitened(NamedTuple):
+class FactoredQuadratic(NamedTuple):
     """`Q = A' W A`, factored."""
 
     span: Span
@@ -32,7 +32,7 @@ class Whitened(NamedTuple):
     scores: Array  # `a' Q^-1 a`; all NaN if the input is not finite or `Q` misses a direction
 
 
-def whitened(A: Array, weights: Array, span: Span) -> Whitened:
+def factor_quadratic(A: Array, weights: Array, span: Span) -> FactoredQuadratic:
     """Exact scores under `weights` of any sum."""
     rows = own_columns(A, span)
     eps = jnp.asarray(min(4096 * roundoff(A), 1e-4), A.dtype)
@@ -41,16 +41,16 @@ def whitened(A: Array, weights: Array, span: Span) -> Whitened:
     share = span.active.sum(dtype=A.dtype) / weights.sum()
     sound = jnp.isfinite(certificate.gap) & (rows is A or all_finite(A))
     whitener = transform(certificate.whitening, span.active) * jnp.sqrt(share)
-    return Whitened(
+    return FactoredQuadratic(
         span, jnp.where(sound, whitener, jnp.nan), jnp.where(sound, scores * share, jnp.nan)
     )
 
 
 def exact_leverage(A: Array, span: Span) -> Array:
-    return jnp.minimum(whitened(A, jnp.ones(len(A), A.dtype), span).scores, 1)
+    return jnp.minimum(factor_quadratic(A, jnp.ones(len(A), A.dtype), span).scores, 1)
 
 
-class _Plan(NamedTuple):
+class _SketchSizes(NamedTuple):
     buckets: int  # of the embedding
     heavy: int  # rows kept whole beside them
     width: int  # of the final sketch
@@ -78,16 +78,16 @@ def approximate_leverage(A: Array, key: Array, eps: float) -> Array:
     whitener = jnp.where(span.active, scaled_transform(whitening), 0)
     error = roundoff(A) * amplification(whitening, whitener)
     trusted = whitening.valid & (error < eps / 16) & jnp.isfinite(scores.sum())
-    return branch(~trusted, lambda: exact_leverage(A, span), lambda: jnp.minimum(scores, 1))
+    return rare_cond(~trusted, lambda: exact_leverage(A, span), lambda: jnp.minimum(scores, 1))
 
 
-def _plan(n: int, d: int, eps: float) -> _Plan:
+def _plan(n: int, d: int, eps: float) -> _SketchSizes:
     """Give the embedding a bias of eps / 8 and a spread of eps / 4, and the sketch the rest."""
     exponent = math.log(2 * n / _FAILURE_PROBABILITY)
     buckets = math.ceil(max(8 * d / eps, 64 * exponent / eps**2))
     spread = eps * math.sqrt((7 / 8) ** 2 - (1 / 4) ** 2)
     width = next(k for k in range(1, d + 1) if _tail_exponent(k / d, 1 + spread) * d >= exponent)
-    return _Plan(buckets, math.ceil(4 * d / eps), width)
+    return _SketchSizes(buckets, math.ceil(4 * d / eps), width)
 
 
 def _tail_exponent(share: float, ratio: float) -> float:

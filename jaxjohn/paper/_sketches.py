@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.portable import fori_loop
 from jaxjohn._kernels.rows import map_blocks, take
+from jaxjohn._kernels.tracing import fori_loop
 
 
 class Sample(NamedTuple):

@@ -1,33 +1,23 @@
 """The public steps of the paper: each checks its arguments, and calls what the methods call."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxjohn._core.arrays import positive_integer
-from jaxjohn._core.call import Call
-from jaxjohn._core.narrowing import fits_whitener
-from jaxjohn._john import inputs
-from jaxjohn._kernels.portable import portable, scan
+from jaxjohn._calls import Digits, Field, Given, Static, arguments, narrowing, run
+from jaxjohn._calls.arrays import real_array
+from jaxjohn._calls.limits import check_shape, positive_integer
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.span import find_span
+from jaxjohn._kernels.tracing import scan
 from jaxjohn.paper import _lazy_rounds, _sketches
-from jaxjohn.paper._leverage import scoring_call
-from jaxjohn.paper._multiplicative import Block
-from jaxjohn.paper._scoring import Whitened, whitened
+from jaxjohn.paper._lazy_rounds import Quadratics
+from jaxjohn.paper._leverage import run_pass
+from jaxjohn.paper._multiplicative import BlockStart
+from jaxjohn.paper._scoring import FactoredQuadratic, factor_quadratic
 from jaxjohn.paper._sketches import Sample
-
-
-class Quadratics(NamedTuple):
-    """The result of `approx_quadratic` for T rounds."""
-
-    quadratics: Array  # (T + 1, d, d); the first is exact
-    whiteners: Array  # (T + 1, d, d)
-    rough_log_weights: Array  # (T, n); the logarithms of the paper's u
 
 
 def whitener(A: Any, weights: Any) -> Array:
@@ -38,10 +28,9 @@ def whitener(A: Any, weights: Any) -> Array:
     >>> whitener([[2, 0], [0, 4]], [1, 1]).tolist()
     [[0.5, 0.0], [0.0, 0.25]]
     """
-    A = inputs.matrix(A, "A")
-    weights, call = inputs.row_values(weights, A, "weights"), scoring_call(A)
-    found = call.run(_whitener, (), call.rows(A, name="A"), call.rows(weights))
-    return call.deliver(found, double=call.narrows and not fits_whitener(np.asarray(found)))
+    rows = arguments.matrix(A, "A")
+    weights = arguments.per_row(weights, "weights", rows)
+    return run_pass(_whitener, rows, weights, returns=Field(narrowing.whitener))
 
 
 def scores(A: Any, whitener: Any) -> Array:
@@ -50,10 +39,8 @@ def scores(A: Any, whitener: Any) -> Array:
     >>> scores([[1, 1], [3, 0]], jnp.eye(2)).tolist()
     [2.0, 9.0]
     """
-    A = inputs.matrix(A, "A")
-    whitener = inputs.transforms(whitener, A, "whitener", 2)
-    call = scoring_call(A, whitener)
-    return call.deliver(call.cut(call.run(_scores, (), call.rows(A), call.array(whitener))))
+    rows = arguments.matrix(A, "A")
+    return run_pass(row_scores, rows, _transforms(whitener, "whitener", rows, 2))
 
 
 def sketch(whitener: Any, key: Array, width: int) -> Array:
@@ -64,11 +51,9 @@ def sketch(whitener: Any, key: Array, width: int) -> Array:
     >>> sketch(jnp.eye(100), jax.random.key(0), 8).shape
     (100, 8)
     """
-    whitener, key = inputs.matrix(whitener, "whitener"), inputs.required_key(key, "sketch")
-    call = Call([whitener], fewest=0)
-    return call.deliver(
-        call.run(_sketch, (positive_integer(width, "width"),), call.array(whitener), key)
-    )
+    matrix, key = arguments.matrix(whitener, "whitener").value, arguments.key(key, "sketch")
+    args = Given(matrix, Digits.SET), key, Static(positive_integer(width, "width"))
+    return run(_sketches.gaussian_sketch, *args, returns=Field())
 
 
 def sample(scores: Any, key: Array, size: int) -> Sample:
@@ -81,10 +66,12 @@ def sample(scores: Any, key: Array, size: int) -> Sample:
     >>> sample([0, 1, 0, 3], jax.random.key(0), 2).multipliers.tolist()
     [1.0, 1.0]
     """
-    scores, key = inputs.vector(scores, "scores"), inputs.required_key(key, "sample")
-    call = Call([scores], fewest=0)
-    drawn = call.run(_sample, (positive_integer(size, "size"),), call.array(scores), key)
-    return jax.tree.map(call.deliver, drawn)
+    scores, key = real_array(scores, "scores"), arguments.key(key, "sample")
+    if scores.ndim != 1 or not scores.size:
+        raise ValueError(f"scores must have shape (n,) with n >= 1, got {scores.shape}.")
+    check_shape((*scores.shape, 1), "scores")
+    args = Static(positive_integer(size, "size")), Given(scores, Digits.SET), key
+    return run(_sample, *args, returns=Field(), light=True)
 
 
 def reset(A: Any, log_weights: Any, whiteners: Any) -> Array:
@@ -95,12 +82,10 @@ def reset(A: Any, log_weights: Any, whiteners: Any) -> Array:
     >>> jnp.exp(reset([[1.0], [2.0]], [0, 0], jnp.ones((2, 1, 1)))).round(3).tolist()
     [[1.0, 4.0], [1.0, 16.0]]
     """
-    A = inputs.matrix(A, "A")
-    log_weights = inputs.row_values(log_weights, A, "log_weights")
-    whiteners = inputs.transforms(whiteners, A, "whiteners", 3)
-    call = scoring_call(A, whiteners)
-    args = call.rows(A, name="A"), call.rows(log_weights), call.array(whiteners)
-    return call.deliver(call.cut(call.run(_reset, (), *args), axis=1))
+    rows = arguments.matrix(A, "A")
+    start = arguments.per_row(log_weights, "log_weights", rows)
+    stack = _transforms(whiteners, "whiteners", rows, 3)
+    return run_pass(_reset, rows, start, stack, returns=Field(axis=1))
 
 
 def approx_quadratic(
@@ -118,22 +103,22 @@ def approx_quadratic(
     >>> found.quadratics.shape
     (4, 4, 4)
     """
-    A, key = inputs.matrix(A, "A"), inputs.required_key(key, "approx_quadratic")
+    rows, key = arguments.matrix(A, "A"), arguments.key(key, "approx_quadratic")
     sizes = {"rounds": rounds, "sketch_width": sketch_width, "sample_size": sample_size}
-    checked = [positive_integer(value, name) for name, value in sizes.items()]
-    weights, call = inputs.row_values(weights, A, "weights"), Call([A], fewest=0)
-    args = call.array(A, "A"), call.array(weights), key
-    return jax.tree.map(call.deliver, call.run(_approx_quadratic, tuple(checked), *args))
+    checked = [Static(positive_integer(value, name)) for name, value in sizes.items()]
+    # Padding would change the sample.
+    arrays = (x._replace(axis=None) for x in (rows, arguments.per_row(weights, "weights", rows)))
+    return run(_approx_quadratic, *checked, *arrays, key, returns=Field())
 
 
-_scores = portable(row_scores)
+def _transforms(value: Any, name: str, rows: Given, ndim: int) -> Given:
+    """`value` as one matrix, or a stack of them, to multiply the rows by."""
+    array, d = real_array(value, name), rows.value.shape[1]
+    if array.ndim != ndim or array.shape[-2] != d or not array.size:
+        raise ValueError(f"{name} must have shape ({'T, ' * (ndim - 2)}{d}, m), got {array.shape}.")
+    return Given(array)
 
 
-def _sketch(width: int, whitener: Array, key: Array) -> Array:
-    return _sketches.gaussian_sketch(whitener, key, width)
-
-
-@portable
 def _whitener(A: Array, weights: Array) -> Array:
     return _for_all_columns(_factor(A, weights))[0]
 
@@ -144,12 +129,10 @@ def _sample(size: int, scores: Array, key: Array) -> Sample:
     return drawn._replace(multipliers=jnp.where(valid, drawn.multipliers, jnp.nan))
 
 
-@portable
 def _reset(A: Array, log_weights: Array, whiteners: Array) -> Array:
     return _lazy_rounds.reset(log_weights, _sketches.batched_scores(A, whiteners))
 
 
-@portable
 def _approx_quadratic(
     count: int, sketch_width: int, sample_size: int, A: Array, weights: Array, key: Array
 ) -> Quadratics:
@@ -157,22 +140,24 @@ def _approx_quadratic(
     first, active = _for_all_columns(factored)
     log_weights = jnp.log(weights) + jnp.log(factored.scores)
     exact = _sketches.Slabs(d, jnp.int32(1))
-    block = Block(A, active, log_weights, first, jnp.eye(d, dtype=A.dtype), exact, key)
+    block = BlockStart(A, active, log_weights, first, jnp.eye(d, dtype=A.dtype), exact, key)
     advance = functools.partial(_lazy_rounds.lazy_round, block, sketch_width, sample_size)
     start = _lazy_rounds.no_rounds(block, count, jnp.zeros(0, jnp.int32))
     _, rounds = scan(advance, start, jnp.arange(count, dtype=jnp.int32))
     return Quadratics(
-        jnp.concatenate([gram(A, weights)[None], rounds.quadratic]),
-        jnp.concatenate([first[None], rounds.whitener]),
+        jnp.concatenate([gram(A, weights)[None], rounds.quadratics]),
+        jnp.concatenate([first[None], rounds.whiteners]),
         rounds.rough_log_weights,
     )
 
 
-def _factor(A: Array, weights: Array) -> Whitened:
-    return whitened(A, jnp.where(weights >= 0, weights, jnp.nan), find_span(A, jnp.uint32(0)))
+def _factor(A: Array, weights: Array) -> FactoredQuadratic:
+    return factor_quadratic(
+        A, jnp.where(weights >= 0, weights, jnp.nan), find_span(A, jnp.uint32(0))
+    )
 
 
-def _for_all_columns(factored: Whitened) -> tuple[Array, Array]:
+def _for_all_columns(factored: FactoredQuadratic) -> tuple[Array, Array]:
     """The whitener as a d x d matrix, and which of its columns are not zero."""
     span = factored.span
     k, d = span.expansion.shape

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxjohn._core.arrays import real_array
+from jaxjohn._calls.arrays import real_array
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn.plot._outlines import boundary, hull_faces, shadow_vertices
 

@@ -6,6 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from jaxjohn._core.call import Call
 from reference import (
     assert_certified,
     assert_contained,
@@ -20,7 +21,6 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 
 import jaxjohn
 from jaxjohn import Ellipsoid, Status
-from jaxjohn._core.call import Call
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.usefixtures("defaults")

@@ -1,7 +1,7 @@
 """Trace the same code under any caller: one with strict promotion, or inside a `shard_map`.
 
 There, JAX notes in each array's type the mesh axes over which it varies, and refuses a loop whose
-carry starts as a constant and then varies. So inside `portable`, the loops and branches below
+carry starts as a constant and then varies. So inside `for_any_trace`, the loops and branches below
 treat everything as varying over the axes that any argument does.
 """
 
@@ -30,7 +30,7 @@ def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
-def portable(function: Function) -> Function:
+def for_any_trace(function: Function) -> Function:
     """For whatever JAX may trace on its own: a solver, a model or a derivative rule."""
 
     @functools.wraps(function)

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxjohn._core.arrays import on_host
+from jaxjohn._calls import runtime
+from jaxjohn._calls.arrays import on_host
 
 
 def progress_bar(wanted: Any, possible: bool = True, **options: Any) -> Any:
@@ -53,10 +54,10 @@ class Watch:
 
     def run(self, compiled: Any, args: tuple[Any, ...], bar: Any) -> Any:
         stop, future = threading.Event(), concurrent.futures.Future[Any]()
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        settings = runtime.current_settings()  # a new thread starts from the global ones
 
         def work() -> None:
-            with self._turn, jax.enable_x64(x64), jax.debug_nans(False):
+            with self._turn, runtime.settings(**settings):
                 self._stop, self._bar = stop, bar
                 try:
                     future.set_result(jax.block_until_ready(compiled(*args)))

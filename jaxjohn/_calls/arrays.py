@@ -1,17 +1,20 @@
-"""Turn whatever a caller passes into real arrays and sizes."""
+"""Turn whatever a caller passes into real arrays, and pick their dtype."""
 
 import functools
 import numbers
-import reprlib
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
-_config: Any = jax.config
+from jaxjohn._calls.runtime import is_traced, setting
+
+SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
+_WAYS = "host_to_device", "device_to_host"
 # Zero is padding for rows, but for a cloud it is one more point.
 _UNMASK = {
     "points": "Remove those rows, or pass `points.data` with `mask=~points.mask.any(1)`.",
@@ -25,15 +28,21 @@ def real_array(value: Any, name: str) -> Any:
     array: Array | np.ndarray
     if (type(value) is np.ndarray and value.dtype != object) or isinstance(value, Array):
         array = value
-    elif isinstance(value, list | tuple) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
-    ):
+    elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         array = jnp.asarray(value)
     else:
         array = _host_array(value, name)
     if _kind(array.dtype) == "other":
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
     return array
+
+
+def real_matrix(value: Any, name: str) -> Any:
+    """The same on the host, where it may also be sparse."""
+    if scipy.sparse.issparse(value):
+        real_array(np.empty(0, value.dtype), name)
+        return value
+    return on_host(real_array(value, name))
 
 
 @functools.lru_cache(64)
@@ -54,10 +63,6 @@ def _host_array(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    return _numbers(array, name)
-
-
-def _numbers(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype != object:
         return array
     for entry in array.flat:
@@ -83,11 +88,8 @@ def _table(table: Any, name: str) -> np.ndarray:
             values.dtype == object and all(map(_is_real, values))
         )
         if not sound:
-            kind = (
-                "dates or times"
-                if column.dtype.kind in "mM"
-                else f"values like {values[:1].tolist()}"
-            )
+            dated = column.dtype.kind in "mM"
+            kind = "dates or times" if dated else f"values like {values[:1].tolist()}"
             raise TypeError(
                 f"{name} must hold real numbers, but its column {label!r} holds {kind}. "
                 "Convert it, or leave it out, as `select_dtypes('number')` does."
@@ -101,50 +103,26 @@ def _is_real(entry: Any) -> bool:
     return isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, complex)
 
 
-def prng_key(value: Any, hint: str = "") -> Any:
-    """`value` if it is a single PRNG key, typed or raw."""
-    if isinstance(value, Array | np.ndarray):
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            if value.shape:
-                raise ValueError(
-                    f"key must be a single key, got shape {value.shape}. Use jax.vmap for a batch."
-                )
-            return value
-        if value.dtype == np.uint32 and value.shape in ((2,), (4,)):
-            return value
-    shape = getattr(value, "shape", ())
-    given = f"an array of shape {shape}" if shape else reprlib.repr(value)
-    raise TypeError(
-        f"key must be a PRNG key such as jax.random.key(0), got {given}. {hint}".strip()
-    )
-
-
 def is_guarded() -> bool:
     """Whether the caller has set a `jax.transfer_guard`, which wants every transfer spelled out."""
-    return bool(
-        _config.jax_transfer_guard_host_to_device or _config.jax_transfer_guard_device_to_host
-    )
+    return any(setting(f"transfer_guard_{way}") != "allow" for way in _WAYS)
 
 
 def on_host(x: Any) -> np.ndarray:
-    return np.asarray(jax.device_get(x) if is_guarded() else x)
+    return np.asarray(jax.device_get(x) if isinstance(x, Array) and is_guarded() else x)
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
     """The dtype of a result: float32 for it and narrower floats, else the widest JAX allows."""
     sizes = [x.dtype.itemsize for x in arrays if _kind(x.dtype) == "float"]
-    return (
-        np.dtype("float32")
-        if 0 < max(sizes, default=0) <= 4
-        else jax.dtypes.canonicalize_dtype(float)
-    )
+    return SINGLE if 0 < max(sizes, default=0) <= 4 else jax.dtypes.canonicalize_dtype(float)
 
 
 def needs_double(main: Any, others: Sequence[Any]) -> bool:
     """Whether float32 could lose digits of `main`, or would lose some of the smaller `others`."""
     if main.dtype.itemsize > 4 or _kind(main.dtype) != "float":
         return True
-    return any(isinstance(x, np.ndarray) and not is_single(x) for x in others)
+    return any(x.dtype != SINGLE and not is_single(on_host(x)) for x in others)
 
 
 def is_single(array: np.ndarray) -> bool:
@@ -153,12 +131,10 @@ def is_single(array: np.ndarray) -> bool:
         return np.array_equal(array.astype(np.float32), array, equal_nan=True)
 
 
-def converted(array: Any, dtype: np.dtype, name: str | None = None) -> Any:
-    """`array` as `dtype`. If it has a `name`, its columns must be within the dtype's range."""
+def convert(array: Any, dtype: np.dtype) -> Any:
+    """`array` as `dtype`. An entry beyond its range turns into infinity."""
     if array.dtype == dtype:
         return array
-    if name and isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize:
-        check_range(array.reshape(-1, array.shape[-1]), dtype, name)
     with np.errstate(over="ignore"):
         return array.astype(dtype)
 
@@ -174,14 +150,5 @@ def check_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:
         column = int(lost.argmax())
         raise ValueError(
             f"Column {column} of {name} reaches {float(peak[column]):.1e}, which {dtype} cannot "
-            "hold. Rescale it, or call outside jit, or turn on jax_enable_x64."
+            "hold. Rescale it, or compute in float64: outside jit, or with jax_enable_x64 on."
         )
-
-
-def positive_integer(value: Any, name: str) -> int:
-    """`value` as a size or a count."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}.")
-    if not 1 <= int(value) < 2**31:
-        raise ValueError(f"{name} must be from 1 to 2**31 - 1, got {value}.")
-    return int(value)

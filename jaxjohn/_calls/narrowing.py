@@ -1,51 +1,84 @@
 """Round what was computed in float64 to float32, if that keeps every promise.
 
-It runs on the host, from the result alone. Each function returns None where float32 will not do.
+It runs on the host. A rule takes a field, and may look at the whole result and the caller's `eps`.
+It returns the field in float32, or None where that will not do.
 """
 
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxjohn._core.margins import DEFAULT_EPS, allowed_margin
+from jaxjohn._calls.arrays import DOUBLE, SINGLE, on_host
+from jaxjohn._core.margins import DEFAULT_EPS, allowed_margin, rounding_margin
 
-SINGLE = np.dtype("float32")
 _UNIT = 2.0**-24
+# float32's range is 1e-38 to 3e38. This leaves room for entries a roundoff smaller, and for sums.
 _SMALLEST, _LARGEST = 1e-30, 1e37
-# Rounding the weights moves the gap by 2 roundoffs, and rounding the gap itself by less.
-_GAP_ROUNDING = 4 * _UNIT
+# Rounding the weights moves the gap by 2 roundoffs, and rounding the gap itself by less than one.
+# The solver leaves room for a fourth, so that the gap as reported stays below `eps`.
+_GAP_ROUNDING, _GAP_ROOM = 3 * _UNIT, 4 * _UNIT
 
 
 def working_eps(eps: float) -> float:
     """The gap to reach in float64, so that `eps` still holds for the rounded weights."""
-    return eps - _GAP_ROUNDING * (1 + eps) if shows(eps) else eps
+    return eps - _GAP_ROOM * (1 + eps) if shows(eps) else eps
 
 
 def shows(eps: float) -> bool:
     """Whether weights in float32 can show a gap as small as `eps`."""
-    return eps >= 4 * _GAP_ROUNDING
+    return eps >= 4 * _GAP_ROOM
 
 
-def narrow_gap(gap: float) -> np.ndarray:
+def never(*_: Any) -> None:
+    """For what must keep the precision that it was computed in."""
+
+
+def values(tree: Any, *_: Any) -> Any:
+    """Arrays whose entries matter only next to the largest of each."""
+    peaks = [np.abs(x).max(initial=0) for x in jax.tree.leaves(tree) if x.dtype == DOUBLE]
+    if peaks and not _in_range(np.array(peaks)):
+        return None
+    return jax.tree.map(lambda x: x.astype(SINGLE) if x.dtype == DOUBLE else x, tree)
+
+
+def gap(value: Any, *_: Any) -> np.ndarray:
     """An upper bound for the rounded weights, too."""
-    bound = gap + _GAP_ROUNDING * 0.75 * (1 + gap)
+    bound = float(value) + _GAP_ROUNDING * (1 + float(value))
     return np.asarray(bound if bound < _LARGEST else math.inf, SINGLE)
 
 
-def narrow_values(values: np.ndarray) -> np.ndarray | None:
-    """An array whose entries matter only next to its largest."""
-    return values.astype(SINGLE) if _in_range(np.abs(values).max(initial=0)) else None
+def efficiency(value: np.ndarray, result: Any, _: float) -> np.ndarray:
+    return np.asarray(1 / (1 + float(gap(result.gap))), SINGLE)
 
 
-def narrow_gram(matrix: np.ndarray) -> np.ndarray | None:
+def gram(matrix: np.ndarray, *_: Any) -> np.ndarray | None:
     """A semidefinite matrix. It holds squares, so it leaves the range sooner than its factor."""
     return matrix.astype(SINGLE) if _in_range(matrix.diagonal()) else None
 
 
-def narrow_information(matrix: np.ndarray, eps: float) -> np.ndarray | None:
+def whitener(matrix: np.ndarray, *_: Any) -> np.ndarray | None:
+    """Its scores survive rounding if the ellipsoid that it is the factor of would."""
+    return narrow_ellipsoid((np.zeros(len(matrix)), matrix), 0) and values(matrix)
+
+
+def around(ellipsoid: Any, _: Any, eps: float) -> Any:
+    return narrow_ellipsoid(ellipsoid, 1, eps)
+
+
+def inside(ellipsoid: Any, _: Any, eps: float) -> Any:
+    return narrow_ellipsoid(ellipsoid, -1, eps)
+
+
+def inside_slabs(ellipsoid: Any, result: Any, eps: float) -> Any:
+    """The same for the polar of the result's enclosing ellipsoid, which may be flat."""
+    return narrow_ellipsoid(ellipsoid, -1, eps, on_host(result.enclosing.factor))
+
+
+def information(matrix: np.ndarray, _: Any, eps: float) -> np.ndarray | None:
     """A matrix that will be inverted. Rounding moves `log det M` by `u sum |M^-1| |M|` at most."""
-    single, d = narrow_gram(matrix), len(matrix)
+    single, d = gram(matrix), len(matrix)
     if single is None or np.isnan(matrix[0, 0]):
         return single
     roots = np.sqrt(matrix.diagonal())
@@ -54,24 +87,24 @@ def narrow_information(matrix: np.ndarray, eps: float) -> np.ndarray | None:
     return single if loss <= d * allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, d) else None
 
 
-def narrow_ellipsoid(
-    center: np.ndarray, factor: np.ndarray, side: int, eps: float = 0.0, polar: Any = None
-) -> tuple[np.ndarray, np.ndarray] | None:
+def narrow_ellipsoid(ellipsoid: Any, side: int, eps: float = 0.0, polar: Any = None) -> Any:
     """One that holds the given ellipsoid (`side` = 1), lies in it (-1), or is just near it (0).
 
     Let `G` be the factor with its rows' norms `r` divided out. One rounding of the factor, of the
     caller's points or constraints, or of a check in float32, moves a point of the unit ball by `u`
     times the `spread`: the norm of `|G^+| 1`, or the product of the spectral norms of `G^+` and
     `|G|`, which is often less but costs more. Rounding the centre adds `u |G^+| |center| / r`.
-    The factor of the `polar` ellipsoid, if it is known, is the transpose of `factor^+`.
+    The ellipsoid is any pytree of a centre and a factor. The factor of its `polar`, if that is
+    known, is the transpose of `factor^+`.
     """
+    (center, factor), structure = jax.tree.flatten(ellipsoid)
     d, sizes, norms = factor.shape[-1], np.abs(center), np.abs(np.hypot.reduce(factor, -1))
     if not (norms.size and norms.min() > _SMALLEST and (norms + sizes).max() < _LARGEST):
         if not _in_range(norms) or not _in_range(norms + sizes):
             return None
         if not (sound := np.isfinite(norms + sizes).all(-1)).all():  # a failed one has no promise
-            fits = narrow_ellipsoid(center[sound], factor[sound], side, eps)
-            return fits and (center.astype(SINGLE), factor.astype(SINGLE))
+            fits = narrow_ellipsoid((center[sound], factor[sound]), side, eps)
+            return fits and jax.tree.map(lambda x: x.astype(SINGLE), ellipsoid)
         norms = np.where(norms > 0, norms, np.inf)
     shape = factor / norms[..., None]
     if polar is None:
@@ -81,22 +114,21 @@ def narrow_ellipsoid(
     reach = np.abs(inverse)
     spread = np.hypot.reduce(reach.sum(-1), -1)
     offset = np.hypot.reduce((reach * (sizes / norms)[..., None, :]).sum(-1), -1)
+    # A hundredth of the allowance is left for the margin that the solver took in float64.
     allowed = 0.99 * allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, rank)
-    # A check through the quadratic form squares the error. Allow for that while it costs little.
-    squared = np.minimum(8 * _UNIT * spread**2, _UNIT ** (2 / 3))
-    fixed = _UNIT * (4 + (4 if side < 0 else 2) * offset) + squared
-    if not ((margin := fixed + 4 * _UNIT * spread) <= allowed).all():
-        if not (fixed <= allowed).all():
+    # A check's own sum of squares is off by 4 roundoffs. The offset counts for the centre and the
+    # point, and in a constraint's slack also for its bound and the product.
+    shift = _UNIT * (4 + (4 if side < 0 else 2) * offset)
+    # Those three roundings, and one to spare if the allowance has room for it.
+    if not ((margin := shift + rounding_margin(_UNIT, spread, 4)) <= allowed).all():
+        if not (shift <= allowed).all():
             return None
-        margin = fixed + 3 * _UNIT * np.minimum(spread, _norm(inverse) * _norm(np.abs(shape)))
+        sharp = np.minimum(spread, _norm(inverse) * _norm(np.abs(shape)))
+        margin = shift + 3 * _UNIT * sharp + rounding_margin(_UNIT, spread, 0)
         if not (margin <= allowed).all():
             return None
-    return center.astype(SINGLE), (factor * (1 + side * margin)[..., None, None]).astype(SINGLE)
-
-
-def fits_whitener(whitener: np.ndarray) -> bool:
-    """Whether its scores survive rounding, as the ellipsoid that it is the factor of would."""
-    return narrow_ellipsoid(np.zeros(len(whitener)), whitener, 0) is not None
+    scaled = factor * (1 + side * margin)[..., None, None]
+    return jax.tree.unflatten(structure, [center.astype(SINGLE), scaled.astype(SINGLE)])
 
 
 def _norm(matrix: np.ndarray) -> np.ndarray:

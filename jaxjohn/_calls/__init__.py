@@ -1,0 +1,12 @@
+"""The one door from a public function to its solver, and all that a plain call does on the host.
+
+A call is plain if it is outside every JAX trace. An entry point checks its `arguments`, and hands
+them to `call.run`. The fields of its result say how they are cut and narrowed.
+
+Read `call.py` first, then `arguments.py` and `results.py`.
+"""
+
+from jaxjohn._calls.arguments import Digits, Given, Options
+from jaxjohn._calls.call import run
+from jaxjohn._calls.programs import Static, kept_jit
+from jaxjohn._calls.results import Certified, Field, field, result_class

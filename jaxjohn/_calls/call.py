@@ -1,0 +1,227 @@
+"""One call of a public function, from its checked arguments to its result.
+
+Under a trace this is little more than `jax.jit`. A plain call also does this on the host:
+
+1. It pads the rows to a shared size, and cuts the result back (`padding.py`).
+2. It runs a program that is kept for that size (`programs.py`), and can show its progress.
+3. It computes float64 and integer data in float64, whatever JAX's setting. The result is then
+   rounded to float32 where that keeps the promises (`narrowing.py`), and left in NumPy elsewhere.
+4. It warns unless the result has converged.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxjohn._calls import arguments, arrays, narrowing, padding, programs, runtime
+from jaxjohn._calls.arguments import Digits, Given, Options
+from jaxjohn._calls.arrays import DOUBLE, SINGLE, on_host
+from jaxjohn._calls.results import Field, fields_of, warn
+from jaxjohn._calls.watch import progress_bar, show
+from jaxjohn._core.implicit import Polish
+from jaxjohn._core.margins import DEFAULT_EPS
+from jaxjohn._core.method import Settings
+
+# From this much work on, a void lean run would cost more than a full program takes to compile.
+_LONGEST_LEAN = 8.0
+
+
+def run(
+    solver: Callable[..., Any],
+    *args: Any,
+    before: Callable[..., Any] | None = None,
+    returns: Field | None = None,
+    effort: float = 1,
+    fewest: int = 256,
+    long: bool = False,
+    light: bool = False,
+    host: bool = False,
+    numpy: bool = False,
+    progress: Any = False,
+    warns: bool = True,
+) -> Any:
+    """`solver(*args)`, as the caller of a public function gets it.
+
+    Args:
+        args: each `Given`, `Options` or `Static` is prepared, and any other is passed on.
+        before: a program of its own, whose result the solver gets as one more argument.
+        returns: how to hand over plain arrays. By default the solver returns a `Certified`.
+        effort: the work, as a multiple of that of `solve` on the same rows.
+        fewest: the most rows that all small problems are padded to.
+        long: whether it takes long whatever its size.
+        light: whether it is a few formulas, and not a solver.
+        host: whether it runs on the host, and compiles what it needs by itself.
+        numpy: whether to compute in float64 on the CPU, and return NumPy's arrays.
+        progress: whether to show its steps and gap.
+        warns: whether to warn unless it converges.
+    """
+    with runtime.settings(**runtime.NEUTRAL):
+        call = Call(args, effort, fewest, numpy)
+
+        def compute(prepared: Sequence[Any]) -> Any:
+            seconds = max(call.seconds, long * programs.LONG_SECONDS)
+            how = {"seconds": seconds, "lean": call.lean, "light": light, "bar": bar}
+            if before:
+                prepared = [*prepared, programs.run(before, *prepared, **how)]
+            return solver(*prepared) if host else programs.run(solver, *prepared, **how)
+
+        with progress_bar(progress, call.plain, unit=" steps") as bar:
+            result = call.execute(compute, single_first=not (host or returns))
+            if not returns and call.pads and _padding_has_a_share(result, call.n):
+                # A zero row is never better than another, but it can tie.
+                call.pads, call.size = False, call.n
+                result = call.execute(compute, single_first=True)
+            if bar is not None:
+                show(bar, result.steps, result.gap)
+        complaint = warns and call.plain and not returns and result._complaint()
+        result = call.deliver(result, returns)
+    if complaint:
+        warn(complaint)
+    return result
+
+
+class Call:
+    """The dtypes, the number of rows and the device of one call."""
+
+    def __init__(
+        self, args: Sequence[Any], effort: float = 1, fewest: int = 256, numpy: bool = False
+    ) -> None:
+        given = [x for x in args if isinstance(x, Given) and x.value is not None]
+        values = [x.value for x in given]
+        data = [x.value for x in given if x.digits is Digits.SET] or [np.empty((1, 1))]
+        self.args, self.numpy, self.table = args, numpy, any(x.table for x in given)
+        self.plain = runtime.is_plain(args)
+        self.local = self.plain and runtime.is_local(*values)
+
+        self.dtype = self.result_dtype = DOUBLE if numpy else arrays.float_dtype(*data)
+        others = [*data[1:], *(x.value for x in given if x.digits is Digits.KEPT)]
+        if self.local and self.dtype == SINGLE and arrays.needs_double(data[0], others):
+            self.dtype = DOUBLE
+        self.narrows = self.dtype != self.result_dtype
+        self.eps: Any = None  # the gap that the caller asked for, once `Options` have said
+
+        rows = next((x for x in given if x.axis is not None), Given(data[0]))
+        self.n = self.size = rows.value.shape[rows.axis or 0]
+        self.d = rows.value.shape[-1]
+        self.pads = self.local and rows.axis is not None and padding.is_padded(rows.value)
+        if self.pads and self.n:
+            self.size = padding.shared_size(self.n, self.d, effort, fewest)
+        work = padding.rough_seconds(self.size, self.d) if self.plain else 0
+        methods = (x.method._effort for x in args if isinstance(x, Options))
+        self.seconds = work * effort * math.prod(methods)
+        # Fewer rows than columns are flat, which no lean program handles.
+        self.lean = self.plain and math.prod(data[0].shape[:-1]) >= self.d and work < _LONGEST_LEAN
+
+        placed = (x for x in values if self.local and isinstance(x, jax.Array) and x.committed)
+        self.sharding: Any = next((x.sharding for x in placed), None)
+
+    def execute(self, compute: Callable[[Sequence[Any]], Any], single_first: bool) -> Any:
+        """The result, still padded and in the dtype that it was computed in."""
+        args = [self._prepare(x) for x in self.args]
+        if not self.plain:
+            return compute(args)
+        device = self.sharding and next(iter(self.sharding.device_set))
+        scope = {"default_device": device} if device else {}
+        platform = device.platform if device else jax.default_backend()
+        if single_first and self.narrows and platform != "cpu":
+            with runtime.settings(enable_x64=False, **scope):
+                if result := _try_single(compute, args, self.d):
+                    self.narrows = False
+                    return result
+        if self.numpy or (self.narrows and platform == "tpu"):  # which has no float64
+            scope = {"default_device": jax.local_devices(backend="cpu")[0]}
+        with runtime.settings(enable_x64=self.dtype == DOUBLE, **scope):
+            return compute(args)
+
+    def _prepare(self, x: Any) -> Any:
+        if isinstance(x, Options):
+            return self._settings(x)
+        if not isinstance(x, Given):
+            return x
+        if x.value is None and not self.pads:
+            return None
+        value = np.broadcast_to(True, self.n) if x.value is None else x.value
+        dtype = value.dtype if x.fill is False else self.dtype
+        if self.narrows or (self.pads and x.axis is not None):
+            value = on_host(value)
+        if x.name and isinstance(value, np.ndarray) and value.itemsize > dtype.itemsize:
+            arrays.check_range(value.reshape(-1, value.shape[-1]), dtype, x.name)
+        if self.local and x.axis is not None and isinstance(value, np.ndarray):
+            return padding.pad(value, self.size, x.fill, dtype, x.axis)
+        return arrays.convert(value, dtype)
+
+    def _settings(self, options: Options) -> Settings:
+        """`eps` becomes a scalar of one fixed type, so that a new value never retraces."""
+        method, key, eps, lifted = options
+        key = arguments.key(key, type(method).__name__ if method._needs_key() else None)
+        default = method._default_eps or DEFAULT_EPS[self.result_dtype]
+        eps = arguments.tolerance(default if eps is None else eps)
+        if runtime.is_traced(eps):
+            polish, known, eps = Polish.ALL, default, eps.astype(self.dtype)
+        else:
+            known = self.eps = min(eps, float(np.finfo(self.dtype).max))
+            # Nothing differentiates a plain call, so one program serves every eps.
+            polish = Polish.NONE if self.plain else method._polish(known)
+            eps = self.dtype.type(narrowing.working_eps(known) if self.narrows else known)
+        method = method._fitted(self.size, min(self.size, self.d + lifted), known)
+        return Settings(method, polish, key, eps)
+
+    def deliver(self, result: Any, returns: Field | None) -> Any:
+        """`result` in the caller's size and dtype, and on the caller's device."""
+        if not (self.plain or returns):
+            return result
+        fields = [returns] if returns else list(fields_of(result).values())
+        parts = [result] if returns else vars(result).values()
+        parts = [self._cut(x, how) for x, how in zip(parts, fields, strict=True)]
+        single = self._narrow(parts, fields, result) if self.narrows else parts
+        if single is None or self.numpy:
+            parts = jax.tree.map(np.array, parts)
+        else:
+            pairs = zip(single, fields, strict=True)
+            parts = [
+                on_host(x) if how.selects and self.table else self._place(x) for x, how in pairs
+            ]
+        return parts[0] if returns else type(result)(*parts)
+
+    def _cut(self, x: Any, how: Field) -> Any:
+        if how.axis is None:
+            return x
+        rows = (self.n,) if how.shape is None else how.shape
+        if x.shape[how.axis] != math.prod(rows):
+            x = on_host(x)[(*(slice(None),) * how.axis, slice(math.prod(rows)))]
+        return padding.reshape(x, (*x.shape[: how.axis], *rows, *x.shape[how.axis + 1 :]))
+
+    def _narrow(self, parts: list[Any], fields: list[Field], result: Any) -> list[Any] | None:
+        """All parts in float32, or None if any of them cannot be."""
+        if self.eps is not None and not narrowing.shows(self.eps):
+            return None
+        pairs = zip(jax.tree.map(on_host, parts), fields, strict=True)
+        single = [how.narrow(x, result, self.eps) for x, how in pairs]
+        return None if any(x is None for x in single) else single
+
+    def _place(self, tree: Any) -> Any:
+        moves = self.sharding or any(isinstance(x, np.ndarray) for x in jax.tree.leaves(tree))
+        return jax.device_put(tree, self.sharding) if moves else tree
+
+
+def _padding_has_a_share(result: Any, n: int) -> bool:
+    shares = (getattr(result, name) for name, x in fields_of(result).items() if x.share)
+    return any(on_host(x)[n:].any() for x in shares)
+
+
+def _try_single(compute: Callable[[Sequence[Any]], Any], args: Sequence[Any], d: int) -> Any:
+    """A solver's result in float32, which an accelerator favours, or None if it falls short.
+
+    Its margins cover the rounding of the input, but a lost dimension looks like a flat one.
+    """
+    try:
+        with np.errstate(over="raise", under="raise"):
+            args = jax.tree.map(lambda x: x.astype(SINGLE) if x.dtype == DOUBLE else x, args)
+    except FloatingPointError:
+        return None
+    result = compute(args)
+    ranks = (getattr(result, name) for name, x in fields_of(result).items() if x.rank)
+    return result if all(on_host(x) == d for x in ranks) and not on_host(result.status) else None

@@ -1,0 +1,92 @@
+"""Round numbers of rows up to a few sizes, so that plain calls share their programs.
+
+All of it happens on the host, where a new size compiles nothing.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxjohn._calls import limits
+from jaxjohn._calls.arrays import on_host
+from jaxjohn._calls.runtime import is_local
+
+# Padding may cost this many seconds, or this share of the call, whichever is more.
+_SPARE_SECONDS = 5e-4
+_SPARE_SHARE = 1 / 5
+# The most entries that are copied for the sake of padding. A JAX array needs no copy otherwise, and
+# this many take a millisecond. Copying this many of a NumPy array takes as long as compiling.
+_MOST_FROM_DEVICE = 2**20
+_MOST_ON_HOST = 2**27
+# XLA reads a host array in place if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+_SMALL_BYTES = 2**16  # below this, JAX's copy takes less time than aligning does
+
+
+def rough_seconds(n: int, d: int) -> float:
+    """The one figure of work: how long two CPU cores take to `solve` n rows of d columns.
+
+    That is reading the rows twice, two products with them, and a hundred products with a working
+    set of 20 d. `benchmarks/constants.py` refits the three rates. Others state a multiple of it.
+    """
+    rank = min(n, d)
+    return 2.4e-9 * n * d + 8e-11 * n * d * rank + 4e-9 * min(n, 20 * rank) * rank**2
+
+
+def is_padded(array: Any) -> bool:
+    return bool(
+        array.size <= (_MOST_ON_HOST if isinstance(array, np.ndarray) else _MOST_FROM_DEVICE)
+    )
+
+
+def shared_size(n: int, d: int, effort: float, fewest: int = 256) -> int:
+    """The top of the widest range around n within which the work differs little.
+
+    The ranges tried start at 1 and end at `fewest` or a half of it, a quarter and so on. After
+    those comes the octave that holds n, then its halves, its quarters and so on.
+    """
+
+    def cheap(top: int, width: int) -> bool:
+        least, most = (effort * rough_seconds(rows, d) for rows in (top - width + 1, top))
+        return most - least <= max(_SPARE_SECONDS, _SPARE_SHARE * most)
+
+    top = fewest
+    while top >= n:
+        if cheap(top, top):
+            return top
+        top //= 2
+    top = 1 << (n - 1).bit_length()
+    width = top // 2
+    while not cheap(top, width):
+        width //= 2
+    return -(-n // width) * width
+
+
+def pad(array: np.ndarray, size: int, fill: Any, dtype: np.dtype, axis: int = 0) -> np.ndarray:
+    """`array` as `dtype`, filled up to `size` along `axis`.
+
+    The copy is aligned, so it takes the place of the slower one that JAX would otherwise make.
+    """
+    shape = (*array.shape[:axis], size, *array.shape[axis + 1 :])
+    same = shape == array.shape and array.dtype == dtype and array.flags.c_contiguous
+    if same and array.ctypes.data % _ALIGNMENT == 0:
+        return array
+    given, before = array.shape[axis], (slice(None),) * axis
+    result = np.empty(shape, dtype) if array.nbytes < _SMALL_BYTES else aligned(shape, dtype)
+    result[(*before, slice(given, None))] = fill
+    with np.errstate(over="ignore"):
+        result[(*before, slice(given))] = array
+    return result
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    raw = limits.reserve(math.prod(shape) * dtype.itemsize + _ALIGNMENT)
+    return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _ALIGNMENT)
+
+
+def reshape(x: Any, shape: tuple[int, ...]) -> Any:
+    """`x.reshape(shape)`, on the host where JAX would compile a program for it."""
+    if x.shape == shape:
+        return x
+    return (on_host(x) if is_local(x) and is_padded(x) else x).reshape(shape)

@@ -1,0 +1,115 @@
+"""What all results share, and how each field says what a plain call does with it."""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxjohn._calls import narrowing
+from jaxjohn._calls.arrays import is_guarded, on_host
+from jaxjohn._calls.runtime import is_traced
+from jaxjohn._core.records import Record
+from jaxjohn._core.status import Status, advice
+
+Result = TypeVar("Result", bound="Certified")
+
+
+class Field(NamedTuple):
+    """A field of a result, or all that a function returns."""
+
+    narrow: Callable[..., Any] = narrowing.values
+    axis: int | None = None  # along which it has one entry for each row
+    shape: tuple[int, ...] | None = None  # that this axis stands for, if not the rows'
+    share: bool = False  # whether padding can take some of it, which the real rows must have
+    selects: bool = False  # whether it stays NumPy's for a table, which cannot index by JAX's
+    shown: bool = False  # in the repr
+    rank: bool = False  # whether it counts dimensions, which float32 can lose unnoticed
+
+
+def field(*args: Any, **options: Any) -> Any:
+    """Declare a `Field`. One that is left undeclared gets the defaults."""
+    return dataclasses.field(metadata={"field": Field(*args, **options)})
+
+
+def fields_of(result: Any) -> dict[str, Field]:
+    return {x.name: x.metadata.get("field", Field()) for x in dataclasses.fields(result)}
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def result_class(kind: type[Result]) -> type[Result]:
+    """Make it a frozen pytree. Checkpoints rely on the order and the names of its fields."""
+    frozen = dataclasses.dataclass(frozen=True, repr=False, eq=False)
+    return jax.tree_util.register_dataclass(frozen(kind))
+
+
+class Certified(Record):
+    """A result with a gap, a count of steps and a status, each one per problem."""
+
+    _arguments: ClassVar[str]  # those of its function that advice may name
+    _messages: ClassVar[dict[Status, str]] = {}  # in place of the usual ones
+
+    gap: Array
+    steps: Array
+    status: Array
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.status)
+
+    @property
+    def converged(self) -> Array:
+        """Whether the gap is at most eps."""
+        if isinstance(self.status, jax.Array) and is_guarded():  # the 0 would be a transfer
+            return jnp.logical_not(self.status)
+        return self.status == Status.CONVERGED.value
+
+    def raise_for_status(self) -> None:
+        """Raise `RuntimeError`, naming the cause, unless every problem converged."""
+        if is_traced(self.status):
+            raise TypeError(
+                "raise_for_status needs concrete values: call it outside jit and vmap, "
+                "or use `converged` inside them."
+            )
+        if complaint := self._complaint():
+            raise RuntimeError(complaint)
+
+    def _complaint(self) -> str:
+        codes = on_host(self.status)
+        if not codes.any():
+            return ""
+        first = tuple(np.argwhere(codes)[0].tolist())
+        status = Status(int(codes[first]))
+        message = self._messages.get(status) or advice(status, self._arguments.split())
+        text = f"{status.name} with gap {on_host(self.gap)[first]:.2e}. {message}"
+        count = f"{np.count_nonzero(codes)} of {codes.size} problems failed; at index {first}, "
+        return count + text if codes.ndim else text
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name, x in fields_of(self).items() if x.shown}
+
+    def __repr__(self) -> str:
+        """One line, also for batches, tracers and trees of non-arrays."""
+        name = type(self).__name__
+        if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray):
+            return f"{name}(status={self.status!r})"
+        status, gap = on_host(self.status), on_host(self.gap)
+        if status.ndim:
+            converged, worst = f"{(status == 0).sum()}/{status.size}", gap.max(initial=0)
+            return f"{name}(batch={status.shape}, converged={converged}, largest gap={worst:.1e})"
+        extras = "".join(f", {label}={on_host(x):.7g}" for label, x in self._shown().items())
+        steps = on_host(self.steps)
+        return f"{name}({Status(int(status)).name}, gap={gap:.1e}{extras}, steps={steps})"
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxjohn."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"jaxjohn: {message}", category, level)

@@ -1,0 +1,90 @@
+"""What plain calls need from JAX beyond arrays. Each hint has a way round for a JAX without it."""
+
+import concurrent.futures
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+# The settings that would change how a solver runs, as every call sets them. Solvers use NaN and
+# infinity on purpose, and move their own arrays to and from the host.
+NEUTRAL = {
+    "disable_jit": False,
+    "debug_nans": False,
+    "debug_infs": False,
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+}
+
+# A solver's kernels are mostly too small to gain from running side by side.
+_OPTIONS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+if jax.__version_info__ < (0, 11):  # whose older code generator compiles in half the time
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_refused: set[str] = set()  # it only grows, so threads need no lock
+
+try:
+    from jax.extend.core import get_opaque_trace_state
+
+    with concurrent.futures.ThreadPoolExecutor(1) as _thread:  # this one may be inside a trace
+        _NO_TRACE: Any = _thread.submit(get_opaque_trace_state).result()
+except Exception:  # `jax.extend` is public, but may change with any release
+    _NO_TRACE = None
+
+
+def is_plain(*arrays: Any) -> bool:
+    """Whether a call on these arrays is outside `jit`, `vmap`, `grad` and every other trace."""
+    if _NO_TRACE is not None:
+        return get_opaque_trace_state() == _NO_TRACE
+    # `jit` traces even constants. The other transformations matter only through their arguments.
+    return not any(map(is_traced, jax.tree.leaves((arrays, jax.device_put(np.False_)))))
+
+
+def is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
+def is_local(*arrays: Any) -> bool:
+    """Whether a call on these arrays is plain and on one device."""
+    if not (is_plain(*arrays) and jax.sharding.get_abstract_mesh().empty):
+        return False
+    shardings = (x.sharding for x in arrays if isinstance(x, jax.Array))
+    return not any(isinstance(s, jax.NamedSharding) or len(s.device_set) > 1 for s in shardings)
+
+
+def compile_with_options(function: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
+    """`jax.jit(function)` with the options that this XLA takes, and its program for `args`."""
+    options = {name: value for name, value in _OPTIONS.items() if name not in _refused}
+    jitted = jax.jit(function, compiler_options=options)
+    try:
+        return jitted, jitted.lower(*args).compile()
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := {name for name in options if name in str(error)}):
+            raise
+    _refused.update(refused)
+    return compile_with_options(function, args)
+
+
+def setting(name: str) -> Any:
+    """One of JAX's settings on this thread. A transfer guard that is not set allows all."""
+    value = getattr(jax.config, f"jax_{name}")
+    return NEUTRAL.get(name) if value is None else value
+
+
+def current_settings() -> dict[str, Any]:
+    """All that a call may change."""
+    return {name: setting(name) for name in (*NEUTRAL, "enable_x64", "default_device")}
+
+
+@contextlib.contextmanager
+def settings(**wanted: Any) -> Iterator[None]:
+    """JAX's settings changed for this thread and this scope alone."""
+    with contextlib.ExitStack() as stack:
+        for name, value in wanted.items():
+            if setting(name) != value:
+                stack.enter_context(getattr(jax, name)(value))
+        yield

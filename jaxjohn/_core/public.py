@@ -1,0 +1,28 @@
+"""Metaclasses that make a public class pickle by its public name, wherever its code moves."""
+
+import abc
+import copyreg
+import enum
+import pkgutil
+import sys
+from typing import Any
+
+
+class Public(abc.ABCMeta):
+    pass
+
+
+class PublicEnum(enum.EnumType):
+    pass
+
+
+def _reduce(kind: Any) -> Any:
+    """Setting `__module__` would do the same, but hide the source from editors and `inspect`."""
+    name = kind.__name__
+    if getattr(sys.modules["jaxjohn"], name, None) is kind:
+        return pkgutil.resolve_name, (f"jaxjohn:{name}",)
+    return kind.__qualname__
+
+
+copyreg.pickle(Public, _reduce)
+copyreg.pickle(PublicEnum, _reduce)

@@ -1,0 +1,62 @@
+"""Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983).
+
+Each step minimises the residual over the last few directions, so a system with no solution cannot
+make it diverge. The preconditioner may be rounded or indefinite. For a symmetric matrix with no
+preconditioner, remembering one direction is as good as remembering all.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.tracing import while_loop
+
+
+class _State(NamedTuple):
+    x: Array
+    residual: Array
+    directions: Array
+    images: Array  # of the directions, and orthonormal
+    steps: Array
+
+
+def least_residual(
+    multiply: Callable[[Array], Array],
+    right: Array,
+    tolerance: Array,
+    steps: int,
+    precondition: Callable[[Array], Array] | None = None,
+    flat: float = 0,
+) -> tuple[Array, Array]:
+    """An `x` with `|right - multiply(x)| <= tolerance` if `steps` find one, and that residual.
+
+    It stops early at a residual that the matrix shrinks by `flat`, which is outside its range.
+    """
+    memory = steps if precondition else 1
+
+    def advance(old: _State) -> _State:
+        direction = precondition(old.residual) if precondition else old.residual
+        image = multiply(direction)
+        stuck = jnp.linalg.norm(image) <= flat * jnp.linalg.norm(direction) if flat else False
+        overlaps = matmul(old.images, image)
+        image -= matmul(overlaps, old.images)
+        direction -= matmul(overlaps, old.directions)
+        length = jnp.where(stuck, jnp.inf, jnp.linalg.norm(image))
+        image, direction = image / length, direction / length
+        step, place = matmul(image, old.residual), old.steps if precondition else 0
+        return _State(
+            old.x + step * direction,
+            old.residual - step * image,
+            lax.dynamic_update_index_in_dim(old.directions, direction, place, 0),
+            lax.dynamic_update_index_in_dim(old.images, image, place, 0),
+            jnp.where(stuck, steps, old.steps + 1),
+        )
+
+    def unfinished(state: _State) -> Array:
+        return (jnp.linalg.norm(state.residual) > tolerance) & (state.steps < steps)
+
+    empty = jnp.zeros((memory, len(right)), right.dtype)
+    return while_loop(unfinished, advance, _State(empty[0], right, empty, empty, jnp.int32(0)))[:2]

@@ -1,0 +1,52 @@
+"""Find parallel rows in linear time: hash each row's direction, and take the best row of a slot.
+
+A hash can miss a pair. That leaves a copy in a working set, which costs only time.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.rows import take
+
+_PLANES = 16
+
+
+def nearly_parallel(rows: Array, ranks: Array, closeness: Array, seed: Array) -> Array:
+    """For each row, the one of least rank among those at a squared sine below `closeness`.
+
+    Candidates are rows on the same sides of some random planes (Charikar's similarity hash).
+    """
+    sides = _projections(rows, _PLANES, seed) > 0
+    # Sides are taken relative to the first plane's, since a and -a are the same constraint.
+    slots = ((sides ^ sides[:, :1]) << lax.iota(jnp.int32, _PLANES)).sum(1, dtype=jnp.int32)
+    leaders = _best_in_slot(slots, ranks, 2**_PLANES)
+    other = take(rows, leaders)
+    overlap, own, others = summarise(sums=[rows * other, rows * rows, other * other], axis=1)
+    alike = overlap**2 >= (1 - closeness) * own * others
+    return jnp.where(alike, leaders, lax.iota(jnp.int32, len(rows)))
+
+
+def is_copy(rows: Array, ranks: Array) -> Array:
+    """Whether a row of less rank has the same direction, by 14 bits of two projections."""
+    cosines = _projections(rows, 2, jnp.uint32(0)) * lax.rsqrt(jnp.square(rows).sum(1))[:, None]
+    digits = jnp.round(cosines * 2**14).astype(jnp.int32)
+    keys = digits[:, 0] * 40_503 + digits[:, 1]  # 2^16 over the golden ratio, as in Knuth's hash
+    size = 1 << len(rows).bit_length()
+    leaders = _best_in_slot(keys & (size - 1), ranks, size)
+    return (leaders != lax.iota(jnp.int32, len(rows))) & (take(keys, leaders) == keys)
+
+
+def _projections(rows: Array, count: int, seed: Array) -> Array:
+    planes = selection.noise(rows.shape[1] * count, seed) - 0.5
+    return matmul(rows, planes.astype(rows.dtype).reshape(-1, count))
+
+
+def _best_in_slot(slots: Array, ranks: Array, size: int) -> Array:
+    """For each row, the first of those with the least rank in its slot."""
+    n, ranks = len(slots), ranks.astype(jnp.float32)
+    least = jnp.full(size, jnp.inf, ranks.dtype).at[slots].min(ranks)
+    best = jnp.where(ranks == take(least, slots), lax.iota(jnp.int32, n), n)
+    return take(jnp.full(size, n - 1, jnp.int32).at[slots].min(best), slots)
