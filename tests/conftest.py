@@ -1,7 +1,13 @@
-"""Tests run with x64 on. Those that ask for `dtype` also run with x64 off, plain and traced."""
+"""Tests run with x64 on. Those that ask for `dtype` also run with x64 off, plain and under `jit`.
+
+Nearly all of the time is compiling. So a folder's tests share a process and its programs, workers
+share a cache for the run, and only tests marked `optimised` have XLA's optimisations on.
+"""
 
 import gc
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 os.environ["MPLBACKEND"] = "agg"
@@ -12,27 +18,72 @@ import numpy as np
 import pytest
 import reference
 from hypothesis import settings
+from programs import ENTRY_POINTS, under_jit
 
-from jaxjohn._core import programs
+import jaxjohn
+from jaxjohn._calls import programs
 
-if jax.__version_info__ < (0, 11):  # its older code generator compiles a third faster
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]  # each worker has one core
+if jax.__version_info__ < (0, 11):  # the code generator of plain calls, which compiles faster
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 gc.set_threshold(200_000, 20, 100)  # tracing makes many objects, and few cycles
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # workers inherit it
+        os.environ["JAXJOHN_TEST_CACHE"] = folder = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXJOHN_TEST_CACHE"])
+    jax.config.update("jax_compilation_cache_max_size", 2**32)  # which makes JAX lock its files
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In each folder the optimised tests come first, so that the others reuse their programs."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("slow")
+        if not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+    items.sort(key=lambda item: (item.path.parent, not item.get_closest_marker("optimised")))
+
+
+@pytest.fixture(autouse=True)
+def _programs(request):
+    """No cache knows whether a program was optimised, so they are emptied when that begins.
+
+    JAX also keeps every traced solve, which maps hundreds of the regions that a process may hold.
+    """
+    optimised, maps = bool(request.node.get_closest_marker("optimised")), Path("/proc/self/maps")
+    begins = optimised and jax.config.read("jax_disable_most_optimizations")
+    if begins or (maps.exists() and maps.read_bytes().count(b"\n") > 45_000):
+        programs._programs.clear()
+        jax.clear_caches()
+        gc.collect()
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
 @pytest.fixture(params=["x64", "plain", "traced"])
 def dtype(request, monkeypatch):
-    """The dtype of the results. The traced route is the one that a caller's `jit` would take."""
+    """The dtype of the results. If it is traced, each entry point is called inside `jax.jit`."""
     monkeypatch.setattr(reference, "AS_GIVEN", request.param == "plain")
-    if request.param == "traced":
-        monkeypatch.setattr(programs, "_NO_TRACE", None)
+    for name in ENTRY_POINTS if request.param == "traced" else ():
+        monkeypatch.setattr(jaxjohn, name, under_jit(getattr(jaxjohn, name)))
     with jax.enable_x64(request.param == "x64"):
         yield np.float64 if request.param == "x64" else np.float32
+
+
+@pytest.fixture
+def call(request, dtype):
+    """`call(function)` is that function, or under the traced route the same inside `jax.jit`."""
+    return jax.jit if request.node.callspec.params["dtype"] == "traced" else lambda f: f
 
 
 @pytest.fixture(params=[np.float64, np.float32])
@@ -53,18 +104,3 @@ def defaults(monkeypatch):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _programs(request):
-    """Compiling takes most of the time, so only tests of rounding and of bits optimise fully.
-
-    JAX keeps every traced solve, and each maps hundreds of the regions that a process may hold.
-    """
-    numerics = request.module.__name__ in ("test_hard_inputs", "test_real_data", "test_transforms")
-    maps = Path("/proc/self/maps")
-    crowded = not maps.exists() or maps.read_text().count("\n") > 30_000
-    if crowded or jax.config.read("jax_disable_most_optimizations") == numerics:
-        jax.clear_caches()
-        gc.collect()
-    jax.config.update("jax_disable_most_optimizations", not numerics)

@@ -1,9 +1,65 @@
 """Checks on JAX programs that several test files share."""
 
+import contextlib
+import functools
 import re
+import warnings
 
 import jax
 import numpy as np
+
+ENTRY_POINTS = [
+    "solve", "enclosing_ellipsoid", "inscribed_ellipsoid", "robust_ellipsoid", "optimal_design",
+    "exact_design", "lewis_weights", "leverage_scores",
+]  # fmt: skip
+
+
+@functools.cache
+def under_jit(function):
+    """`function` inside a real `jax.jit` of its arrays and `eps`. It warns as a plain call does."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def traced(static, arrays):
+        given = dict(static) | {int(x) if x.isdigit() else x: y for x, y in arrays.items()}
+        positional = [given.pop(i) for i in range(len(given)) if i in given]
+        return function(*positional, **given)
+
+    def call(*args, **options):
+        given = dict(enumerate(args)) | options
+        dynamic = {x for x, y in given.items() if x == "eps" or np.ndim(y) or hasattr(y, "dtype")}
+        static = tuple((x, y) for x, y in given.items() if x not in dynamic)
+        result = traced(static, {str(x): given[x] for x in dynamic})
+        try:
+            getattr(result, "raise_for_status", list)()
+        except RuntimeError as error:
+            warnings.warn(f"jaxjohn: {error}", RuntimeWarning, stacklevel=2)
+        return result
+
+    return call
+
+
+@contextlib.contextmanager
+def compilations():
+    """Gives a list that gets the name of every program that is made meanwhile."""
+
+    def note(event, _, fun_name=None, **__):
+        if "jaxpr_to_mlir" in event:
+            names.append(fun_name)
+
+    names = []
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+def placed(values, offset=0):
+    """A copy that starts `offset` bytes after a multiple of 64. At 0, XLA reads it in place."""
+    raw = np.zeros(values.nbytes + 128, np.uint8)
+    copy = np.ndarray(values.shape, values.dtype, raw.data, -raw.ctypes.data % 64 + offset)
+    copy[...] = values
+    return copy
 
 
 def member(batch, index):

@@ -1,8 +1,9 @@
 """One object of every class that users can store.
 
-Run with an old release installed, this writes the pickle that `test_pickles.py` loads.
+Run with an old release installed, this writes a pickle that `test_pickles.py` loads.
 """
 
+import inspect
 import pickle
 import sys
 
@@ -29,8 +30,16 @@ def objects():
         ellipsoid,
         ellipsoid.axes,
     ]
+    if hasattr(jaxjohn, "round_polytope"):  # the second release
+        trees += [
+            jaxjohn.enclose_stream(ROWS),
+            jaxjohn.robust_ellipsoid(ROWS),
+            jaxjohn.round_polytope(ROWS, np.ones(4)),
+        ]
+        trees += [jaxjohn.enclosing_ellipsoid(ROWS + 5e6)]  # which stays in float64
+    functions = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if inspect.isfunction(x)]
     methods = jaxjohn.WorkingSet(max_steps=7), jaxjohn.FixedPoint(), jaxjohn.LazyUpdates()
-    return [*jax.device_get(trees), *methods, *jaxjohn.Status, jaxjohn.solve]
+    return [*jax.device_get(trees), *methods, *jaxjohn.Status, *functions]
 
 
 def leaves(tree):

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxjohn
 
 PACKAGE = Path(jaxjohn.__file__).parent
@@ -24,7 +26,7 @@ FOLDERS = [
         "_robust",
         "_polytopes",
     ),
-    *("plot", "_john", "_working_set", "_newton", "_ellipsoid", "_core", "_kernels"),
+    *("plot", "_john", "_working_set", "_newton", "_ellipsoid", "_calls", "_core", "_kernels"),
 ]
 
 
@@ -77,6 +79,7 @@ def test_imports_point_one_way():
     assert not [(a, b) for a, b in edges if FOLDERS.index(a) > FOLDERS.index(b)]
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra_and_starts_no_backend():
     code = (
         "import sys, jax, jaxjohn\n"

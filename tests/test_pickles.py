@@ -1,10 +1,12 @@
-"""What release 0.1.0 stored still loads, and what is stored now names no private module."""
+"""What each release stored still loads, and what is stored now names no private module."""
 
+import inspect
 import pickle
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from reference import assert_certified
@@ -12,18 +14,22 @@ from stored import ROWS, leaves
 
 import jaxjohn
 
-OLD = Path(__file__).parent / "stored_by_0_1_0.pickle"
+OLD, SECOND = (Path(__file__).parent / f"stored_by_{x}.pickle" for x in ("0_1_0", "c9ab375"))
 CLASSES = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if isinstance(x, type)]
 LATER = [jaxjohn.EnclosingStreamSolution, jaxjohn.RobustSolution, jaxjohn.RoundedPolytope]
 
 
-@pytest.fixture
-def loaded():
-    return pickle.loads(OLD.read_bytes())
+@pytest.fixture(params=[OLD, SECOND], ids=lambda path: path.stem)
+def loaded(request):
+    return pickle.loads(request.param.read_bytes())
 
 
-def test_old_objects_keep_their_classes_and_their_leaves(loaded):
-    assert set(CLASSES) - {type(x) for x, _ in loaded} == set(LATER)
+def test_every_class_has_been_stored():
+    first, second = ({type(x) for x, _ in pickle.loads(p.read_bytes())} for p in (OLD, SECOND))
+    assert set(CLASSES) - first == set(LATER) and set(CLASSES) <= second
+
+
+def test_old_objects_keep_their_leaves(loaded):
     for value, stored in loaded:
         np.testing.assert_equal(leaves(value), stored)
 
@@ -34,9 +40,21 @@ def test_old_objects_work(loaded):
     assert by_class[jaxjohn.Ellipsoid].volume == pytest.approx(2 * np.pi)
     assert by_class[jaxjohn.WorkingSet] == jaxjohn.WorkingSet(max_steps=7)
     assert by_class[jaxjohn.Status] is jaxjohn.Status.ONE_PASS
-    assert loaded[-1][0] is jaxjohn.solve
+    functions = [x for x, _ in loaded if inspect.isfunction(x)]
+    assert functions and all(x is getattr(jaxjohn, x.__name__) for x in functions)
 
 
+def test_the_second_releases_own_results_work():
+    by_class = {type(x): x for x, _ in pickle.loads(SECOND.read_bytes())}
+    streamed, robust, rounded = map(by_class.get, LATER)
+    assert all(x.converged and "CONVERGED" in repr(x) for x in (streamed, robust, rounded))
+    assert streamed.ellipsoid.contains(ROWS).all()
+    assert robust.ellipsoid.contains(ROWS[robust.inliers]).all()
+    assert (rounded.ellipsoid.support(ROWS) <= 1).all()
+    assert by_class[jaxjohn.EnclosingSolution].ellipsoid.contains(ROWS + 5e6).all()
+
+
+@pytest.mark.slow
 def test_an_old_pickle_loads_before_the_package_is_imported():
     code = f"import pickle; pickle.load(open({str(OLD)!r}, 'rb'))"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=OLD.parent.parent)
@@ -47,4 +65,14 @@ def test_new_pickles_name_the_public_path(loaded):
         data = pickle.dumps(value)
         np.testing.assert_equal(leaves(pickle.loads(data)), stored)
         assert type(value) not in CLASSES or b"jaxjohn." not in data
-    assert {kind.__module__ for kind in CLASSES} == {"jaxjohn"}
+    structures = [jax.tree.structure(x) for x, _ in loaded if type(x) in CLASSES]
+    for kinds in (CLASSES, structures):
+        assert pickle.loads(data := pickle.dumps(kinds)) == kinds and b"jaxjohn." not in data
+
+
+class Mine(jaxjohn.Ellipsoid):
+    pass
+
+
+def test_a_callers_subclass_pickles_by_its_own_name():
+    assert type(pickle.loads(pickle.dumps(Mine([0], [[1]])))) is Mine

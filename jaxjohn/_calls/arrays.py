@@ -11,10 +11,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxjohn._calls.runtime import is_traced, setting
+from jaxjohn._calls.runtime import is_traced, settings
 
 SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
-_WAYS = "host_to_device", "device_to_host"
 # Zero is padding for rows, but for a cloud it is one more point.
 _UNMASK = {
     "points": "Remove those rows, or pass `points.data` with `mask=~points.mask.any(1)`.",
@@ -103,13 +102,9 @@ def _is_real(entry: Any) -> bool:
     return isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, complex)
 
 
-def is_guarded() -> bool:
-    """Whether the caller has set a `jax.transfer_guard`, which wants every transfer spelled out."""
-    return any(setting(f"transfer_guard_{way}") != "allow" for way in _WAYS)
-
-
 def on_host(x: Any) -> np.ndarray:
-    return np.asarray(jax.device_get(x) if isinstance(x, Array) and is_guarded() else x)
+    with settings(transfer_guard_device_to_host="allow"):
+        return np.asarray(x)
 
 
 def float_dtype(*arrays: Any) -> np.dtype:

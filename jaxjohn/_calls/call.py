@@ -19,11 +19,12 @@ import numpy as np
 from jaxjohn._calls import arguments, arrays, narrowing, padding, programs, runtime
 from jaxjohn._calls.arguments import Digits, Given, Options
 from jaxjohn._calls.arrays import DOUBLE, SINGLE, on_host
-from jaxjohn._calls.results import Field, fields_of, warn
+from jaxjohn._calls.results import Field, warn
 from jaxjohn._calls.watch import progress_bar, show
 from jaxjohn._core.implicit import Polish
 from jaxjohn._core.margins import DEFAULT_EPS
 from jaxjohn._core.method import Settings
+from jaxjohn._kernels import selection
 
 # From this much work on, a void lean run would cost more than a full program takes to compile.
 _LONGEST_LEAN = 8.0
@@ -143,7 +144,7 @@ class Call:
             return x
         if x.value is None and not self.pads:
             return None
-        value = np.broadcast_to(True, self.n) if x.value is None else x.value
+        value = np.ones(self.n, bool) if x.value is None else x.value
         dtype = value.dtype if x.fill is False else self.dtype
         if self.narrows or (self.pads and x.axis is not None):
             value = on_host(value)
@@ -157,6 +158,8 @@ class Call:
         """`eps` becomes a scalar of one fixed type, so that a new value never retraces."""
         method, key, eps, lifted = options
         key = arguments.key(key, type(method).__name__ if method._needs_key() else None)
+        if self.local:  # as its words, so that one program serves with a key and without
+            key = selection.words_of(key)
         default = method._default_eps or DEFAULT_EPS[self.result_dtype]
         eps = arguments.tolerance(default if eps is None else eps)
         if runtime.is_traced(eps):
@@ -173,7 +176,7 @@ class Call:
         """`result` in the caller's size and dtype, and on the caller's device."""
         if not (self.plain or returns):
             return result
-        fields = [returns] if returns else list(fields_of(result).values())
+        fields = [returns] if returns else list(result._declared.values())
         parts = [result] if returns else vars(result).values()
         parts = [self._cut(x, how) for x, how in zip(parts, fields, strict=True)]
         single = self._narrow(parts, fields, result) if self.narrows else parts
@@ -203,12 +206,12 @@ class Call:
         return None if any(x is None for x in single) else single
 
     def _place(self, tree: Any) -> Any:
-        moves = self.sharding or any(isinstance(x, np.ndarray) for x in jax.tree.leaves(tree))
+        moves = self.sharding or np.ndarray in map(type, jax.tree_util.tree_leaves(tree))
         return jax.device_put(tree, self.sharding) if moves else tree
 
 
 def _padding_has_a_share(result: Any, n: int) -> bool:
-    shares = (getattr(result, name) for name, x in fields_of(result).items() if x.share)
+    shares = (getattr(result, name) for name, x in result._declared.items() if x.share)
     return any(on_host(x)[n:].any() for x in shares)
 
 
@@ -223,5 +226,5 @@ def _try_single(compute: Callable[[Sequence[Any]], Any], args: Sequence[Any], d:
     except FloatingPointError:
         return None
     result = compute(args)
-    ranks = (getattr(result, name) for name, x in fields_of(result).items() if x.rank)
+    ranks = (getattr(result, name) for name, x in result._declared.items() if x.rank)
     return result if all(on_host(x) == d for x in ranks) and not on_host(result.status) else None

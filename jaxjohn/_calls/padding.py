@@ -3,13 +3,14 @@
 All of it happens on the host, where a new size compiles nothing.
 """
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
 from jaxjohn._calls import limits
-from jaxjohn._calls.arrays import on_host
+from jaxjohn._calls.arrays import convert, on_host
 from jaxjohn._calls.runtime import is_local
 
 # Padding may cost this many seconds, or this share of the call, whichever is more.
@@ -40,6 +41,7 @@ def is_padded(array: Any) -> bool:
     )
 
 
+@functools.lru_cache(256)
 def shared_size(n: int, d: int, effort: float, fewest: int = 256) -> int:
     """The top of the widest range around n within which the work differs little.
 
@@ -75,8 +77,8 @@ def pad(array: np.ndarray, size: int, fill: Any, dtype: np.dtype, axis: int = 0)
     given, before = array.shape[axis], (slice(None),) * axis
     result = np.empty(shape, dtype) if array.nbytes < _SMALL_BYTES else aligned(shape, dtype)
     result[(*before, slice(given, None))] = fill
-    with np.errstate(over="ignore"):
-        result[(*before, slice(given))] = array
+    narrows = array.itemsize > dtype.itemsize
+    result[(*before, slice(given))] = convert(array, dtype) if narrows else array
     return result
 
 

@@ -68,9 +68,9 @@ def run(
         light: whether it is a few formulas, and not a solver.
         bar: a progress bar to keep up to date.
     """
-    if not runtime.is_plain(*args):
-        return _traced(function, light)(*args)
     local = runtime.is_local(*jax.tree.leaves(args))  # no flag or callback can leave a `shard_map`
+    if not (local or runtime.is_plain(*args)):
+        return _traced(function, light)(*args)
 
     def watched(seconds: float) -> bool:
         return local and not light and (bar is not None or seconds >= LONG_SECONDS)

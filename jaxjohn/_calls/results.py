@@ -7,12 +7,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import narrowing
-from jaxjohn._calls.arrays import is_guarded, on_host
+from jaxjohn._calls import narrowing, runtime
+from jaxjohn._calls.arrays import on_host
 from jaxjohn._calls.runtime import is_traced
 from jaxjohn._core.records import Record
 from jaxjohn._core.status import Status, advice
@@ -37,20 +36,18 @@ def field(*args: Any, **options: Any) -> Any:
     return dataclasses.field(metadata={"field": Field(*args, **options)})
 
 
-def fields_of(result: Any) -> dict[str, Field]:
-    return {x.name: x.metadata.get("field", Field()) for x in dataclasses.fields(result)}
-
-
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def result_class(kind: type[Result]) -> type[Result]:
     """Make it a frozen pytree. Checkpoints rely on the order and the names of its fields."""
-    frozen = dataclasses.dataclass(frozen=True, repr=False, eq=False)
-    return jax.tree_util.register_dataclass(frozen(kind))
+    made: Any = dataclasses.dataclass(frozen=True, repr=False, eq=False)(kind)
+    made._declared = {x.name: x.metadata.get("field", Field()) for x in dataclasses.fields(made)}
+    return jax.tree_util.register_dataclass(made)
 
 
 class Certified(Record):
     """A result with a gap, a count of steps and a status, each one per problem."""
 
+    _declared: ClassVar[dict[str, Field]]
     _arguments: ClassVar[str]  # those of its function that advice may name
     _messages: ClassVar[dict[Status, str]] = {}  # in place of the usual ones
 
@@ -65,9 +62,8 @@ class Certified(Record):
     @property
     def converged(self) -> Array:
         """Whether the gap is at most eps."""
-        if isinstance(self.status, jax.Array) and is_guarded():  # the 0 would be a transfer
-            return jnp.logical_not(self.status)
-        return self.status == Status.CONVERGED.value
+        with runtime.settings(**runtime.NEUTRAL):  # the 0 is a transfer
+            return self.status == Status.CONVERGED.value
 
     def raise_for_status(self) -> None:
         """Raise `RuntimeError`, naming the cause, unless every problem converged."""
@@ -81,7 +77,7 @@ class Certified(Record):
 
     def _complaint(self) -> str:
         codes = on_host(self.status)
-        if not codes.any():
+        if not (codes.any() if codes.ndim else codes):
             return ""
         first = tuple(np.argwhere(codes)[0].tolist())
         status = Status(int(codes[first]))
@@ -91,7 +87,7 @@ class Certified(Record):
         return count + text if codes.ndim else text
 
     def _shown(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name, x in fields_of(self).items() if x.shown}
+        return {name: getattr(self, name) for name, x in self._declared.items() if x.shown}
 
     def __repr__(self) -> str:
         """One line, also for batches, tracers and trees of non-arrays."""

@@ -2,7 +2,8 @@
 
 import concurrent.futures
 import contextlib
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,6 +26,14 @@ NEUTRAL = {
 _OPTIONS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 if jax.__version_info__ < (0, 11):  # whose older code generator compiles in half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# Small arrays gain nothing from vectorised loops or from sums split into a tree, which are slow to
+# compile. Their kernels are short, so LLVM should get them in few batches: two for each core.
+_SMALL_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2 * min(os.cpu_count() or 1, 16),
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+_SMALL_ENTRIES = 2**11
 _refused: set[str] = set()  # it only grows, so threads need no lock
 
 try:
@@ -58,7 +67,9 @@ def is_local(*arrays: Any) -> bool:
 
 def compile_with_options(function: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
     """`jax.jit(function)` with the options that this XLA takes, and its program for `args`."""
-    options = {name: value for name, value in _OPTIONS.items() if name not in _refused}
+    small = all(np.size(x) <= _SMALL_ENTRIES for x in jax.tree.leaves(args))
+    wanted = _OPTIONS | (_SMALL_OPTIONS if small else {})
+    options = {name: value for name, value in wanted.items() if name not in _refused}
     jitted = jax.jit(function, compiler_options=options)
     try:
         return jitted, jitted.lower(*args).compile()
@@ -71,7 +82,7 @@ def compile_with_options(function: Callable[..., Any], args: tuple[Any, ...]) ->
 
 def setting(name: str) -> Any:
     """One of JAX's settings on this thread. A transfer guard that is not set allows all."""
-    value = getattr(jax.config, f"jax_{name}")
+    value = getattr(jax.config, "jax_" + name)
     return NEUTRAL.get(name) if value is None else value
 
 
@@ -80,11 +91,12 @@ def current_settings() -> dict[str, Any]:
     return {name: setting(name) for name in (*NEUTRAL, "enable_x64", "default_device")}
 
 
-@contextlib.contextmanager
-def settings(**wanted: Any) -> Iterator[None]:
-    """JAX's settings changed for this thread and this scope alone."""
+def settings(**wanted: Any) -> contextlib.AbstractContextManager[Any]:
+    """JAX's settings changed for this thread, until the end of the `with` that it stands in."""
+    changed = [name for name, value in wanted.items() if setting(name) != value]
+    if not changed:
+        return contextlib.nullcontext()
     with contextlib.ExitStack() as stack:
-        for name, value in wanted.items():
-            if setting(name) != value:
-                stack.enter_context(getattr(jax, name)(value))
-        yield
+        for name in changed:
+            stack.enter_context(getattr(jax, name)(wanted[name]))
+        return stack.pop_all()

@@ -1,7 +1,10 @@
 """Choose rows: those with the highest values, or a random spread."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjohn._kernels.rows import take
@@ -60,10 +63,16 @@ def next_seed(seed: Array) -> Array:
     return seed * 1664525 + 1013904223
 
 
+def words_of(key: Any) -> Any:
+    """A key's uint32 words. No key stands for those of `jax.random.key(0)`."""
+    if key is None:
+        return np.zeros(2, np.uint32)
+    return key if key.dtype == np.uint32 else jax.random.key_data(key)
+
+
 def seed_from(key: Array | None) -> Array:
     """A uint32 seed for `noise` that depends on every word of the key."""
     seed = jnp.uint32(0)
-    if key is not None:
-        for word in jax.random.key_data(key):
-            seed = (seed ^ (seed >> 15) ^ word) * jnp.uint32(0x9E3779B1)
+    for word in words_of(key):
+        seed = (seed ^ (seed >> 15) ^ word) * jnp.uint32(0x9E3779B1)
     return seed

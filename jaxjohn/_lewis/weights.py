@@ -31,6 +31,7 @@ _EFFORT = 15  # each step reads the rows
 
 @result_class
 class _Weights(Certified):
+    _arguments = "eps"
     _messages: ClassVar[dict[Status, str]] = {
         Status.STALLED: "The Lewis weights hold only to that. Use a larger eps, or float64.",
         Status.NONFINITE: "The Lewis weights hold only to that. Is A finite?",
@@ -76,16 +77,16 @@ def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Arra
 
 def _john(A: Array, settings: Settings) -> _Weights:
     answer = differentiable_answer(A, None, settings)
-    return _unless_useless(answer.weights, answer.gap, answer.rank, settings.eps)
+    return _unless_useless(answer.weights, answer.gap, answer.rank, answer.status, settings.eps)
 
 
 def _lewis(A: Array, p: Array, roundoffs: Array, settings: Settings) -> _Weights:
     eps = jnp.maximum(settings.eps, jnp.minimum(roundoffs * roundoff(A), _USELESS))
     weights, gap, basis, _ = differentiable_lewis(A, p, eps)
-    return _unless_useless(weights, gap, basis.any(0).sum(), eps)
-
-
-def _unless_useless(weights: Array, gap: Array, rank: Array, eps: Array) -> _Weights:
     status = verdict(0, (~(gap <= eps), Status.STALLED), (~(gap < jnp.inf), Status.NONFINITE))
+    return _unless_useless(weights, gap, basis.any(0).sum(), status, eps)
+
+
+def _unless_useless(weights: Array, gap: Array, rank: Array, status: Array, eps: Array) -> _Weights:
     weights = jnp.where(gap <= jnp.maximum(eps, _USELESS), weights, jnp.nan)
     return _Weights(weights, gap, rank, status)

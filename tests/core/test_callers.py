@@ -75,6 +75,7 @@ def test_a_data_parallel_loss_has_the_gradient_of_the_whole_batch(rng):
 
 
 @pytest.mark.parametrize("name", ["cloud", "polytope", "scores", "operations"])
+@pytest.mark.slow
 def test_gradients_export_with_a_symbolic_batch(name, rng):
     shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), 20, 3), np.float32)
     exported = jax.export.export(jax.jit(gradient_of(name)))(shape)
@@ -100,10 +101,12 @@ def test_plain_calls_under_a_transfer_guard(rng):
     assert flat(flags).all()
 
 
+@pytest.mark.slow
 def test_the_gradients_of_operations_export_at_full_precision():
     assert_exports(gradient_of("operations"), (2, 20, 3))
 
 
+@pytest.mark.slow
 def test_float64_reaches_a_tpu_without_reading_its_bits():
     with jax.enable_x64(True):
         export = jax.export.export(jax.jit(SOLVERS["design"]), platforms=["tpu"])

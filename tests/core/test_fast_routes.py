@@ -6,7 +6,6 @@ import pytest
 from reference import assert_certified, assert_inscribed, efficiency_bound
 
 import jaxjohn
-from jaxjohn._core import programs, shortcuts
 from jaxjohn._kernels.linalg import serial_inverse_cholesky
 from jaxjohn._newton import systems
 from jaxjohn._polytopes import zhang_gao
@@ -73,14 +72,3 @@ def test_the_blocked_factor_whitens(rng):
     upper = np.asarray(jax.jit(serial_inverse_cholesky)(matrix))
     np.testing.assert_allclose(upper.T @ matrix @ upper, np.eye(251), atol=1e-12)
     assert not np.tril(upper, -1).any()
-
-
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="newer XLA does not refuse this")
-def test_a_loop_that_xla_cannot_fuse_runs_unfused(rng, monkeypatch):
-    """With LAPACK inside, XLA refuses the one kernel."""
-    monkeypatch.setattr("jaxjohn._kernels.linalg.is_fused", lambda: False)
-    monkeypatch.setattr(shortcuts, "TRIED", True)
-    programs._programs.clear()
-    A = rng.standard_normal((20, 2))
-    assert_inscribed(A, np.ones(20), jaxjohn.inscribed_ellipsoid(A, np.ones(20)))
-    assert not shortcuts.TRIED

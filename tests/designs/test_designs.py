@@ -75,6 +75,7 @@ def hard_candidates(rng, dtype):
 
 
 @pytest.mark.parametrize("criterion", "AI")
+@pytest.mark.optimised
 def test_each_hard_kind(criterion, dtype, rng):
     for F in hard_candidates(rng, dtype):
         assert not np.asarray(optimal(F, criterion=criterion).weights)[~F.any(1)].any()
@@ -159,6 +160,7 @@ def test_derivatives(criterion, n, rng):
     assert_derivatives(jax.jit(outputs), [problem(cap) for cap in (0.9, 0.23, 0.07)], rng, 1e-4)
 
 
+@pytest.mark.slow
 def test_exports_with_its_gradient():
     def loss(F):
         return jaxjohn.optimal_design(F, criterion="I", max_weight=0.01).information.sum()

@@ -66,6 +66,7 @@ def test_blocks_that_are_too_poor_for_the_runs():
         assert jaxjohn.exact_design(F, 5, KEY, criterion="I").efficiency == 0
 
 
+@pytest.mark.slow
 def test_exports():
     key = jax.ShapeDtypeStruct((), KEY.dtype)
     assert_exports(lambda F, key: jaxjohn.exact_design(F, 9, key, criterion="A"), (99, 2, 4), key)
@@ -103,6 +104,7 @@ def test_the_best_candidates_may_lie_outside_the_pool(defaults, monkeypatch):
     assert abs(np.linalg.det(X)) == pytest.approx(73728)
 
 
+@pytest.mark.optimised
 def test_earlier_runs_count_and_keep_their_digits(defaults, rng):
     """In natural units the squares of these regressors would lose the model."""
     settings, done = grid(3, 3), rng.choice(27, 6, replace=False)

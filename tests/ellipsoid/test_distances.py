@@ -36,6 +36,7 @@ def least_distance(offset, factors):
 
 
 @given(st.integers(0, 10**6), LENGTHS)
+@pytest.mark.optimised
 def test_nearest_points(seed, lengths):
     rng = np.random.default_rng(seed)
     e = turned(rng, lengths)
@@ -50,6 +51,7 @@ def test_nearest_points(seed, lengths):
 
 
 @given(st.integers(0, 10**6), LENGTHS, LENGTHS)
+@pytest.mark.optimised
 def test_ellipsoids_touch_at_their_scale(seed, first, second):
     rng = np.random.default_rng(seed)
     a, b = turned(rng, first), turned(rng, second)
@@ -62,16 +64,25 @@ def test_ellipsoids_touch_at_their_scale(seed, first, second):
         assert least_distance(offset, factors * scale * 0.99) > 1e-5
 
 
-def test_known_answers(dtype):
-    disc, rod = Ellipsoid([0, 0], np.eye(2)), Ellipsoid([4, 0], [[2, 0], [0, 0]])
-    np.testing.assert_allclose(disc.project([[3, 4], [0.1, 0]]), [[0.6, 0.8], [0.1, 0]], rtol=1e-5)
-    np.testing.assert_allclose(rod.distance([[4, 3], [9, 4], [5, 0]]), [3, 5, 0], rtol=1e-6)
-    assert disc.contains(disc.project(np.c_[np.arange(50), np.ones(50)])).all()
-    np.testing.assert_allclose(rod.bounds, [[2, 0], [6, 0]])
-    assert disc.touching_scale(rod) == pytest.approx(4 / 3) and not disc.overlaps(rod)
-    assert disc.scaled(2).overlaps(rod) and rod.touching_scale(rod) == 0
-    assert rod.touching_scale(rod.affine(np.eye(2), [3, 0])) == pytest.approx(3 / 4)
-    assert rod.touching_scale(rod.affine(np.eye(2), [0, 0.01])) == np.inf
+def test_known_answers(call):
+    def answers(ball, line):
+        disc, rod = Ellipsoid([0, 0], ball), Ellipsoid([4, 0], line)
+        others = disc, rod, rod.affine(np.eye(2), [3, 0]), rod.affine(np.eye(2), [0, 0.01])
+        return (
+            disc.project([[3, 4], [0.1, 0]]),
+            rod.distance([[4, 3], [9, 4], [5, 0]]),
+            disc.contains(disc.project(np.c_[np.arange(50), np.ones(50)])),
+            rod.bounds,
+            [rod.touching_scale(other) for other in others],
+            [disc.overlaps(rod), disc.scaled(2).overlaps(rod)],
+        )
+
+    feet, distances, inside, bounds, scales, overlaps = call(answers)(np.eye(2), np.diag([2.0, 0]))
+    np.testing.assert_allclose(feet, [[0.6, 0.8], [0.1, 0]], rtol=1e-5)
+    np.testing.assert_allclose(distances, [3, 5, 0], rtol=1e-6)
+    np.testing.assert_allclose(bounds, [[2, 0], [6, 0]])
+    np.testing.assert_allclose(scales, [4 / 3, 0, 3 / 4, np.inf], rtol=1e-6)
+    assert inside.all() and overlaps == [False, True]
 
 
 def test_touching_ignores_units_and_keeps_map_coordinates(defaults):
@@ -111,6 +122,10 @@ def test_derivatives_also_of_a_ball(rng):
         (np.zeros(2), factor, points) for factor in (np.eye(2), rng.standard_normal((2, 2)))
     ]
     assert_derivatives(jax.jit(everything), problems, rng, 1e-6)
+
+
+@pytest.mark.slow
+def test_exports():
     assert_exports(everything, (2,), (2, 2), (3, 2))
 
 

@@ -38,15 +38,21 @@ def test_matrix_volume_and_axes(center, factor):
 
 
 @pytest.mark.parametrize("units", [(1, 1, 1), (1e-30, 1, 1e30)])
-def test_distance_and_volume_ignore_units(factor, rng, dtype, units):
-    ellipsoid = Ellipsoid(np.zeros(3), (factor.T * units).T)
+@pytest.mark.optimised
+def test_distance_and_volume_ignore_units(factor, rng, call, units):
+    def answers(factor, points):
+        e = Ellipsoid(np.zeros(3), factor)
+        return e.squared_mahalanobis(points), e.contains(points), e.log_volume
+
     u = rng.standard_normal((4, 5, 3))
     points, squared = u @ factor.T * units, (u**2).sum(-1)
-    np.testing.assert_allclose(ellipsoid.squared_mahalanobis(points), squared, rtol=1e-5)
-    np.testing.assert_array_equal(ellipsoid.contains(points), squared <= 1)
-    assert ellipsoid.log_volume == pytest.approx(np.log(4 * np.pi), abs=1e-4)
+    distances, inside, log_volume = call(answers)((factor.T * units).T, points)
+    np.testing.assert_allclose(distances, squared, rtol=1e-5)
+    np.testing.assert_array_equal(inside, squared <= 1)
+    assert log_volume == pytest.approx(np.log(4 * np.pi), abs=1e-4)
 
 
+@pytest.mark.optimised
 def test_a_thin_ellipsoid_is_not_taken_for_flat(rng):
     turn = rotation(rng, 3)
     ellipsoid = Ellipsoid(np.zeros(3), turn * [1, 1, 1e-11] @ rotation(rng, 3))
@@ -54,6 +60,7 @@ def test_a_thin_ellipsoid_is_not_taken_for_flat(rng):
     assert ellipsoid.volume == pytest.approx(4e-11 * np.pi / 3, rel=1e-3)
 
 
+@pytest.mark.optimised
 def test_a_flat_ellipsoid(disc):
     assert disc.volume == 0
     np.testing.assert_allclose(disc.axes.lengths, [2, 2, 0], atol=1e-15)
@@ -63,12 +70,14 @@ def test_a_flat_ellipsoid(disc):
     np.testing.assert_allclose(distances, [0.25, 25, np.inf])
 
 
+@pytest.mark.optimised
 def test_a_single_point():
     point = Ellipsoid([1e-20, 0], np.zeros((2, 2)))
     assert point.contains([[1e-20, 0], [2e-20, 0], [1e-20, 1e-99]]).tolist() == [True, False, False]
     np.testing.assert_array_equal(point.sample(jax.random.key(0)), point.center)
 
 
+@pytest.mark.optimised
 def test_nonfinite_values_are_never_inside(center, factor, disc):
     for ellipsoid in (Ellipsoid(center, factor), disc):
         assert not ellipsoid.contains([[np.nan, 0, 1], [np.inf, 0, 1], [1e300, 0, 1]]).any()

@@ -72,6 +72,7 @@ def test_an_interval():
     assert (interval.center[0], interval.factor[0, 0]) == pytest.approx((3, 4))
 
 
+@pytest.mark.optimised
 def test_flat_clouds_in_the_plane(dtype, rng):
     t = rng.uniform(-1, 1, (30, 1))
     for points, rank in (
@@ -106,6 +107,7 @@ def test_flat_clouds_whose_coordinates_differ_in_noise(dtype, rng):
         assert enclose(points).ellipsoid.contains(points).all()
 
 
+@pytest.mark.optimised
 def test_far_from_the_origin(dtype, rng):
     result = enclose(50 * CUBE + [400, 1000, 9000])
     assert_encloses(50 * CUBE + [400, 1000, 9000], result)
@@ -114,6 +116,7 @@ def test_far_from_the_origin(dtype, rng):
     assert_encloses(bills, enclose(bills))
 
 
+@pytest.mark.optimised
 def test_map_coordinates(rng):
     local = rng.uniform(0, 10, (40, 2))
     near, far = enclose(local), enclose(local + 5e6)
@@ -215,6 +218,7 @@ def test_no_copy_of_a_tall_cloud_is_made():
     assert memory.temp_size_in_bytes < memory.argument_size_in_bytes / 2
 
 
+@pytest.mark.slow
 def test_exports_with_its_gradient():
     def loss(points):
         return jaxjohn.enclosing_ellipsoid(points).ellipsoid.log_volume

@@ -26,6 +26,7 @@ def test_real_data(name):
         assert weights.sum() == pytest.approx(A.any(0).sum()) and not weights[~A.any(1)].any()
 
 
+@pytest.mark.optimised
 def test_hard_rows_and_extreme_exponents(dtype, rng):
     single, X = dtype is np.float32, rng.standard_normal((300, 5))
     for A in (
@@ -78,6 +79,7 @@ def test_gradients_of_a_batch_with_padding_flat_rows_and_nan(rng):
     np.testing.assert_allclose(A[1:].mT @ found[1:], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_exports_with_its_gradient():
     assert_exports(jax.vmap(jax.grad(lambda A: jaxjohn.lewis_weights(A, 5)[0])), (2, 1000, 8))
 

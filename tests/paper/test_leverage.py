@@ -6,11 +6,13 @@ import pytest
 from jax.test_util import check_grads
 from reference import hard_inputs, leverage, rotation
 
+import jaxjohn
 from jaxjohn import approx_leverage_scores, leverage_scores
 
 KEY = jax.random.key(0)
 
 
+@pytest.mark.optimised
 def test_hard_inputs(rng, dtype):
     for A, rank in hard_inputs(rng, 2000, 12, dtype):
         A = A.astype(dtype).astype(float)
@@ -18,10 +20,11 @@ def test_hard_inputs(rng, dtype):
         tolerance = 1e-4 if dtype is np.float32 else 1e-5
         expected = (basis**2).sum(1)
         np.testing.assert_allclose(
-            leverage_scores(A.astype(dtype)), expected, rtol=tolerance, atol=1e-20
+            jaxjohn.leverage_scores(A.astype(dtype)), expected, rtol=tolerance, atol=1e-20
         )
 
 
+@pytest.mark.optimised
 def test_thin_input_keeps_full_accuracy(rng):
     """Integer entries make the thin matrix an exact image of the round one."""
     A = rng.integers(-9, 10, (2000, 12)).astype(float)
@@ -40,6 +43,7 @@ def test_derivatives(rng):
     check_grads(leverage_scores, (rng.standard_normal((9, 3)),), order=2)
 
 
+@pytest.mark.optimised
 def test_small_input_takes_the_exact_route(rng):
     A = rng.standard_normal((2000, 12))
     np.testing.assert_allclose(approx_leverage_scores(A, KEY, eps=0.3), leverage(A))

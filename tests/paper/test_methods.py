@@ -117,6 +117,7 @@ def test_bad_options():
         FixedPoint(block_length=None)
 
 
+@pytest.mark.slow
 def test_exports_to_accelerators_at_full_precision(method):
     assert_exports(jax.vmap(lambda A: jaxjohn.solve(A, KEY, method=method)), (2, N, D))
 

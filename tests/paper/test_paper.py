@@ -29,6 +29,7 @@ def accurate_weights(A, start, quadratics):
 
 
 @pytest.mark.parametrize("shape", [(30, 4), (3, 5)])
+@pytest.mark.optimised
 def test_scores_of_a_whitener_use_the_pseudo_inverse(shape, rng):
     A, weights = rng.standard_normal(shape), rng.uniform(1, 2, shape[0])
     A[:, 0] = A[:, 1]
@@ -36,6 +37,7 @@ def test_scores_of_a_whitener_use_the_pseudo_inverse(shape, rng):
     np.testing.assert_allclose(paper.scores(A, paper.whitener(A, weights)), expected)
 
 
+@pytest.mark.optimised
 def test_weights_that_give_no_quadratic_give_nan(rng):
     A = rng.standard_normal((30, 4))
     for weights in (np.eye(1, 30)[0], np.r_[-1, np.ones(29)], np.r_[np.inf, np.ones(29)]):
@@ -58,6 +60,7 @@ def test_a_sample_is_unbiased_and_keeps_heavy_rows():
     assert (draws.indices == 0).any(1).all()
 
 
+@pytest.mark.optimised
 def test_a_sample_larger_than_the_support_is_exact():
     for size in (3, 4, 9):
         indices, multipliers = paper.sample([0, 2, 0, 1e-200], KEY, size)
@@ -96,6 +99,7 @@ def test_a_full_sample_is_the_exact_iteration(A):
         assert_same_matrix(Q, A.T * weights @ A, 1e-3)
 
 
+@pytest.mark.optimised
 def test_log_weights_do_not_underflow():
     log_weights = paper.reset(np.float32([[1e-10], [1]]), [0, 0], np.ones((20, 1, 1)))
     np.testing.assert_allclose(log_weights[-1], [-400 * np.log(10), 0], rtol=1e-5)

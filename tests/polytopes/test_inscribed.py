@@ -72,6 +72,7 @@ def test_a_simplex_has_its_enclosing_ellipsoid_shrunk_by_d(d, rng):
     assert_same_matrix(shape * d**2, d * np.atleast_2d(np.cov(vertices.T, bias=True)), 1e-5)
 
 
+@pytest.mark.optimised
 def test_row_scaling_and_redundant_rows_change_nothing(dtype):
     (A, b), scale = box(12), np.logspace(-12, 11, 24)
     for rows, bounds in (
@@ -84,6 +85,7 @@ def test_row_scaling_and_redundant_rows_change_nothing(dtype):
         assert_same_matrix(shape, np.eye(12) / 4, 1e-3)
 
 
+@pytest.mark.optimised
 def test_units_and_size(dtype, rng):
     A, b = random_polytope(rng, 60, 12)
     center, shape = solved(A, b)
@@ -93,12 +95,14 @@ def test_units_and_size(dtype, rng):
         assert_same_matrix(stretched / units / units[:, None], shape, 1e-2)
 
 
+@pytest.mark.optimised
 def test_an_origin_next_to_a_facet(dtype, rng):
     A, b = random_polytope(rng, 40, 4)
     for distance in (0, 1e-30, 1e-14, -1e-14, 1e-6):
         solved(A, np.append(distance, b[1:]))
 
 
+@pytest.mark.optimised
 def test_small_far_and_thin_polytopes(rng):
     A, b = random_polytope(rng, 33, 10)
     center, shape = solved(A, b)
@@ -114,6 +118,7 @@ def test_small_far_and_thin_polytopes(rng):
     solved(np.vstack([skew, -np.eye(10)]), np.append(5.0 ** (steps + 1), np.zeros(10)))
 
 
+@pytest.mark.optimised
 def test_a_flux_polytope(rng):
     """Bounds on sparse reactions, many of them repeated, with widths over five orders."""
     stoichiometry = rng.integers(-2, 3, (30, 42)) * (rng.random((30, 42)) < 0.2)
@@ -124,6 +129,7 @@ def test_a_flux_polytope(rng):
 
 
 @pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.optimised
 def test_what_has_no_answer_says_why(turned, dtype, rng):
     A, b = box(4)
     A = A @ rotation(rng, 4) if turned else A
@@ -152,6 +158,7 @@ def test_what_has_no_answer_says_why(turned, dtype, rng):
         assert status(rows, bounds) == expected
 
 
+@pytest.mark.optimised
 def test_a_ray_from_a_distant_start(rng):
     for _ in range(30):
         A, b = random_polytope(rng, 60, 12)
@@ -160,6 +167,7 @@ def test_a_ray_from_a_distant_start(rng):
         assert status(thin, b + 100 * A @ rng.standard_normal(12)) == Status.UNBOUNDED
 
 
+@pytest.mark.optimised
 def test_a_pair_of_rows_that_only_rational_arithmetic_tells_apart():
     t = np.arange(-3.0, 33)[:, None] ** np.arange(1, 7)
     normal = np.array([4.4e24, 3.6e25, 2.5e26, 1.7e27, 1.1e28, 7.4e28])
@@ -293,6 +301,7 @@ def test_memory_is_linear_in_the_constraints():
     assert memory.temp_size_in_bytes < 8 * memory.argument_size_in_bytes
 
 
+@pytest.mark.slow
 def test_exports_with_its_gradient():
     def loss(A, b):
         return jaxjohn.inscribed_ellipsoid(A, b).ellipsoid.center.sum()

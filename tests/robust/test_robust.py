@@ -26,6 +26,7 @@ def squares_under(points, subset, share, k=3):
     ) * shrinkage
 
 
+@pytest.mark.optimised
 def test_it_follows_the_textbook(rng, defaults):
     points = planted(rng)
     result = robust_ellipsoid(points)
@@ -47,6 +48,7 @@ def test_a_tight_cluster_that_has_the_least_determinant(rng, defaults):
     assert outliers[:3000].all() and 0.01 < outliers[3000:].mean() < 0.03
 
 
+@pytest.mark.optimised
 def test_units_offsets_sentinels_and_tables(rng, defaults):
     points = planted(rng)
     expected = np.asarray(robust_ellipsoid(points).outliers)
@@ -79,7 +81,7 @@ def test_a_ragged_batch_of_ugly_clouds_under_jit(rng, precision):
     assert not batch.outliers[1, 90:].any() and not batch.outliers[4:, 20:].any()
 
 
-def test_derivatives_and_export(rng):
+def test_derivatives(rng):
     def loss(points):
         result = robust_ellipsoid(points, eps=1e-10)
         return result.ellipsoid.log_volume + result.distances.mean()
@@ -91,6 +93,10 @@ def test_derivatives_and_export(rng):
     )
     expected = central_difference(lambda x: both(x)[0], [points], [way], 1e-6)
     assert_close(np.vdot(both(points)[1], way), expected, 1e-5)
+
+
+@pytest.mark.slow
+def test_exports():
     assert_exports(robust_ellipsoid, (30, 3))
 
 

@@ -88,6 +88,7 @@ def test_a_disguised_box(seed, orders, size):
     ).max() < 1e-8 * size
 
 
+@pytest.mark.optimised
 def test_variables_in_wildly_different_units(rng):
     A, b = np.r_[rng.standard_normal((20, 4)), -np.ones((1, 4))], np.r_[np.ones(20), 0]
     units, plane = np.array([1e-11, 1, 1e4, 1e12]), np.ones((1, 4))
@@ -97,6 +98,7 @@ def test_variables_in_wildly_different_units(rng):
     np.testing.assert_allclose(*shapes, atol=1e-6)
 
 
+@pytest.mark.optimised
 def test_a_flux_network_with_blocked_and_tiny_reactions():
     """Uptake feeds growth and waste. A cofactor goes at 1e-6 of growth, and one path is blind."""
     S = [[1, -1, -1, 0, -1, 0], [0, -1e-6, 0, 1, 0, 0], [0, 0, 0, 0, 1, 1]]

@@ -49,6 +49,7 @@ def assert_proven(A, solution, rank=D, slack=1e-5):
     assert -np.linalg.slogdet(best)[1] / rank <= np.log1p(solution.gap) + 4 * slack
 
 
+@pytest.mark.optimised
 def test_each_hard_kind(precision, rng):
     for A, rank in hard_inputs(rng, N, D, precision):
         solution = jaxjohn.solve_stream(chunks(A.astype(precision)))

@@ -222,6 +222,7 @@ def test_through_a_scan_of_warm_starts():
 
 
 @pytest.mark.parametrize("shape", [(1, 50_000, 20), (8, 64, 3)], ids=str)
+@pytest.mark.slow
 def test_the_gradient_exports_to_accelerators_at_full_precision(shape):
     def loss(A):
         solution = jaxjohn.solve(A)

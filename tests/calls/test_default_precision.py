@@ -6,7 +6,6 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from jaxjohn._core.call import Call
 from reference import (
     assert_certified,
     assert_contained,
@@ -193,15 +192,20 @@ def test_a_flat_ellipsoid_in_float32_stays_so_when_it_is_mapped(rng):
     assert is_float32((segment, image)) and image.contains(segment.sample(KEY, 20) @ matrix.T).all()
 
 
-def test_a_centre_keeps_its_digits_next_to_float32_points():
-    center = np.array([5e6 + 0.1, 0.0])
-    result = jaxjohn.enclosing_ellipsoid(np.float32(corners([5e6, 0], [4, 4])), center=center)
+@pytest.mark.parametrize("on_device", [False, True])
+def test_small_arrays_keep_their_digits_next_to_float32_rows(on_device):
+    center, points = np.array([5e6 + 0.1, 0.0]), np.float32(corners([5e6, 0], [4, 4]))
+    with jax.enable_x64(on_device):
+        given = jax.device_put(center) if on_device else center
+        result = jaxjohn.enclosing_ellipsoid(points, center=given)
+        moved = Ellipsoid(*np.float32([[0, 0]]), np.eye(2, dtype="f")).affine(np.eye(2), given)
     assert result.converged and (result.ellipsoid.center == center).all()
+    assert (moved.center == center).all()
 
 
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_an_accelerator_tries_float32_first(platform, rng, monkeypatch):
-    monkeypatch.setattr(Call, "_platform", lambda self: platform)
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     X = rng.standard_normal((8, 3))
     single = jaxjohn.enclosing_ellipsoid(X.astype(np.float32))
     np.testing.assert_array_equal(jaxjohn.enclosing_ellipsoid(X).weights, single.weights)

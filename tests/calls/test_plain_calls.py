@@ -1,10 +1,9 @@
 """Plain calls: shared programs, lean programs, a bounded number of both, progress and Ctrl-C."""
 
 import _thread
-import contextlib
 import gc
-import logging
 import threading
+import warnings
 from pathlib import Path
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from programs import compilations, placed
 from reference import (
     assert_certified,
     assert_encloses,
@@ -22,25 +22,10 @@ from reference import (
 )
 
 import jaxjohn
-from jaxjohn._core import padding, programs, shortcuts, watch
+from jaxjohn._calls import padding, programs, watch
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.usefixtures("defaults")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _nothing_compiled_yet():
-    programs._programs.clear()
-
-
-@contextlib.contextmanager
-def compilations(caplog):
-    """Gives a list that ends up with the name of every program compiled meanwhile."""
-    names = []
-    caplog.clear()
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        yield names
-    names += [text.split()[1] for text in caplog.messages if text.startswith("Compiling")]
 
 
 def cloud(X):
@@ -79,21 +64,20 @@ def scores(X):
 
 
 @pytest.mark.parametrize("use", [cloud, rows, polytope, design, runs, scores])
-def test_a_new_size_in_a_shared_range_compiles_nothing(use, rng, caplog):
-    with compilations(caplog) as first:
-        use(rng.standard_normal((40, 3)))
-    with compilations(caplog) as later:
+def test_a_new_size_in_a_shared_range_compiles_nothing(use, rng):
+    use(rng.standard_normal((40, 3)))
+    with compilations() as later:
         checks = [use(rng.standard_normal((n, 3))) for n in (35, 41, 64)]
-    assert first and not later
+    assert not later
     for check in filter(None, checks):
         check()
 
 
-def test_small_device_arrays_and_tall_host_arrays_share_too(rng, caplog):
+def test_small_device_arrays_and_tall_host_arrays_share_too(rng):
     for sizes, place in (((30, 200, 256), jax.device_put), ((100_001, 100_777), np.asarray)):
         clouds = [place(rng.standard_normal((n, 3), np.float32)) for n in sizes]
         cloud(clouds[0])
-        with compilations(caplog) as later:
+        with compilations() as later:
             checks = [cloud(X) for X in clouds[1:]]
         assert not later
         checks[-1]()
@@ -101,7 +85,7 @@ def test_small_device_arrays_and_tall_host_arrays_share_too(rng, caplog):
 
 def test_a_large_device_array_is_read_in_place(rng, monkeypatch):
     A = jax.device_put(rng.standard_normal((400_001, 3), np.float32))
-    monkeypatch.setattr("jaxjohn._core.call.padded", None)
+    monkeypatch.setattr("jaxjohn._calls.padding.pad", None)
     assert jaxjohn.solve(A).weights.shape == (400_001,)
 
 
@@ -112,30 +96,56 @@ def test_results_stay_on_the_device_of_the_input(rng):
     assert {device for x in leaves for device in x.devices()} == {jax.devices()[2]}
 
 
-@given(st.integers(1, 10**8), st.sampled_from([1e-9, 1e-6]), st.sampled_from([1, 3]))
-def test_padding_costs_little_and_its_ranges_do_not_overlap(n, rate, power):
-    def seconds(rows):
-        return rate * rows**power
-
-    size = padding.shared_size(n, seconds, 256)
-    assert size >= n and padding.shared_size(size, seconds, 256) == size
-    assert seconds(size) <= max(seconds(n) + 5e-4, 1.7 * seconds(n))
+@given(st.integers(1, 10**8), st.integers(1, 2000), st.sampled_from([0.5, 1, 50]))
+def test_padding_costs_little_and_its_ranges_do_not_overlap(n, d, effort):
+    size = padding.shared_size(n, d, effort)
+    assert size >= n and padding.shared_size(size, d, effort) == size
+    own, padded = (effort * padding.rough_seconds(rows, d) for rows in (n, size))
+    assert padded <= max(own + 5e-4, 1.7 * own)
 
 
-def test_only_ugly_input_compiles_the_full_program_and_the_bits_stay(rng, caplog):
+def test_a_large_array_gives_the_same_bits_at_any_address_and_in_any_order(rng):
+    A = rng.standard_normal((2**23 // 3 + 7, 3))
+    first, *others = (jaxjohn.solve(x).weights for x in (placed(A), placed(A, 16), A.copy("F")))
+    np.testing.assert_array_equal(others, [first, first])
+
+
+def test_a_new_eps_or_a_key_compiles_nothing(rng):
+    A, method = rng.standard_normal((40, 3)), jaxjohn.FixedPoint(max_steps=1000)
+    jaxjohn.solve(A, method=method, eps=0.5)
+    with compilations() as later, warnings.catch_warnings(action="ignore"):
+        gaps = [jaxjohn.solve(A, KEY, method=method, eps=eps).gap for eps in (0.1, 1e-3, 1e-9)]
+    assert not later and gaps[0] > gaps[1] > gaps[2]
+
+
+def test_an_ellipsoid_owns_its_arrays():
+    center, factor = placed(np.zeros(2, "f")), jax.device_put(np.eye(2, dtype="f"))
+    ellipsoid = jax.block_until_ready(jaxjohn.Ellipsoid(center, factor))
+    center += 5
+    factor.delete()
+    assert not ellipsoid.center.any() and ellipsoid.factor.trace() == 2
+
+
+def test_a_full_program_has_read_its_input_when_it_returns():
+    flat = jaxjohn.Ellipsoid(np.zeros(3), np.diag([1, 1, 0.0]))
+    buffer = placed(np.zeros((2**16, 3), "f"))
+    for _ in range(20):
+        buffer[:] = 0
+        inside = flat.contains(buffer)
+        buffer[:] = 9
+        assert np.asarray(inside).all()
+
+
+def test_only_ugly_input_compiles_the_full_program_and_the_bits_stay(rng, monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     A = rng.standard_normal((50, 5))
-    with compilations(caplog) as ordinary:
+    with compilations() as ordinary:
         before = jaxjohn.solve(A)
-    with compilations(caplog) as ugly:
+    with compilations() as ugly:
         flat = jaxjohn.solve(A * [1, 1, 0, 1, 1])
     assert ordinary.count("jit(_solve)") == ugly.count("jit(_solve)") == 1
     assert_certified(A * [1, 1, 0, 1, 1], flat, rank=4)
     np.testing.assert_array_equal(jaxjohn.solve(A).weights, before.weights)
-
-
-def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch):
-    monkeypatch.setattr(shortcuts, "OPTIONS", shortcuts.OPTIONS | {"xla_cpu_long_gone": True})
-    assert jaxjohn.Ellipsoid(np.zeros(31), np.eye(31)).support(np.eye(31)[0]) == 1
 
 
 def test_padding_gets_no_share_of_a_design_even_when_it_ties():
@@ -151,6 +161,7 @@ def test_old_programs_are_freed(monkeypatch):
         gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     monkeypatch.setattr(programs, "_MOST_MAPS", 200)
     few = maps_after(range(2, 8))
     assert maps_after(range(8, 24)) < few + 100
@@ -161,11 +172,11 @@ def test_old_programs_are_freed(monkeypatch):
     [
         jaxjohn.enclosing_ellipsoid,
         lambda X, **shown: jaxjohn.inscribed_ellipsoid(X, np.ones(len(X)), **shown),
-        lambda X, **shown: jaxjohn.exact_design(X, 4, KEY, starts=3, **shown),
+        lambda X, **shown: jaxjohn.exact_design(X, 5, KEY, starts=2, **shown),
     ],
 )
 def test_progress_ends_on_the_steps_and_the_gap(solver, rng, capsys):
-    X = rng.standard_normal((30, 2))
+    X = rng.standard_normal((30, 3))
     result, shown = solver(X, progress=True), capsys.readouterr().err
     assert result.converged and f"{result.steps} steps" in shown and "gap " in shown
     assert "callback" not in jax.jit(lambda X: solver(X, progress=True)).lower(X).as_text()
@@ -183,7 +194,7 @@ def test_ctrl_c_ends_a_solve_within_one_step(rng, monkeypatch):
             raised.wait(60)
 
     monkeypatch.setattr(watch, "show", show)
-    options = {"method": jaxjohn.FixedPoint(), "eps": 1e-4}  # thousands of steps, so it is watched
+    options = {"method": jaxjohn.FixedPoint(), "eps": 1e-4, "progress": True}
     with pytest.raises(KeyboardInterrupt):
         jaxjohn.solve(A, **options)
     raised.set()

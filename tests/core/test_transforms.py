@@ -117,6 +117,7 @@ def test_warm_starts_inside_scan(rng):
 
 
 @pytest.mark.parametrize("shape", [(100_000, 40), (5, 9), (16, 64, 3), (4, 256, 12)], ids=str)
+@pytest.mark.slow
 def test_exports_to_accelerators_at_full_precision(shape):
     function = jaxjohn.solve if len(shape) == 2 else jax.vmap(jaxjohn.solve)
     assert_exports(function, shape, jax.ShapeDtypeStruct(shape[:-2], jax.random.key(0).dtype))

@@ -1,16 +1,14 @@
 """Everyday mistakes get a message that names their cause, and tables and Flax just work."""
 
 import importlib.metadata
-import sys
-import types
 
+import chex
 import numpy as np
 import pandas
 import pytest
 
 import jaxjohn
 from jaxjohn import enclosing_ellipsoid
-from jaxjohn._core import records
 
 X = np.random.default_rng(0).standard_normal((50, 2))
 TABLE = pandas.DataFrame(X, columns=["x", "y"])
@@ -51,16 +49,10 @@ def test_the_version_is_the_packages():
     assert jaxjohn.__version__ == importlib.metadata.version("jaxjohn")
 
 
-def test_flax_learns_of_results_if_it_is_loaded(monkeypatch):
-    known, flax = {}, types.ModuleType("flax.serialization")
-    flax.register_serialization_state = lambda kind, *pair: known.update({kind: pair})
-    flax.to_state_dict = lambda x: known[type(x)][0](x) if type(x) in known else np.asarray(x)
-    flax.from_state_dict = lambda x, state: (
-        known[type(x)][1](x, state) if type(x) in known else state
-    )
-    monkeypatch.setitem(sys.modules, flax.__name__, flax)
-    monkeypatch.setattr(records, "_known_to_flax", set())
+def test_flax_stores_and_restores_results():
+    from flax import serialization
+
     stored, other = enclosing_ellipsoid(X), enclosing_ellipsoid(2 * X)
-    state = flax.to_state_dict(stored)
-    np.testing.assert_array_equal(state["ellipsoid"]["factor"], stored.ellipsoid.factor)
-    assert flax.from_state_dict(other, state).ellipsoid.volume == stored.ellipsoid.volume
+    restored = serialization.from_bytes({"fit": other}, serialization.to_bytes({"fit": stored}))
+    chex.assert_trees_all_equal(restored["fit"], stored)
+    assert restored["fit"].ellipsoid.volume == stored.ellipsoid.volume

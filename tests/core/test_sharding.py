@@ -104,6 +104,7 @@ def test_an_eager_gradient_on_one_axis_of_a_mesh(rng):
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -1,0 +1,47 @@
+"""One small call of every entry point, on 3 columns. Each returns a pytree of arrays."""
+
+import jax
+import numpy as np
+
+import jaxjohn
+from jaxjohn import Ellipsoid, paper
+
+KEY = jax.random.key(0)
+
+
+def ones(X):
+    return np.ones(len(X), X.dtype)
+
+
+def operations(X):
+    e, square = Ellipsoid(X[0] / 99, X[:3]), X[:3].T @ X[:3]
+    made = Ellipsoid.from_matrix(X[1], square), Ellipsoid.from_covariance(X[1], square)
+    images = e.affine(X[:3], X[2]), e.polar(), e.inflated(0.5), e.scaled(2)
+    each = e.contains(X), e.squared_mahalanobis(X), e.support(X), e.project(X), e.distance(X)
+    sizes = e.matrix, e.volume, e.log_volume, e.axes, e.bounds, e.overlaps(made[0])
+    return Ellipsoid(X[0], X[:3]), made, images, each, sizes, e.sample(KEY, len(X))
+
+
+def steps(X):
+    R = paper.whitener(X, ones(X))
+    sizes = {"rounds": 1, "sketch_width": 2, "sample_size": 9}
+    fixed = paper.sample(ones(X[:9]), KEY, 3), paper.approx_quadratic(X[:9], [1] * 9, KEY, **sizes)
+    return paper.scores(X, R), paper.sketch(R, KEY, 2), paper.reset(X, ones(X), X[None, :3]), fixed
+
+
+CALLS = {
+    "solve": lambda X: jaxjohn.solve(X),
+    "enclosing_ellipsoid": lambda X: jaxjohn.enclosing_ellipsoid(X),
+    "inscribed_ellipsoid": lambda X: jaxjohn.inscribed_ellipsoid(X, ones(X)),
+    "robust_ellipsoid": lambda X: jaxjohn.robust_ellipsoid(X),
+    "optimal_design": lambda X: jaxjohn.optimal_design(X, criterion="I", max_weight=0.1),
+    "exact_design": lambda X: jaxjohn.exact_design(X, 5, KEY, starts=2),
+    "lewis_weights": lambda X: jaxjohn.lewis_weights(X, 1),
+    "leverage_scores": lambda X: jaxjohn.leverage_scores(X),
+    "approx_leverage_scores": lambda X: jaxjohn.approx_leverage_scores(X, KEY),
+    "solve_stream": lambda X: jaxjohn.solve_stream(X),
+    "enclose_stream": lambda X: jaxjohn.enclose_stream(X),
+    "round_polytope": lambda X: jaxjohn.round_polytope(X, ones(X)),
+    "Ellipsoid": operations,
+    "paper": steps,
+}
