@@ -183,6 +183,52 @@ def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tri
     return Trial(rows.kind, well_posed, bool(result.converged))
 
 
+def cloud_loss(u: np.ndarray) -> float:
+    """`volume_loss` for points in an ellipsoid's ball, from weights that were found in float64."""
+    with jax.enable_x64(True):
+        weights = np.asarray(jaxjohn.enclosing_ellipsoid(u, eps=1e-9).weights)
+    return volume_loss(u - weights @ u, weights)
+
+
+def streamed_cloud(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    rows = inputs.rows(rng, n, d, setting.hardness(rng))
+    points = (rows.values + 3 * rng.standard_normal(d) @ rows.change).astype(setting.dtype)
+    try:
+        result = jaxjohn.enclose_stream(np.split(points, np.sort(rng.integers(0, n, 5))))
+    except ValueError:
+        assert not rows.finite, "a sound source was refused"
+        return Trial(rows.kind, False, False)
+    if has_answer(result, rows):
+        assert np.asarray(result.ellipsoid.contains(points)).all(), "a point is outside"
+    if result.converged and result.rank == d:
+        middle, factor = (np.asarray(x, float) for x in jax.tree.leaves(result.ellipsoid))
+        u = reference.coordinates(factor, points - middle)[0]
+        assert np.square(u).sum(1).max() <= 1, "a point is outside"
+        assert cloud_loss(u) <= setting.promise(result, d, d), "wrong volume"
+    narrowest = np.linalg.svd(rows.plain - rows.plain.mean(0), compute_uv=False)[-1] / n**0.5
+    condition = rows.condition * (3 * d + abs(rows.plain).max()) / max(narrowest, 1e-99)
+    return Trial(rows.kind, rows.finite and setting.affords(condition), bool(result.converged))
+
+
+def robust(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """The certificate is for the inliers, so it is their ellipsoid that is judged."""
+    rows = inputs.rows(rng, n, d, setting.hardness(rng))
+    result = setting.call(jaxjohn.robust_ellipsoid)(rows.values, mask=rows.live)
+    if not has_answer(result, rows):
+        return Trial(rows.kind, rows.finite and setting.affords(rows.condition), False)
+    inliers = np.asarray(result.inliers)
+    assert 2 * inliers.sum() >= rows.live.sum() and not inliers[~rows.live].any(), "wrong subset"
+    assert np.asarray(result.ellipsoid.contains(rows.values))[inliers].all(), "an inlier is outside"
+    if result.converged and result.rank == d:
+        middle, factor = (np.asarray(x, float) for x in jax.tree.leaves(result.ellipsoid))
+        u = reference.coordinates(factor, rows.values[inliers] - middle)[0]
+        assert cloud_loss(u) <= setting.promise(result, d, d), "wrong volume"
+    plain = rows.plain[inliers]
+    narrowest = np.linalg.svd(plain - plain.mean(0), compute_uv=False)[-1] / len(plain) ** 0.5
+    condition = rows.condition * abs(plain).max() / max(narrowest, 1e-99)
+    return Trial(rows.kind, setting.affords(condition), bool(result.converged))
+
+
 def inscribed(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     A, b, inside, expected, condition, kind = inputs.polytope(rng, n, d, setting.hardness(rng))
     fixed, clear = n == 41, setting.affords(condition)
@@ -275,10 +321,12 @@ def lewis(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
 
 # Each entry point's trial, its share of the run, and its shapes.
 TRIALS = {
-    "solve": (solve, 24, [(5, 1), (12, 2), (6, 9), (64, 4), (300, 12), (6000, 3), (6000, 10)]),
+    "solve": (solve, 20, [(5, 1), (12, 2), (6, 9), (64, 4), (300, 12), (6000, 3), (6000, 10)]),
     "the paper's methods": (paper, 3, [(400, 5), (401, 5)]),
     "solve_stream": (stream, 5, [(9000, 4), (9000, 24)]),
-    "enclosing_ellipsoid": (enclosing, 20, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
+    "enclosing_ellipsoid": (enclosing, 18, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
+    "enclose_stream": (streamed_cloud, 3, [(9000, 3)]),
+    "robust_ellipsoid": (robust, 3, [(60, 2), (300, 5)]),
     "inscribed_ellipsoid": (inscribed, 20, [(8, 1), (30, 2), (41, 3), (100, 10), (2000, 4)]),
     "optimal_design": (design, 16, [(30, 3), (31, 4), (40, 5), (1500, 7), (1501, 6), (1500, 8)]),
     "exact_design": (exact, 4, [(30, 3), (61, 4)]),

@@ -15,8 +15,12 @@ from jaxjohn._pickles import serve_old_paths as _serve_old_paths
 from jaxjohn._polytopes.inscribed import InscribedSolution, inscribed_ellipsoid
 from jaxjohn._robust.robust import RobustSolution, robust_ellipsoid
 from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
-from jaxjohn._streams.enclosing import EnclosingStreamSolution, enclose_stream
-from jaxjohn._streams.stream import StreamSolution, solve_stream
+from jaxjohn._streams.stream import (
+    EnclosingStreamSolution,
+    StreamSolution,
+    enclose_stream,
+    solve_stream,
+)
 from jaxjohn._working_set.method import WorkingSet
 from jaxjohn.paper._fixed_point import FixedPoint
 from jaxjohn.paper._lazy_updates import LazyUpdates

@@ -8,7 +8,7 @@ from jaxjohn._ellipsoid.ellipsoid import Axes
 from jaxjohn.paper._lazy_rounds import Quadratics
 from jaxjohn.paper._sketches import Sample
 
-# The modules that release 0.1.0 wrote into pickles, and what it took from each.
+# The modules that earlier releases wrote into pickles, and what they took from each.
 _OLD_PATHS = {
     "_ellipsoid": "Axes Ellipsoid",
     "_kernels.sketches": "Sample",
@@ -24,6 +24,7 @@ _OLD_PATHS = {
     "_problems.solve": "Solution solve",
     "_problems.stream": "StreamSolution solve_stream",
     "_status": "Status",
+    "_streams.enclosing": "enclose_stream",
     "paper": "Quadratics",
 }
 

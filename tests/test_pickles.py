@@ -67,7 +67,8 @@ def test_new_pickles_name_the_public_path(loaded):
         assert type(value) not in CLASSES or b"jaxjohn." not in data
     structures = [jax.tree.structure(x) for x, _ in loaded if type(x) in CLASSES]
     for kinds in (CLASSES, structures):
-        assert pickle.loads(data := pickle.dumps(kinds)) == kinds and b"jaxjohn." not in data
+        data = pickle.dumps(kinds)
+        assert pickle.loads(data) == kinds and b"jaxjohn." not in data
 
 
 class Mine(jaxjohn.Ellipsoid):

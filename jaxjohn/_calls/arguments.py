@@ -109,9 +109,7 @@ def center(value: Any, rows: Given) -> Given | None:
 def _along(axis: int, value: Any, name: str, rows: Given) -> Any:
     array, sizes = real_array(value, name), rows.value.shape
     if array.shape != (sizes[axis],):
-        other = (
-            f" That is one for each {'row' if axis else 'column'}, so the matrix may be transposed."
-        )
+        other = f" That is one for each {('column', 'row')[axis]}: is the matrix transposed?"
         hint = other if array.shape == (sizes[1 - axis],) else ""
         raise ValueError(f"{name} must have shape {(sizes[axis],)}, got {array.shape}.{hint}")
     return array
@@ -129,11 +127,8 @@ def scalar(value: Any, name: str, wanted: str, accepts: Callable[[float], bool])
 
 def number(value: Any) -> Given | None:
     """A checked scalar, which is rounded to the call's dtype."""
-    return (
-        None
-        if value is None
-        else Given(value if is_traced(value) else np.array(value, float), Digits.FREE)
-    )
+    array = value if value is None or is_traced(value) else np.array(value, float)
+    return None if array is None else Given(array, Digits.FREE)
 
 
 def tolerance(eps: Any) -> Any:
@@ -150,9 +145,7 @@ def key(value: Any, user: str | None = None, hint: str = "") -> Any:
     if isinstance(value, jax.Array | np.ndarray):
         typed = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         if typed and shape:
-            raise ValueError(
-                f"key must be a single key, got shape {shape}. Use jax.vmap for a batch."
-            )
+            raise ValueError(f"key must be a single key, got shape {shape}. For a batch, use vmap.")
         if typed or (value.dtype == np.uint32 and shape in ((2,), (4,))):
             return value
     given = f"an array of shape {shape}" if shape else reprlib.repr(value)

@@ -83,14 +83,12 @@ def _table(table: Any, name: str) -> np.ndarray:
     columns = []
     for label, column in table.items() if table.ndim == 2 else [(table.name, table)]:
         missing, values = np.asarray(column.isna()), np.asarray(column.dropna())
-        sound = values.dtype.kind in "biuf" or (
-            values.dtype == object and all(map(_is_real, values))
-        )
-        if not sound:
+        kind = values.dtype.kind
+        if not (kind in "biuf" or (kind == "O" and all(map(_is_real, values)))):
             dated = column.dtype.kind in "mM"
-            kind = "dates or times" if dated else f"values like {values[:1].tolist()}"
+            found = "dates or times" if dated else f"values like {values[:1].tolist()}"
             raise TypeError(
-                f"{name} must hold real numbers, but its column {label!r} holds {kind}. "
+                f"{name} must hold real numbers, but its column {label!r} holds {found}. "
                 "Convert it, or leave it out, as `select_dtypes('number')` does."
             )
         columns.append(np.full(len(column), np.nan))
@@ -137,8 +135,8 @@ def convert(array: Any, dtype: np.dtype) -> Any:
 def check_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:
     """Refuse a column that narrowing would turn into infinities or zeros."""
     info = np.finfo(dtype)
-    peak = np.maximum(
-        np.abs(array.max(0, initial=0).astype(np.longdouble)), np.abs(array.min(0, initial=0))
+    peak = np.abs(np.array([array.max(0, initial=0), array.min(0, initial=0)], np.longdouble)).max(
+        0
     )
     lost = np.isfinite(peak) & ((peak > info.max) | ((peak > 0) & (peak < info.tiny)))
     if lost.any():

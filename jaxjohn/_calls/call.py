@@ -178,15 +178,12 @@ class Call:
             return result
         fields = [returns] if returns else list(result._declared.values())
         parts = [result] if returns else vars(result).values()
-        parts = [self._cut(x, how) for x, how in zip(parts, fields, strict=True)]
+        parts = list(map(self._cut, parts, fields))
         single = self._narrow(parts, fields, result) if self.narrows else parts
         if single is None or self.numpy:
             parts = jax.tree.map(np.array, parts)
         else:
-            pairs = zip(single, fields, strict=True)
-            parts = [
-                on_host(x) if how.selects and self.table else self._place(x) for x, how in pairs
-            ]
+            parts = list(map(self._place, single, fields))
         return parts[0] if returns else type(result)(*parts)
 
     def _cut(self, x: Any, how: Field) -> Any:
@@ -205,7 +202,9 @@ class Call:
         single = [how.narrow(x, result, self.eps) for x, how in pairs]
         return None if any(x is None for x in single) else single
 
-    def _place(self, tree: Any) -> Any:
+    def _place(self, tree: Any, how: Field) -> Any:
+        if how.selects and self.table:
+            return on_host(tree)
         moves = self.sharding or np.ndarray in map(type, jax.tree_util.tree_leaves(tree))
         return jax.device_put(tree, self.sharding) if moves else tree
 

@@ -36,9 +36,7 @@ def rough_seconds(n: int, d: int) -> float:
 
 
 def is_padded(array: Any) -> bool:
-    return bool(
-        array.size <= (_MOST_ON_HOST if isinstance(array, np.ndarray) else _MOST_FROM_DEVICE)
-    )
+    return array.size <= (_MOST_ON_HOST if isinstance(array, np.ndarray) else _MOST_FROM_DEVICE)
 
 
 @functools.lru_cache(256)

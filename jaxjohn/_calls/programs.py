@@ -42,12 +42,7 @@ class _Variant(NamedTuple):
     watched: bool = False
 
 
-class _Program(NamedTuple):
-    jitted: Any
-    watch: Watch | None
-    maps: int
-
-
+_Program = tuple[Any, Watch | None, int]  # the jitted function, its watch and its maps
 _programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -104,7 +99,7 @@ def _start(function: Any, variant: _Variant, args: tuple[Any, ...], bar: Any = N
         new = key not in _programs
         jitted, watch, _ = _programs.setdefault(key, program)
         _programs.move_to_end(key)
-        while new and sum(kept.maps for kept in _programs.values()) > _MOST_MAPS:
+        while new and sum(maps for *_, maps in _programs.values()) > _MOST_MAPS:
             _programs.popitem(last=False)
     return watch.run(jitted.lower(*args).compile(), args, bar) if watch else jitted(*args)
 
@@ -116,7 +111,7 @@ def _build(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Program:
     if jax.default_backend() == "cpu" and (needs := compiled.memory_analysis()):
         limits.reserve(needs.temp_size_in_bytes + needs.output_size_in_bytes)
     maps = _MAPS["light" if variant.light else "lean" if variant.lean else "full"]
-    return _Program(jitted, watch, maps)
+    return jitted, watch, maps
 
 
 @functools.cache

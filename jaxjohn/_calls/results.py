@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 import numpy as np
@@ -15,8 +15,6 @@ from jaxjohn._calls.arrays import on_host
 from jaxjohn._calls.runtime import is_traced
 from jaxjohn._core.records import Record
 from jaxjohn._core.status import Status, advice
-
-Result = TypeVar("Result", bound="Certified")
 
 
 class Field(NamedTuple):
@@ -33,19 +31,16 @@ class Field(NamedTuple):
 
 def field(*args: Any, **options: Any) -> Any:
     """Declare a `Field`. One that is left undeclared gets the defaults."""
-    return dataclasses.field(metadata={"field": Field(*args, **options)})
+    return dataclasses.field(metadata={"how": Field(*args, **options)})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(field,))
-def result_class(kind: type[Result]) -> type[Result]:
-    """Make it a frozen pytree. Checkpoints rely on the order and the names of its fields."""
-    made: Any = dataclasses.dataclass(frozen=True, repr=False, eq=False)(kind)
-    made._declared = {x.name: x.metadata.get("field", Field()) for x in dataclasses.fields(made)}
-    return jax.tree_util.register_dataclass(made)
-
-
+@dataclass_transform(field_specifiers=(field,))
 class Certified(Record):
-    """A result with a gap, a count of steps and a status, each one per problem."""
+    """A result with a gap, a count of steps and a status, each one per problem.
+
+    A subclass that names its `_arguments` becomes a frozen pytree. Checkpoints rely on the order
+    and the names of its fields.
+    """
 
     _declared: ClassVar[dict[str, Field]]
     _arguments: ClassVar[str]  # those of its function that advice may name
@@ -54,6 +49,14 @@ class Certified(Record):
     gap: Array
     steps: Array
     status: Array
+
+    def __init_subclass__(cls: Any) -> None:
+        if "_arguments" in vars(cls):
+            dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+            cls._declared = {
+                x.name: x.metadata.get("how", Field()) for x in dataclasses.fields(cls)
+            }
+            jax.tree_util.register_dataclass(cls)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

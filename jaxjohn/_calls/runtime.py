@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxjohn._kernels.tracing import is_traced
+
 # The settings that would change how a solver runs, as every call sets them. Solvers use NaN and
 # infinity on purpose, and move their own arrays to and from the host.
 NEUTRAL = {
@@ -51,10 +53,6 @@ def is_plain(*arrays: Any) -> bool:
         return get_opaque_trace_state() == _NO_TRACE
     # `jit` traces even constants. The other transformations matter only through their arguments.
     return not any(map(is_traced, jax.tree.leaves((arrays, jax.device_put(np.False_)))))
-
-
-def is_traced(x: Any) -> bool:
-    return isinstance(x, jax.core.Tracer)
 
 
 def is_local(*arrays: Any) -> bool:

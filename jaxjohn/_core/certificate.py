@@ -12,13 +12,7 @@ from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import extra_bits, roundoff
 from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._kernels.whitening import (
-    Whitening,
-    amplification,
-    scaled_transform,
-    straighten,
-    whiten,
-)
+from jaxjohn._kernels.whitening import Whitening, amplification, scaled_transform, whiten
 
 
 def certify(problem: Problem, weighting: Weighting, eps: Array) -> tuple[Certificate, Array]:
@@ -46,9 +40,8 @@ def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[
     unit, tiny = roundoff(rows), jnp.finfo(rows.dtype).tiny
     # A singular weighting has no scores. The rows' sizes are the next best guide for a method.
     identity = jnp.eye(len(active), dtype=rows.dtype)
-    whitener = jnp.where(
-        active, jnp.where(whitening.valid, scaled_transform(whitening), identity), 0
-    )
+    whitener = jnp.where(whitening.valid, scaled_transform(whitening), identity)
+    whitener = jnp.where(active, whitener, 0)
     spread = amplification(whitening, whitener)
     floor = 2 * unit * math.sqrt(len(active))
     thin = whitening.refined & (unit * spread > jnp.maximum(eps / 16, 4 * floor))
@@ -72,4 +65,4 @@ def _split_scores(rows: Rows, active: Array, whitening: Whitening) -> Array:
     """Scores that stay accurate for a thin ellipsoid, at four times the cost."""
     fine = jnp.where(active, whitening.fine, 0)
     split = whitening._replace(refined=np.True_)  # spares a branch, and `I` splits exactly
-    return map_blocks(lambda block: row_scores(straighten(split, block), fine), rows)
+    return map_blocks(lambda block: row_scores(split.straighten(block), fine), rows)

@@ -47,9 +47,8 @@ def _into_row_space(span: Span, whitener: Array, outer: Array) -> Array:
     # Householder QR is accurate row by row only when the largest rows come first.
     order = jnp.argsort(-jnp.abs(outer).max(1))
     # A unit entry below each inactive column keeps the matrix regular and the others unchanged.
-    basis, triangle = lapack.qr(
-        jnp.concatenate([outer[order], diagonal_matrix((~span.active).astype(outer.dtype))])
-    )
+    units = diagonal_matrix((~span.active).astype(outer.dtype))
+    basis, triangle = lapack.qr(jnp.concatenate([outer[order], units]))
     sorted_inner = matmul(basis[:-k], invert_upper(triangle))
     inner = jnp.where(span.active, jnp.zeros_like(outer).at[order].set(sorted_inner), 0)
     # An error here would break containment. So keep only the dependent columns' rows, and solve

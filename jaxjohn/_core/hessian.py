@@ -32,7 +32,8 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
     `H @ weights` is the vector of scores. That part of `right` is split off and solved by
     inspection, and for the gradient of a log volume it is all there is.
     """
-    scores, right = jnp.square(rows).sum(1), jnp.where(weights > 0, right, 0)
+    scores = jnp.square(rows).sum(1)
+    right = jnp.where(weights > 0, right, 0)
     mass = matmul(weights, scores)
     shares = weights / jnp.where(mass > 0, mass, 1)
     along = matmul(shares, right)

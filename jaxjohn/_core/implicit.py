@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxjohn._core.hessian import solve_symmetric
 from jaxjohn._kernels.floats import power_of_two, roundoff
-from jaxjohn._kernels.tracing import for_any_trace
+from jaxjohn._kernels.tracing import for_any_trace, is_traced
 
 
 class Polish(enum.Enum):
@@ -78,9 +78,7 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
 
 def constant(tree: Any) -> Any:
     """`tree` with no tangents, and no cost outside a trace."""
-    return jax.tree.map(
-        lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
-    )
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def with_model(model: Callable[..., Any], data: Any, answer: Any, names: str) -> Any:
@@ -89,7 +87,7 @@ def with_model(model: Callable[..., Any], data: Any, answer: Any, names: str) ->
     They are those of `model(data, answer)`, which returns the same fields as a dict. It runs only
     when a derivative is taken, so a plain call pays nothing for it.
     """
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data)):
+    if not any(map(is_traced, jax.tree.leaves(data))):
         return answer
     values = {name: getattr(answer, name) for name in names.split()}
     return answer._replace(**_attach(model, data, values, answer))

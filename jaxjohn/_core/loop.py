@@ -110,7 +110,8 @@ def iterate(
 def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:
     """Keep the best certificate and decide whether to go on; if so, count the step to come."""
     latest = judgement.certificate
-    bound, best_bound = latest.gap + latest.error, old.best.gap + old.best.error
+    bound = latest.gap + latest.error
+    best_bound = old.best.gap + old.best.error
     near_noise = ~(latest.gap > 32 * (latest.error + limits.floor))
     stuck = (near_noise | jnp.isinf(latest.gap)) & ~(bound < 0.9 * best_bound)
     best = choose((bound < best_bound) & judgement.usable, latest, old.best)

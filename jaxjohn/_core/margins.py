@@ -58,10 +58,8 @@ def with_margin(gap: Array, status: Array, margin: Array, allowed: Array) -> tup
     """
     too_large = rarely(~(margin <= allowed))
     overruled = too_large & (status == Status.CONVERGED.value)
-    return (
-        jnp.where(too_large, (1 + gap) * (1 + margin) ** 2 - 1, gap),
-        jnp.where(overruled, Status.STALLED.value, status),
-    )
+    gap = jnp.where(too_large, (1 + gap) * (1 + margin) ** 2 - 1, gap)
+    return gap, jnp.where(overruled, Status.STALLED.value, status)
 
 
 def margin_of(

@@ -51,7 +51,8 @@ class Record(metaclass=Public):
 
 
 def _introduce_to_flax(kind: Any) -> None:
-    flax, names = sys.modules["flax.serialization"], [x.name for x in dataclasses.fields(kind)]
+    flax = sys.modules["flax.serialization"]
+    names = [x.name for x in dataclasses.fields(kind)]
 
     def to_state(record: Any) -> dict[str, Any]:
         return {name: flax.to_state_dict(getattr(record, name)) for name in names}

@@ -53,10 +53,8 @@ def _model(name: str, data: Data, answer: DesignAnswer) -> dict[str, Array]:
     prior = jnp.where(found, prior, identity)
     cost = _cost(name, jnp.where(found, data.F, 0), basis)
     white = _White(matmul(blocks, basis), matmul(basis.T, matmul(prior, basis)), cost, 0 * held)
-    scores, leverages = (
-        _scores(constant(white), held),
-        jnp.square(constant(white.blocks)).sum((1, 2)),
-    )
+    scores = _scores(constant(white), held)
+    leverages = jnp.square(constant(white.blocks)).sum((1, 2))
     free, capped, level = _bounds_held(held, scores, leverages, constant(data.cap))
     fixed = white.fixed if data.cap is None else jnp.where(capped, data.cap, 0)
     white = white._replace(fixed=fixed)
@@ -85,9 +83,8 @@ def _bounds_held(
     level = matmul(inside, scores) / jnp.where(inside.any(), inside.sum(), 1)
     level = jnp.where(level > 0, level, 1)
     excess, held = scores / level - 1, weights > 0
-    capped = (
-        held & (cap is not None) & (room * leverages <= jnp.maximum(excess, 0)) & (room < weights)
-    )
+    pressed = (room * leverages <= jnp.maximum(excess, 0)) & (room < weights)
+    capped = held & pressed & (cap is not None)
     return held & ~capped & ~((weights * leverages < -excess) & (weights < room)), capped, level
 
 

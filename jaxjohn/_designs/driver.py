@@ -9,15 +9,8 @@ from jaxjohn._core import loop
 from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Certificate
 from jaxjohn._core.status import RUNNING, Status, verdict
-from jaxjohn._designs import candidates
-from jaxjohn._designs.information import (
-    all_scores,
-    criterion_margin,
-    criterion_of,
-    whitened_candidates,
-    whitening_of,
-    with_prior,
-)
+from jaxjohn._designs import candidates, information
+from jaxjohn._designs.information import all_scores, whitened_candidates, whitening_of
 from jaxjohn._ellipsoid.roots import root_rows
 from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.control import rare_update
@@ -76,29 +69,25 @@ def design_answer(
     if earlier is not None:  # never squared, which would lose the digits of a thin design
         earlier = lapack.triangle_of_qr(earlier) if len(earlier) > max(8 * d, 64) else earlier
         root = earlier if root is None else jnp.concatenate([root, earlier])
-    rows = with_prior(F.reshape(-1, d), root)
+    rows = information.with_prior(F.reshape(-1, d), root)
     span = find_span(rows, seed)
     rank = span.active.sum(dtype=jnp.int32)
-    status = verdict(
-        RUNNING,
-        (rank < d, Status.SINGULAR),
-        (False if cap is None else ~(cap * n >= 1 - 4 * roundoff(F)), Status.NO_INTERIOR),
-    )
+    cramped = False if cap is None else ~(cap * n >= 1 - 4 * roundoff(F))
+    status = verdict(RUNNING, (rank < d, Status.SINGULAR), (cramped, Status.NO_INTERIOR))
     size = candidates.set_size(n, d, room)
     first = candidates.first_weighting(n, size, span.anchors // responses, seed, F.dtype)
-    experiment = Experiment(F, root, criterion_of(name, F, eps))
-    outcome = _optimise(experiment, cap, first, seed, eps, status)
+    experiment = Experiment(F, root, information.criterion_of(name, F, eps))
+    outcome = _optimise(experiment, cap, _Proposal(first, jnp.array(True), seed), eps, status)
 
     weighting, whitening, gap, _ = outcome.best
     found = jnp.isfinite(gap)
     finite = rare_update(~found, lambda _: all_finite(rows), found)
     weighting = weighting.only_if(found)
-    margin = jnp.where(found, criterion_margin(experiment, prior, whitening), 0)
+    margin = jnp.where(found, information.criterion_margin(experiment, prior, whitening), 0)
     gap, status = with_margin(gap, outcome.status, margin, allowance(eps, d, d))
-    information = unscaled(whitening.gram, whitening.scale)
     return DesignAnswer(
         weights=weighting.dense(n),
-        information=jnp.where(found, information, jnp.nan),
+        information=jnp.where(found, unscaled(whitening.gram, whitening.scale), jnp.nan),
         gap=gap,
         rank=jnp.where(finite, rank, 0),
         steps=outcome.steps,
@@ -111,12 +100,7 @@ def design_answer(
 
 
 def _optimise(
-    experiment: Experiment,
-    cap: Array | None,
-    first: Weighting,
-    seed: Array,
-    eps: Array,
-    status: Array,
+    experiment: Experiment, cap: Array | None, first: _Proposal, eps: Array, status: Array
 ) -> loop.Outcome:
     F, root, _ = experiment
     target, yes = loop.target(F[0], eps), jnp.array(True)
@@ -126,9 +110,8 @@ def _optimise(
         whitening = whitening_of(F, root, proposal.weighting, eps)
         scores, fixed, error = all_scores(experiment, whitening, eps)
         best, level = _best_sum(scores, cap, proposal.weighting)
-        gap = jnp.where(
-            whitening.valid & (best < jnp.inf), jnp.maximum(fixed + best - 1, 0), jnp.inf
-        )
+        sound = whitening.valid & (best < jnp.inf)
+        gap = jnp.where(sound, jnp.maximum(fixed + best - 1, 0), jnp.inf)
         certificate = Certificate(proposal.weighting, whitening, gap, error)
         feasible = jnp.abs(proposal.weighting.weights.sum() - 1) <= 256 * roundoff(F)
         return loop.Judgement(certificate, scores / level, feasible, yes)
@@ -139,24 +122,19 @@ def _optimise(
         if len(weighting.indices) < len(F):
             white = whitened_candidates(experiment, weighting.indices, whitening)
             weights = candidates.uncrowded(white, weighting.weights, cap, cold, excess, seed)
-            weighting, few = refill(
-                Weighting(weighting.indices, weights), judged.scores, ~cold, seed
-            )
+            weighting, few = refill(weighting._replace(weights=weights), judged.scores, ~cold, seed)
             settled = few & ~cold
-        white, held = (
-            whitened_candidates(experiment, weighting.indices, whitening),
-            weighting.weights,
-        )
+        white = whitened_candidates(experiment, weighting.indices, whitening)
+        held = weighting.weights
         tolerance = round_tolerance(excess, target, settled)
         weights = allocate(white, held / held.sum(), cap, excess, tolerance)
         return _Proposal(Weighting(weighting.indices, weights), ~yes, selection.next_seed(seed))
 
     infinity = jnp.array(jnp.inf, F.dtype)
-    start = loop.begin(
-        Certificate(first, identity_whitening(F[0]), infinity, infinity), status=status
-    )
+    blank = Certificate(first.weighting, identity_whitening(F[0]), infinity, infinity)
+    start = loop.begin(blank, status=status)
     limits = loop.Limits(eps, _MOST_STEPS, loop.precision_floor(F[0]))
-    return loop.iterate(judge, step, _Proposal(first, yes, seed), start, limits)
+    return loop.iterate(judge, step, first, start, limits)
 
 
 def _best_sum(scores: Array, cap: Array | None, weighting: Weighting) -> tuple[Array, Array]:

@@ -6,16 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._calls import (
-    Certified,
-    Options,
-    Static,
-    arguments,
-    field,
-    narrowing,
-    result_class,
-    run,
-)
+from jaxjohn._calls import Certified, Options, Static, arguments, field, narrowing, run
 from jaxjohn._calls.limits import positive_integer
 from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import constant
@@ -33,7 +24,6 @@ from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._working_set.method import DEFAULT_METHOD
 
 
-@result_class
 class ExactDesign(Certified):
     """The result of `exact_design`. It has converged if the optimal weights have, whatever its gap.
 
@@ -108,13 +98,10 @@ def _weights(
     plan: SearchPlan, F: Array, prior: Array | None, earlier: Array | None, settings: Settings
 ) -> DesignAnswer:
     """The optimal weights, with what is already known put on the scale of one run."""
-    cap = None if plan.repeats else 1 / plan.runs
-    each = Data(
-        F.reshape(len(F), -1, F.shape[-1]),
-        None if prior is None else prior / plan.runs,
-        None if cap is None else jnp.asarray(cap, F.dtype),
-        None if earlier is None else earlier / plan.runs**0.5,
-    )
+    cap: Any = None if plan.repeats else F.dtype.type(1 / plan.runs)
+    prior = None if prior is None else prior / plan.runs
+    earlier = None if earlier is None else earlier / plan.runs**0.5
+    each = Data(F.reshape(len(F), -1, F.shape[-1]), prior, cap, earlier)
     return optimal_weights(plan.criterion, room_for_cap(cap), constant(each), settings)
 
 

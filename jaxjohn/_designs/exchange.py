@@ -27,7 +27,8 @@ class _Walk(NamedTuple):
 
 def exchange_runs(experiment: Experiment, counts: Array, runs: int, most: int) -> Array:
     """Offer each run in turn for the best candidate, until a whole round changes nothing."""
-    unit, index = roundoff(experiment.blocks), lax.iota(jnp.int32, len(counts))
+    unit = roundoff(experiment.blocks)
+    index = lax.iota(jnp.int32, len(counts))
 
     def whiten_under(counts: Array) -> tuple[Experiment, Array]:
         whitener, loss = evaluate_runs(experiment, counts, runs)
@@ -50,9 +51,8 @@ def exchange_runs(experiment: Experiment, counts: Array, runs: int, most: int) -
         return (state.failures < (state.counts > 0).sum()) & (state.exchanges < _MOST_EXCHANGES)
 
     zero = jnp.int32(0)
-    end = staging.staged_loop(
-        unfinished, advance, _Walk(counts, *whiten_under(counts), zero, zero, zero)
-    )
+    start = _Walk(counts, *whiten_under(counts), zero, zero, zero)
+    end = staging.staged_loop(unfinished, advance, start)
     return end.counts
 
 
@@ -80,12 +80,8 @@ def _gains(white: Experiment, place: Array, runs: int) -> Array:
         factors = jnp.where(index[:, None] > j, row / pivot, 0)
         mixed = factors[:, None] * (spent - factors * spent[j] / 2)
         ratio = ratio * jnp.maximum(signs[j] * pivot, 0)
-        return (
-            kernel - factors[:, None] * row,
-            cost - mixed - mixed.swapaxes(0, 1),
-            ratio,
-            saving + spent[j] / pivot,
-        )
+        cost = cost - mixed - mixed.swapaxes(0, 1)
+        return kernel - factors[:, None] * row, cost, ratio, saving + spent[j] / pivot
 
     kernel = products(white.blocks) + jnp.diag(signs)[..., None]
     ones = jnp.ones(size, kernel.dtype)

@@ -1,5 +1,7 @@
 """An experiment's information: its prior, its criterion, and the scores under a design."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -35,9 +37,8 @@ def criterion_of(name: str, F: Array, eps: Array) -> Criterion:
         return Criterion(jnp.eye(d, dtype=F.dtype)[None] if name == "A" else None)
     span = find_span(F.reshape(-1, d), jnp.uint32(0))
     rows = own_columns(F.reshape(-1, d), span)
-    whitening = whiten(
-        rows, dense_weighting(jnp.ones(len(rows), F.dtype)), span.active, whitening_accuracy(F, eps)
-    )
+    even = dense_weighting(jnp.ones(len(rows), F.dtype))
+    whitening = whiten(rows, even, span.active, whitening_accuracy(F, eps))
     root = outer_factor(span, whitening).T
     # For thin candidates, rounding the root would change the criterion. A second term undoes it.
     image = apply_whitening(whitening, span.active, root[:, span.columns])
@@ -50,10 +51,8 @@ def whitened_candidates(experiment: Experiment, indices: Array, whitening: White
     """Some of the candidates, in the whitening's coordinates."""
     active = jnp.ones(len(whitening.scale), bool)
     chosen = experiment._replace(blocks=take(experiment.blocks, indices))
-    return jax.tree.map(
-        lambda x: apply_whitening(whitening, active, x.reshape(-1, len(active))).reshape(x.shape),
-        chosen,
-    )
+    whiten_rows = functools.partial(apply_whitening, whitening, active)
+    return jax.tree.map(lambda x: whiten_rows(x.reshape(-1, len(active))).reshape(x.shape), chosen)
 
 
 def all_scores(
@@ -84,10 +83,8 @@ def criterion_margin(experiment: Experiment, prior: Array | None, whitening: Whi
     margin = 2 * unit * white.order * matmul(jnp.sqrt(diagonal(whitening.gram)), lengths)
     if prior is None or experiment.prior is None:
         return margin
-    root, scaled = (
-        experiment.prior[: len(prior)] / scale,
-        (prior + prior.T) / 2 / scale / scale[:, None],
-    )
+    root = experiment.prior[: len(prior)] / scale
+    scaled = (prior + prior.T) / 2 / scale / scale[:, None]
     sizes = jnp.sqrt(jnp.abs(diagonal(scaled)))
     change = jnp.abs(scaled - matmul(root.T, root)) + 2 * unit * sizes * sizes[:, None]
     return margin + (jnp.abs(matmul(focused, focused.T)) * change).sum()

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._calls import Certified, Options, Static, field, narrowing, result_class, run
+from jaxjohn._calls import Certified, Options, Static, field, narrowing, run
 from jaxjohn._core.method import Settings
 from jaxjohn._core.status import Status, verdict
 from jaxjohn._designs import design_inputs
@@ -17,7 +17,6 @@ from jaxjohn._working_set.method import DEFAULT_METHOD
 EFFORT = 50  # several rounds, each of some tens of Newton steps
 
 
-@result_class
 class OptimalDesign(Certified):
     """The result of `optimal_design`. Under `vmap` every field gains the batch axes.
 

@@ -28,7 +28,8 @@ def exact_answer(
     n, eps = len(F), jnp.asarray(1e-6, F.dtype)
     whitening = whitening_of(F, optimum.root, optimum.weighting, eps)
     experiment = Experiment(F, optimum.root, optimum.criterion)
-    scores, solved = all_scores(experiment, whitening, eps)[0], jnp.isfinite(optimum.gap)
+    scores = all_scores(experiment, whitening, eps)[0]
+    solved = jnp.isfinite(optimum.gap)
     seed, tried, found = selection.seed_from(key), jnp.int32(0), None
     for stage in plan.stages(n, F.shape[1:], len(optimum.weighting.indices)):
         kept = optimum.weights > 0 if found is None else (optimum.weights > 0) | (found > 0)

@@ -55,9 +55,8 @@ def best_counts(
         # Without repeats no run is sure, and filling in very many would take a pass for each.
         fresh = (old.starts % 2 == 1) & (runs <= MOST_SLOTS or plan.repeats)
         kept = jnp.where(fresh, sure, jnp.maximum(old.counts - lost, 0))
-        counts = starts.fill_runs(
-            experiment, jnp.where(given, first, kept), allowed, runs, old.seed
-        )
+        kept = jnp.where(given, first, kept)
+        counts = starts.fill_runs(experiment, kept, allowed, runs, old.seed)
         return tabu_search(experiment, counts, allowed, runs, stage.moves, old.seed)
 
     def advance(old: _Search) -> _Search:

@@ -59,9 +59,8 @@ def certain(weights: Array, runs: int) -> Array:
 def draw_runs(counts: Array, chances: Array, runs: int, seed: Array) -> Array:
     """The counts with runs added at random, up to `runs` in all."""
     draws, levels = min(runs, 2 * len(counts)), jnp.cumsum(chances)
-    picked = jnp.searchsorted(
-        levels, selection.noise(draws, seed).astype(levels.dtype) * levels[-1]
-    )
+    chosen_levels = selection.noise(draws, seed).astype(levels.dtype) * levels[-1]
+    picked = jnp.searchsorted(levels, chosen_levels)
     wanted = (lax.iota(jnp.int32, draws) < runs - counts.sum()).astype(jnp.int32)
     return counts + accumulate(len(counts), jnp.minimum(picked, len(counts) - 1), wanted)
 
@@ -82,11 +81,8 @@ def fill_runs(
         best = selection.largest(jnp.where(counts < allowed, abs(variances) * doubt, -1), 1)[0]
         pull = matmul(inverse, take(rows, best))
         pull *= lax.rsqrt(1 + jnp.maximum(matmul(pull, take(rows, best)), 0))
-        return (
-            counts.at[best].add(1),
-            inverse - pull * pull[:, None],
-            variances - matmul(rows, pull) ** 2,
-        )
+        variances = variances - matmul(rows, pull) ** 2
+        return counts.at[best].add(1), inverse - pull * pull[:, None], variances
 
     start = counts, matmul(whitener, whitener.T), row_scores(rows, whitener)
     return fori_loop(counts.sum(dtype=jnp.int32), jnp.int32(runs), add, start)[0]

@@ -20,8 +20,7 @@ from jax import Array, lax
 
 from jaxjohn._designs.starts import evaluate_runs
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.elimination import cut
-from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.linalg import cut, matmul
 from jaxjohn._kernels.reductions import best_of
 from jaxjohn._kernels.rows import accumulate, take
 from jaxjohn._kernels.tracing import while_loop
@@ -93,19 +92,16 @@ def tabu_search(
         return (state.moves < moves) & (state.moves - state.last_gain <= moves // 2)
 
     one, zero = jnp.float32(1), jnp.int32(0)
-    first = _Walk(
-        slots, allowed - counts, 0 * counts, identity, tuple(forms), one, one, slots, zero, zero
-    )
+    room = allowed - counts
+    first = _Walk(slots, room, 0 * counts, identity, tuple(forms), one, one, slots, zero, zero)
     end = while_loop(unfinished, advance, first)
     moved = movable.astype(jnp.int32)
     return counts + accumulate(len(counts), jnp.r_[end.best_slots, slots], jnp.r_[moved, -moved])
 
 
 def _forms(columns: Array, slots: Array) -> _Forms:
-    return _Forms(
-        jnp.einsum("ij,ij->j", columns, columns, precision="highest"),
-        matmul(columns[:, slots].T, columns),
-    )
+    squares = jnp.einsum("ij,ij->j", columns, columns, precision="highest")
+    return _Forms(squares, matmul(columns[:, slots].T, columns))
 
 
 def _slots(counts: Array, runs: int, seed: Array) -> tuple[Array, Array]:
@@ -158,7 +154,8 @@ def _swapped(
     added = -1 / (1 + matmul(f, first))
     second = matmul(old.inverse, x) + added * matmul(first, x) * first
     Z, C = jnp.stack([first, second]), jnp.stack([added, 1 / (1 - matmul(x, second))])[:, None]
-    inverse, here = old.inverse + matmul(Z.T, C * Z), lax.iota(jnp.int32, len(slots)) == slot
+    inverse = old.inverse + matmul(Z.T, C * Z)
+    here = lax.iota(jnp.int32, len(slots)) == slot
 
     def updated(forms: _Forms, entering: Array, left: Array, right: Array) -> _Forms:
         """For a change of `left' right`, given the entering run's row of products before it."""

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxjohn._calls.arguments import scale_symmetric
+from jaxjohn._calls.arguments import Digits, Given, scale_symmetric
 from jaxjohn._calls.arrays import on_host, real_array
 from jaxjohn._calls.runtime import is_traced
 
 
-def center_and_square(center: Any, square: Any, name: str) -> tuple[Any, Any]:
+def center_and_square(center: Any, square: Any, name: str) -> tuple[Given, Given]:
     center, square = real_array(center, "center"), real_array(square, name)
     if center.shape[-1:] in ((), (0,)) or square.shape != center.shape + center.shape[-1:]:
         raise ValueError(
             f"center must have shape (..., d) and {name} (..., d, d) with d >= 1, "
             f"got {center.shape} and {square.shape}."
         )
-    return center, square
+    return Given(center, Digits.SET), Given(square, Digits.SET)
 
 
 def size(value: Any, name: str, batch: tuple[int, ...]) -> Any:

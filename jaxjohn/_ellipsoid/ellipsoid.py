@@ -22,7 +22,8 @@ _NEEDS_DOUBLE = (
     "this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
     "or move it to the origin with `affine`, or turn on jax_enable_x64."
 )
-# Up to this many times its extent from the origin, float32 places an ellipsoid well enough.
+# Up to this many times its extent from the origin, float32 places an ellipsoid to within 2^-13 of
+# its size, which is about the default gap.
 _NEAR = 2**11
 _EFFORT = 1 / 2  # one pass over the points
 # An ellipsoid that needs float64 with x64 off answers in NumPy, where it can stay so.
@@ -62,9 +63,7 @@ class Ellipsoid(Record):
     factor: Array
 
     def __init__(self, center: Any, factor: Any) -> None:
-        given = (
-            Given(x, Digits.SET) for x in arguments.center_and_square(center, factor, "factor")
-        )
+        given = arguments.center_and_square(center, factor, "factor")
         center, factor = run(_copies, *given, returns=Field(_narrow), host=True)
         vars(self).update(center=center, factor=factor)
         self.__post_init__()
@@ -76,7 +75,7 @@ class Ellipsoid(Record):
         Any other finite `M` raises `ValueError`, or gives NaN under a trace.
         """
         wanted = "positive definite. A flat ellipsoid comes from `from_covariance`"
-        return cls._made(geometry.from_matrix, "M", wanted, center, M)
+        return cls._make(geometry.from_matrix, "M", wanted, center, M)
 
     @classmethod
     def from_covariance(cls, center: Any, S: Any, radius: Any = 1) -> Self:
@@ -85,21 +84,16 @@ class Ellipsoid(Record):
         A finite `S` that is not semidefinite raises `ValueError`, or gives NaN under a trace.
         """
         radius = arguments.size(radius, "radius", real_array(center, "center").shape[:-1])
-        return cls._made(geometry.from_covariance, "S", "positive semidefinite", center, S, radius)
+        args = center, S, Given(radius, Digits.FREE)
+        return cls._make(geometry.from_covariance, "S", "positive semidefinite", *args)
 
     @classmethod
-    def _made(
-        cls, function: Any, name: str, wanted: str, center: Any, matrix: Any, *more: Any
-    ) -> Self:
-        center, matrix = arguments.center_and_square(center, matrix, name)
-        given = (
-            Given(center, Digits.SET),
-            Given(matrix, Digits.SET),
-            *(Given(x, Digits.FREE) for x in more),
-        )
-        made = cls._unchecked(*run(function, *given, returns=Field(_narrow), light=True))
-        if runtime.is_local(center, matrix, *more) and not arguments.is_accepted(
-            matrix, made.factor, center
+    def _make(cls, function: Any, name: str, wanted: str, *args: Any) -> Self:
+        center, matrix = arguments.center_and_square(args[0], args[1], name)
+        parts = run(function, center, matrix, *args[2:], returns=Field(_narrow), light=True)
+        made = cls._unchecked(*parts)
+        if runtime.is_local(*parts) and not arguments.is_accepted(
+            matrix.value, parts[1], center.value
         ):
             raise ValueError(f"{name} must be symmetric and {wanted}.")
         return made
@@ -115,22 +109,22 @@ class Ellipsoid(Record):
     @property
     def matrix(self) -> Array:
         """The `M` of `(x - center)' M (x - center) <= 1`; a pseudo-inverse if it is flat."""
-        return self._of_factor(geometry.quadratic_form)
+        return _answer(geometry.quadratic_form, Given(self.factor, Digits.SET))
 
     @property
     def log_volume(self) -> Array:
         """The logarithm of the d-dimensional volume, finite even where `volume` overflows."""
-        return self._of_factor(geometry.log_volume)
+        return _answer(geometry.log_volume, Given(self.factor, Digits.SET))
 
     @property
     def volume(self) -> Array:
         """The d-dimensional volume: zero if the ellipsoid is flat."""
-        return self._of_factor(geometry.volume)
+        return _answer(geometry.volume, Given(self.factor, Digits.SET))
 
     @property
     def axes(self) -> Axes:
         """The pair `(lengths, directions)`. The directions form a rotation, never a mirror."""
-        return Axes(*self._of_factor(geometry.principal_axes))
+        return Axes(*_answer(geometry.principal_axes, Given(self.factor, Digits.SET)))
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -229,9 +223,6 @@ class Ellipsoid(Record):
             warn(_NEEDS_DOUBLE)
         return Given(self.center, center), Given(self.factor, Digits.SET)
 
-    def _of_factor(self, function: Callable[..., Any]) -> Any:
-        return _answer(function, Given(self.factor, Digits.SET))
-
     def _mapped(self, function: Callable[..., Any], *args: Any) -> Self:
         returns = Field(functools.partial(_narrow, rounded=self.factor.dtype.itemsize < 8))
         given = *self._given(Digits.FREE, *args), *(x if x is None else Given(x) for x in args)
@@ -247,12 +238,10 @@ class Ellipsoid(Record):
             raise ValueError(f"{name} must have shape ({expected}), got {shape}.")
         if runtime.is_plain(points):  # a trace may leave their number symbolic
             limits.check_shape((math.prod(own), d), name, square=False)
-        listed = Given(
-            padding.reshape(points, (*leading, math.prod(own), d)), Digits.FREE, len(batch)
-        )
+        listed = padding.reshape(points, (*leading, math.prod(own), d))
         returns = _ANSWER._replace(axis=len(batch), shape=own)
         effort = _EFFORT * math.prod(batch)
-        given = *self._given(Digits.FREE, points), listed
+        given = *self._given(Digits.FREE, points), Given(listed, Digits.FREE, len(batch))
         return _answer(function, *given, returns=returns, effort=effort)
 
     def __repr__(self) -> str:
@@ -282,12 +271,9 @@ def _answer(
 
 def _copies(*arrays: Any) -> tuple[Any, ...]:
     """An ellipsoid owns its arrays, and JAX would share the memory of the caller's."""
-    copy = (
-        functools.partial(jax.device_put, may_alias=False)
-        if runtime.is_plain(*arrays)
-        else lambda x: x
-    )
-    return tuple(np.array(x) if isinstance(x, np.ndarray) else copy(x) for x in arrays)
+    plain = runtime.is_plain(*arrays)
+    own = functools.partial(jax.device_put, may_alias=False) if plain else lambda x: x
+    return tuple(own(x) if isinstance(x, Array) else np.array(x) for x in arrays)
 
 
 def _narrow(pair: tuple[Any, Any], *_: Any, rounded: bool = False) -> tuple[Any, ...] | None:

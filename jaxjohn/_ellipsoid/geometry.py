@@ -21,7 +21,8 @@ from jaxjohn._kernels.span import flat_tolerance
 from jaxjohn._kernels.staging import is_lean
 from jaxjohn._kernels.tracing import cond, for_any_trace, fori_loop
 
-# Each step of the iteration for `inflated` at least halves the error of a logarithm.
+# Each step for `inflated` at least halves the error of a logarithm, which starts below 2^6. The
+# volume is least there, so the 2^-42 that is left does not show in it.
 _INFLATION_STEPS = 48
 
 
@@ -81,6 +82,7 @@ def _squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
     """`|F^+ (x - c)|^2`, refined once; infinite if `x` is farther from the hull than rounding."""
     d, scale = factor.shape[-1], row_scale(factor)
     center, shape = center[..., None, :], (factor / scale).mT
+    # A solver calls a cloud flat up to twice its tolerance, next to the size of each coordinate.
     shifted, grain = points - center, 2 * flat_tolerance(factor, d) * jnp.abs(center)
     # A coordinate with no extent has no unit either, so only the centre's rounding is allowed.
     pinned = (factor == 0).all(-1)[..., None, :]
@@ -95,6 +97,8 @@ def _squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
         return distance
 
     height = jnp.linalg.norm(lax.stop_gradient(offsets - matmul(inside, shape)), axis=-1)
+    # That allows `2 sqrt(d)` tolerances over d normals, in units up to 4 times those of `scale`,
+    # since both are rounded to powers of two. Beyond the boundary it grows with the distance.
     thickness = 8 * math.sqrt(d) * flat_tolerance(factor, d) * jnp.sqrt(jnp.maximum(distance, 1))
     thickness += jnp.linalg.norm(jnp.where(pinned, 0, grain / scale.mT), axis=-1)
     return jnp.where(unpinned | (height > thickness), jnp.inf, distance)
@@ -151,10 +155,8 @@ def from_covariance(center: Array, covariance: Array, radius: Array) -> tuple[Ar
 def affine_image(
     center: Array, factor: Array, matrix: Array, shift: Array | None
 ) -> tuple[Array, Array]:
-    (center, factor, sound), (matrix, mappable) = (
-        sound_ellipsoid(center, factor),
-        stand_in(matrix, 2),
-    )
+    center, factor, sound = sound_ellipsoid(center, factor)
+    matrix, mappable = stand_in(matrix, 2)
     image = matmul(matrix, factor)
     m, d = image.shape[-2:]
     if m < d:
@@ -163,9 +165,8 @@ def affine_image(
         image = jnp.pad(image, [(0, 0)] * (image.ndim - 1) + [(0, m - d)])
     center = matmul(matrix, center[..., None])[..., 0] + (0 if shift is None else shift)
     sound = jnp.broadcast_to(sound & mappable, center.shape[:-1])
-    return where_sound(sound, center), where_sound(
-        sound, jnp.broadcast_to(image, (*center.shape, m))
-    )
+    image = jnp.broadcast_to(image, (*center.shape, m))
+    return where_sound(sound, center), where_sound(sound, image)
 
 
 def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]:
@@ -176,7 +177,8 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     """
     center, factor, sound = _spread(center, factor, radius)
     d, grows = factor.shape[-1], sound & (radius > 0)
-    lengths, r = singular_pairs(factor)[0], jnp.where(grows, radius, 1)[..., None]
+    lengths = singular_pairs(factor)[0]
+    r = jnp.where(grows, radius, 1)[..., None]
     scale = power_of_two(lax.stop_gradient(jnp.maximum(lengths[..., :1], r)))
     squares, unit = jnp.square(lengths / scale), roundoff(factor)
 
@@ -188,9 +190,8 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     g = fori_loop(0, _INFLATION_STEPS, improve, jnp.ones_like(r)) * scale
     ball = (jnp.sqrt(g) * jnp.sqrt(r))[..., None] * jnp.eye(d, dtype=factor.dtype)
     grown = square_factor(jnp.concatenate([factor, ball], -1)) * jnp.sqrt(1 + r / g)[..., None]
-    return where_sound(sound, center), where_sound(
-        sound, where_sound(grows, grown * (1 + 4 * unit), factor)
-    )
+    grown = where_sound(grows, grown * (1 + 4 * unit), factor)  # for QR, two roots and a product
+    return where_sound(sound, center), where_sound(sound, grown)
 
 
 def polar(center: Array, factor: Array) -> tuple[Array, Array]:

@@ -36,6 +36,8 @@ def project(center: Array, factor: Array, points: Array) -> Array:
     lengths = lapack.svd(lax.stop_gradient(factor))[1]
     sizes = (lax.stop_gradient(jnp.abs(center)).max(-1) + lengths[..., 0])[..., None]
     spread = jnp.where(lengths > 0, sizes / lengths, 0).sum(-1)[..., None, None]
+    # Writing `x` down and reading it back takes 4 roundings of its size, and each axis divides
+    # them by its length. Summing squares takes 8. The cap keeps a thin ellipsoid's move tiny.
     shrunk = foot.u * (1 - roundoff(factor) * jnp.minimum(8 + 4 * spread, 256))
     inside = (foot.e == 0).all(-1, keepdims=True) & (lengths[..., None, -1:] > 0)
     reached = center[..., None, :] + matmul(jnp.where(foot.t > 0, shrunk, foot.u), factor.mT)
@@ -59,11 +61,8 @@ def _scaled_foot(center: Array, factor: Array, points: Array) -> tuple[_Foot, Ar
 def _axes(factor: Array) -> tuple[Array, Array, Array]:
     """`U`, `s` and `V'`. An axis that rounding could have made has length zero."""
     left, lengths, right = lapack.svd(factor)
-    return (
-        left,
-        jnp.where(lengths > roundoff(factor) * lengths[..., :1], lengths, 0)[..., None, :],
-        right,
-    )
+    lengths = jnp.where(lengths > roundoff(factor) * lengths[..., :1], lengths, 0)
+    return left, lengths[..., None, :], right
 
 
 @jax.custom_jvp
@@ -82,6 +81,7 @@ def _foot(factor: Array, offsets: Array) -> _Foot:
         u, divisor = along(t)
         squares, slope = ((u * x).sum(-1, keepdims=True) for x in (u, u / divisor))
         rise = jnp.where(squares > 1, (jnp.sqrt(squares) - 1) * squares / slope, 0)
+        # Each of the d terms of `squares` has been rounded 8 times.
         return t + rise, (squares > 1 + 8 * s.shape[-1] * roundoff(t)).any(), steps + 1
 
     first = jnp.maximum(s * (jnp.abs(y) - s), 0).max(-1, keepdims=True)

@@ -22,6 +22,10 @@ from jaxjohn._kernels.span import flat_tolerance
 from jaxjohn._kernels.tracing import fori_loop
 
 _HALVINGS = 44
+# A flat shape's peak is at an end, so derivatives hold `p` a margin `m = roundoff^_HOLD` from it.
+# That errs by `m`, and second derivatives magnify rounding by `1 / m^2`. `benchmarks/constants.py`
+# measures both: a third suits second derivatives, a half first ones, and this lies between.
+_HOLD = 0.42
 
 
 class _Pencil(NamedTuple):
@@ -57,20 +61,17 @@ def _together(center: Array, factor: Array, other_center: Array) -> tuple[Array,
 
 def _touching_scale(center: Array, first: Array, other_center: Array, second: Array) -> Array:
     """The answer ignores units, so each coordinate gets one in which the two have size 1."""
-    extents, sizes = (
-        jnp.maximum(abs(x), abs(y)) for x, y in ((first, second), (center, other_center))
-    )
+    extents = jnp.maximum(abs(first), abs(second))
+    sizes = jnp.maximum(abs(center), abs(other_center))
     units = jnp.where(extents.max(1) > 0, extents.max(1), jnp.where(sizes > 0, sizes, 1))
     units = power_of_two(units)
-    first, second, offset = (
-        first / units[:, None],
-        second / units[:, None],
-        (other_center - center) / units,
-    )
+    first, second = first / units[:, None], second / units[:, None]
+    offset = (other_center - center) / units
     reach = jnp.where(offset.any(), power_of_two(jnp.abs(offset).max()), 1)
     offset /= reach
 
-    pencil, fixed = _pencil(*lax.stop_gradient((first, second))), lax.stop_gradient(offset)
+    pencil = _pencil(*lax.stop_gradient((first, second)))
+    fixed = lax.stop_gradient(offset)
     squares = jnp.square(matmul(fixed, pencil.basis))
     p = _peak(pencil, squares)
     value, model = (squares / pencil.diagonal(p)).sum(), _model(pencil, p, first, second, offset)
@@ -109,7 +110,7 @@ def _peak(pencil: _Pencil, squares: Array) -> Array:
 
 def _model(pencil: _Pencil, p: Array, first: Array, second: Array, offset: Array) -> Array:
     """`f` near its peak, for derivatives. A Newton step in `log p` makes the second ones right."""
-    margin = roundoff(p) ** 0.42  # beyond this, second derivatives magnify a flat shape's rounding
+    margin = roundoff(p) ** _HOLD
     held = jnp.clip(p, margin * pencil.balance, pencil.balance / margin)
 
     def f(log_p: Array, data: tuple[Array, Array, Array]) -> Array:

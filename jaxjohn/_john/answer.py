@@ -73,7 +73,8 @@ def finish(A: Rows, span: Span, outcome: Outcome, eps: Array, at_hand: bool = Tr
     """
     best = outcome.best
     Q, norms = _information(A, best)
-    rank, d = span.active.sum(dtype=jnp.int32), A.shape[1] - (isinstance(A, Cloud) and A.lifted)
+    rank = span.active.sum(dtype=jnp.int32)
+    d = A.shape[1] - (isinstance(A, Cloud) and A.lifted)
     inner, outer, whitener = found = factors(A, span, best.whitening)
     allowed = allowance(eps, d, rank)
     margin = margin_of(A, span, found, norms, allowed, at_hand)

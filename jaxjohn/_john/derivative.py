@@ -50,7 +50,8 @@ def _model(moved: bool, A: Rows, answer: Answer, weighting: Weighting, gap: Arra
 
     `moved` says that a polish has changed the weights since the answer.
     """
-    length, A = len(weighting.indices), jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
+    length = len(weighting.indices)
+    A = jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
     if length > _SHORT_WEIGHTING:
         weighting = weighting.compacted()
     # This mask also stops NaN from a failed problem on its way back to the input.

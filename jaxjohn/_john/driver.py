@@ -36,15 +36,14 @@ def drive(
     def judge(proposal: tuple[Weighting, Any]) -> loop.Judgement:
         latest, scores = certify(problem, proposal[0], eps)
         suspect = ~jnp.isfinite(latest.gap) & finite
-        clean = (
-            finite if checked else rare_update(suspect, lambda _: all_finite(problem.rows), finite)
-        )
+        clean = finite if checked else rare_update(suspect, lambda _: all_finite(rows), finite)
         return loop.Judgement(latest, scores, ~_weighs_padding(latest.weighting, scores), clean)
 
     def step(proposal: tuple[Weighting, Any], judged: loop.Judgement) -> tuple[Weighting, Any]:
         return method._step(problem, proposal[1], judged.certificate, judged.scores)
 
-    start, infinity = method._init(problem, weights), jnp.array(jnp.inf, rows.dtype)
+    start = method._init(problem, weights)
+    infinity = jnp.array(jnp.inf, rows.dtype)
     blank = Certificate(start.weighting, identity_whitening(rows), infinity, infinity)
     first = loop.Judgement(blank, jnp.zeros(len(rows), rows.dtype), finite, finite)
     return span, loop.iterate(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._calls import Certified, Options, arguments, field, narrowing, result_class, run
+from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Method, Settings
 from jaxjohn._core.status import Status, verdict
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
@@ -23,7 +23,6 @@ from jaxjohn._working_set.method import or_default
 ORIGIN_SAMPLE = 32
 
 
-@result_class
 class EnclosingSolution(Certified):
     """The result of `enclosing_ellipsoid`. Under `vmap` every field gains the batch axes.
 
@@ -125,9 +124,8 @@ def unlifted(answer: Answer, origin: Array) -> EnclosingSolution:
     size, dimension = (jnp.maximum(x, 1).astype(origin.dtype) for x in (answer.rank, rank))
     ellipsoid = Ellipsoid._unchecked(center, factor)
     gap = answer.gap * size / dimension
-    return EnclosingSolution(
-        ellipsoid, answer.weights / size, gap, rank, answer.steps, answer.status
-    )
+    weights = answer.weights / size
+    return EnclosingSolution(ellipsoid, weights, gap, rank, answer.steps, answer.status)
 
 
 @on_any_mesh
@@ -139,9 +137,8 @@ def centred(answer: Answer, cloud: Cloud) -> EnclosingSolution:
     weights = jnp.where(all_at_center, even, answer.weights / size)
     center = jnp.where(jnp.isnan(answer.origin), jnp.nan, cloud.origin)
     ellipsoid = Ellipsoid._unchecked(center, answer.outer)
-    return EnclosingSolution(
-        ellipsoid, weights, answer.gap, answer.rank, answer.steps, answer.status
-    )
+    certificate = answer.gap, answer.rank, answer.steps, answer.status
+    return EnclosingSolution(ellipsoid, weights, *certificate)
 
 
 def _unless_empty(result: EnclosingSolution, any_point: Array) -> EnclosingSolution:

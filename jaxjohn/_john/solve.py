@@ -4,14 +4,13 @@ from typing import Any
 
 from jax import Array
 
-from jaxjohn._calls import Certified, Options, arguments, field, narrowing, result_class, run
+from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Method, Settings
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._working_set.method import or_default
 
 
-@result_class
 class Solution(Certified):
     """The result of `solve`. Under `vmap` every field gains the batch axes.
 

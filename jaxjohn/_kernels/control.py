@@ -72,9 +72,8 @@ def batch_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable
         return if_true() if condition else if_false()
     if is_lean():
         return lean_cond(condition, if_true, if_false)
-    return cond(
-        batch_max(condition), lambda: choose(_given_any(condition), if_true(), if_false()), if_false
-    )
+    needed = batch_max(condition)
+    return cond(needed, lambda: choose(_given_any(condition), if_true(), if_false()), if_false)
 
 
 def rare_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:

@@ -32,9 +32,8 @@ def unthreaded(routine: Callable[[Array], Any], cubes: int) -> Callable[[Array],
             return routine(matrices)
 
         def in_groups() -> Any:
-            results = lax.map(
-                routine, matrices.reshape(-1, m, n), batch_size=None if symbolic else group
-            )
+            step = None if symbolic else group
+            results = lax.map(routine, matrices.reshape(-1, m, n), batch_size=step)
             return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
         return lax.platform_dependent(cpu=in_groups, default=lambda: routine(matrices))

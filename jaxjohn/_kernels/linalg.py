@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import elimination, lapack
-from jaxjohn._kernels.elimination import cut
+from jaxjohn._kernels import lapack
 from jaxjohn._kernels.tracing import for_any_trace, fori_loop
 
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
@@ -54,8 +53,36 @@ def serial_inverse_cholesky(matrix: Array) -> Array:
     """The same for the inside of a loop, without waking OpenBLAS. It loses more to conditioning."""
     if not _THREADED_CHOLESKY <= len(matrix) <= _LARGEST_SERIAL:
         return inverse_cholesky(matrix)
-    in_blocks = functools.partial(elimination.by_blocks, inverse_cholesky, _THREADED_CHOLESKY - 8)
-    return lax.platform_dependent(matrix, cpu=in_blocks, default=inverse_cholesky)
+    return lax.platform_dependent(matrix, cpu=_by_blocks, default=inverse_cholesky)
+
+
+def _by_blocks(matrix: Array) -> Array:
+    """By Gaussian elimination, with pivot blocks that LAPACK factors on one thread.
+
+    The row operations that make `matrix` triangular would turn `I` into `U'`. They are recorded in
+    the entries that they have cleared, so one matrix holds both.
+    """
+    size, count = len(matrix), -(-len(matrix) // (_THREADED_CHOLESKY - 8))
+    width = -(-size // count)
+    index = lax.iota(jnp.int32, count * width)
+
+    def eliminate(j: Array, work: Array) -> Array:
+        start = j * width
+        rows, below = cut(work, start, 0, width), index[:, None] >= start + width
+        lower = inverse_cholesky(cut(rows, start, 1, width)).T
+        rows = matmul(lower, rows)
+        rows = lax.dynamic_update_slice_in_dim(rows, lower, start, 1)
+        change = matmul(jnp.where(below, rows.T, 0), rows)
+        work = jnp.where(below & (index >= start) & ~below.T, 0, work) - change
+        return lax.dynamic_update_slice_in_dim(work, rows, start, 0)
+
+    filler = ((index >= size) & (index[:, None] == index)).astype(matrix.dtype)
+    start = jnp.pad(matrix, (0, len(index) - size)) + filler
+    return jnp.triu(fori_loop(jnp.int32(0), count, eliminate, start).T)[:size, :size]
+
+
+def cut(matrix: Array, start: Array, axis: int, width: int = 1) -> Array:
+    return lax.dynamic_slice_in_dim(matrix, start, width, axis, allow_negative_indices=False)
 
 
 @jax.custom_jvp
@@ -116,9 +143,8 @@ def divider(matrix: Array, serial: bool = False) -> Callable[..., Array]:
             matmul(upper, right) if transposed else matmul(right.T, upper).T
         )
     lower = lapack.cholesky(matrix)
-    return lambda right, transposed=False: lax.linalg.triangular_solve(
-        lower, right, left_side=True, lower=True, transpose_a=transposed
-    )
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    return lambda right, transposed=False: solve(lower, right, transpose_a=transposed)
 
 
 def inverse_definite(matrix: Array) -> Array:

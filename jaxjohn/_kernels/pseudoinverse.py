@@ -47,16 +47,16 @@ def _with_complement(factor: Array) -> tuple[Array, Array]:
     # A zero row is a null direction by itself, and must not leak into rows of other units.
     dead = (factor == 0).all(-1, keepdims=True)
     left = jnp.where(jnp.where(flat, jnp.abs(left) < noise, dead), 0, left)
-    left /= jnp.where(
-        dead, jnp.where(dead, scale.max(-2, keepdims=True), scale).min(-2, keepdims=True), scale
-    )
+    least = jnp.where(dead, scale.max(-2, keepdims=True), scale).min(-2, keepdims=True)
+    left /= jnp.where(dead, least, scale)
     inverse = matmul(jnp.where(flat, 0, right.mT / values[..., None, :]), left.mT)
     # Scaling has tilted the null space, so project along the true one. It has to come first in QR.
     basis = _graded_basis(left[..., ::-1], jnp.where(dead, 0, scale))[..., ::-1]
     only_dead = dead.sum(-2, keepdims=True) == flat.sum(-1, keepdims=True)
     projected = jnp.where(dead.mT, 0, matmul(matmul(inverse, basis * ~flat), basis.mT))
     inverse = jnp.where(finite, jnp.where(only_dead, inverse, projected), jnp.nan)
-    off_range, exact = matmul(basis * flat, basis.mT), dead * jnp.eye(d, dtype=factor.dtype)
+    off_range = matmul(basis * flat, basis.mT)
+    exact = dead * jnp.eye(d, dtype=factor.dtype)
     return inverse, jnp.where(only_dead | dead | dead.mT, exact, off_range)
 
 

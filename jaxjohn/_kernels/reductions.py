@@ -26,9 +26,8 @@ def summarise(
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
     operands = [*sums, *maxima]
-    return lax.reduce(
-        operands, starts, combine, range(operands[0].ndim) if axis is None else [axis]
-    )
+    axes = range(operands[0].ndim) if axis is None else [axis]
+    return lax.reduce(operands, starts, combine, axes)
 
 
 def best_of(values: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxjohn._kernels.tracing import fori_loop
 _NARROW = 6
 _VECTOR = 16
 _BLOCK_ENTRIES = 2**15
+_IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def written_out(rows: Rows) -> Array:
@@ -113,12 +115,9 @@ def all_finite(rows: Rows) -> Array:
 
 def take(rows: Rows, indices: Array) -> Array:
     """The rows at `indices`, which must be in range."""
-    return part(
-        rows, lambda x: x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    return part(rows, lambda x: x.at[indices].get(**_IN_RANGE))
 
 
 def accumulate(size: int, indices: Array, values: Array) -> Array:
     """A vector of zeros with `values` added at `indices`, which must be in range."""
-    zeros = jnp.zeros(size, values.dtype)
-    return zeros.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.zeros(size, values.dtype).at[indices].add(values, **_IN_RANGE)

@@ -45,14 +45,8 @@ def per_device(function: Callable[..., Any], length: int, split: Any, *args: Any
     spec = PartitionSpec(axes) if axes else PartitionSpec()  # which also suits a scalar
     specs = jax.tree.map(lambda flag: spec if flag else PartitionSpec(), tuple(split))
     mesh = _mesh_of(args)
-    return jax.shard_map(
-        function,
-        mesh=mesh,
-        axis_names=set(mesh.auto_axes),
-        in_specs=specs,
-        out_specs=spec,
-        check_vma=False,
-    )(*args)
+    layout: Any = {"mesh": mesh, "in_specs": specs, "out_specs": spec}
+    return jax.shard_map(function, **layout, axis_names=set(mesh.auto_axes), check_vma=False)(*args)
 
 
 def on_every_device(function: Callable[..., Any], *args: Any) -> Any:

@@ -65,9 +65,11 @@ def independent_columns(A: Array, seed: Array) -> Array:
         span = find_span(A, seed)
         return accumulate(d, span.columns, span.active.astype(jnp.int32)) > 0
 
-    if not max(anchor_count(d), FEW_ROWS) < n <= 32 * d:
+    few = n <= max(anchor_count(d), FEW_ROWS)
+    if not (staging.is_lean() and n >= d if few else n <= 32 * d):
         return searched()
     # A sample of sparse rows seldom has full rank, and reading these all costs less than a search.
+    # In a lean program, the answer is then a constant.
     doubtful = ~_clearly_independent(A, lax.iota(jnp.int32, n))
     return rare_cond(doubtful, searched, lambda: jnp.ones(d, bool))
 
@@ -121,7 +123,8 @@ def _clearly_independent(A: Rows, indices: Array) -> Array:
     """Whether the columns are so far from dependent that even their Gram matrix shows it."""
     rows, scale = _with_units(A, indices)
     matrix = gram(rows / scale, jnp.ones(len(rows), rows.dtype))
-    whitener, tolerance = inverse_cholesky(matrix), flat_tolerance(rows, rows.shape[1])
+    whitener = inverse_cholesky(matrix)
+    tolerance = flat_tolerance(rows, rows.shape[1])
     # No column that fills its unit has a diagonal entry below 1.
     return inflation(jnp.maximum(matrix, 1), whitener) * tolerance < 1 / 8
 

@@ -30,6 +30,10 @@ def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
+def is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
 def for_any_trace(function: Function) -> Function:
     """For whatever JAX may trace on its own: a solver, a model or a derivative rule."""
 

@@ -30,6 +30,13 @@ class Whitening(NamedTuple):
     refined: Any  # whether `coarse` is anything but the identity
     valid: Array  # false if the weighted rows are singular to working precision
 
+    def straighten(self, rows: Array) -> Array:
+        """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
+        scaled, coarse = rows / self.scale, self.coarse
+        if coarse is None:
+            return scaled
+        return rare_update(self.refined, lambda x: accurate_matmul(x, coarse), scaled)
+
 
 class _Refinement(NamedTuple):
     whitening: Whitening
@@ -53,12 +60,10 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
     size, unit = len(active), roundoff(rows)
 
     def factored(old: Whitening, shift: Array | float) -> Whitening:
-        matrix = fold(
-            lambda total, chunk, weights: total + gram(straighten(old, chunk), weights),
-            jnp.zeros_like(old.fine),
-            rows,
-            weighting,
-        )
+        def add(total: Array, chunk: Array, weights: Array) -> Array:
+            return total + gram(old.straighten(chunk), weights)
+
+        matrix = fold(add, jnp.zeros_like(old.fine), rows, weighting)
         regular = regularise(matrix, active, shift)
         fine = inverse_cholesky(regular)
         valid = (shift == 0) & (inflation(regular, fine) < size + jnp.maximum(accuracy / unit, 4))
@@ -119,17 +124,9 @@ def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
     return inverse_cholesky(gram(rows, weights) + diagonal_matrix((~active).astype(rows.dtype)))
 
 
-def straighten(whitening: Whitening, rows: Array) -> Array:
-    """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
-    scaled, coarse = rows / whitening.scale, whitening.coarse
-    if coarse is None:
-        return scaled
-    return rare_update(whitening.refined, lambda x: accurate_matmul(x, coarse), scaled)
-
-
 def apply_whitening(whitening: Whitening, active: Array, rows: Array) -> Array:
     """The rows in the whitening's coordinates."""
-    return matmul(straighten(whitening, rows), jnp.where(active, whitening.fine, 0))
+    return matmul(whitening.straighten(rows), jnp.where(active, whitening.fine, 0))
 
 
 def scaled_transform(whitening: Whitening) -> Array:

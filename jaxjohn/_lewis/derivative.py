@@ -33,7 +33,8 @@ def _model(A: Array, answer: Lewis) -> dict[str, Array]:
     excess = normalised_weights(jnp.log(sizes), jnp.square(constant(rows)).sum(1), p, active)[1]
     context = p, jnp.log(sizes) - excess / p
     # Outside the rows' span nothing depends on the inverse, so all its entries may count as free.
-    start, gap = jnp.eye(d, dtype=A.dtype).ravel(), jnp.where(found, answer.gap, 0)
+    start = jnp.eye(d, dtype=A.dtype).ravel()
+    gap = jnp.where(found, answer.gap, 0)
     inverse = stationary(_BALANCE, rows, Optimum(start, jnp.ones(d * d, bool), gap, context))
     return {"weights": _weights(rows, _symmetric(inverse, d), context)[0]}
 

@@ -74,12 +74,9 @@ def lewis(A: Array, p: Array, eps: Array) -> Lewis:
 
     def judge(search: _Search) -> loop.Judgement:
         view = _view(rows, jnp.log(sizes), active, search.trial)
-        return loop.Judgement(
-            view._replace(gap=jnp.where(view.iterate.p == p, view.gap, 1e9)),
-            view,
-            view.iterate.p == p,
-            finite,
-        )
+        final = view.iterate.p == p
+        certificate = view._replace(gap=jnp.where(final, view.gap, 1e9))
+        return loop.Judgement(certificate, view, final, finite)
 
     one, identity = jnp.ones_like(p), diagonal_matrix(active.astype(A.dtype))
     first = _Iterate(identity, 0 * one, jnp.minimum(p, _FIRST_P))
@@ -94,9 +91,8 @@ def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     whitener, gap = best.iterate.whitener, jnp.where(finite & whitening.valid, best.gap, jnp.inf)
     weights = normalised_weights(jnp.log(sizes), row_scores(rows, whitener), p, active)[0]
     basis = jnp.zeros((A.shape[1], len(active)), A.dtype)
-    basis = basis.at[span.columns].add(
-        jnp.where(active, matmul(transform(whitening, active), whitener), 0)
-    )
+    own = jnp.where(active, matmul(transform(whitening, active), whitener), 0)
+    basis = basis.at[span.columns].add(own)
     return Lewis(jnp.where(gap < jnp.inf, weights, jnp.nan), gap, basis, p)
 
 
@@ -138,15 +134,12 @@ def _step(search: _Search, view: _View, goal: Array) -> _Search:
     """Move `Q` from `I` to `M^power`, for the secant's `power = <move, change> / |change|^2`."""
     p, unit = view.iterate.p, roundoff(goal)
     fresh = jnp.isinf(search.ceiling)
-    accepted = view.value <= search.ceiling + 64 * unit * (
-        len(view.logs) / jnp.minimum(p, 1) + abs(view.value)
-    )
+    noise = 64 * unit * (len(view.logs) / jnp.minimum(p, 1) + abs(view.value))
+    accepted = view.value <= search.ceiling + noise
     move = search.power * search.last.slope()
     change = search.last.slope() - view.slope()
     shortest, longest = jnp.minimum(2 / p, 1), jnp.maximum(2 / p, 1)
-    secant = jnp.vdot(move, change, precision="highest") / jnp.vdot(
-        change, change, precision="highest"
-    )
+    secant = matmul(move.ravel(), change.ravel()) / matmul(change.ravel(), change.ravel())
     power = jnp.where(fresh | ~(secant > 0), shortest, jnp.clip(secant, shortest, longest))
     power, last = choose(accepted, (power, view), (search.power / 4, search.last))
     power = jnp.minimum(power, 8 / jnp.abs(last.logs).max())

@@ -6,15 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._calls import (
-    Certified,
-    Options,
-    arguments,
-    field,
-    narrowing,
-    result_class,
-    run,
-)
+from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._calls.runtime import is_traced
 from jaxjohn._core.method import Settings
 from jaxjohn._core.status import Status, verdict
@@ -29,7 +21,6 @@ _USELESS = 0.01
 _EFFORT = 15  # each step reads the rows
 
 
-@result_class
 class _Weights(Certified):
     _arguments = "eps"
     _messages: ClassVar[dict[Status, str]] = {

@@ -14,17 +14,10 @@ from jax import Array
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._newton import systems
 from jaxjohn._newton.criteria import Experiment
 from jaxjohn._newton.primal_dual import SUPPORT_ERROR, Point, Route, System, follow
-from jaxjohn._newton.systems import (
-    Equations,
-    Hessian,
-    by_features,
-    factored,
-    is_low_rank,
-    pair_features,
-    stiff_rows,
-)
+from jaxjohn._newton.systems import Equations, Hessian, by_features, factored, pair_features
 
 # Designs are often tied, and ties defeat iterated steps. So only beyond this are they tried.
 _LARGEST_FACTORED = 1500
@@ -60,8 +53,8 @@ def allocate(
         y = jnp.concatenate([y, jnp.maximum(cap - weights, margin * cap / 4)])
         z = jnp.concatenate([z, jnp.maximum(scores - level, margin * mean / (size * cap))])
     _, responses, d = experiment.blocks.shape
-    exact = by_features if is_low_rank(size * responses, d) else factored
-    stiff = stiff_rows(size, d, _LARGEST_FACTORED) if exact is factored and iterate else 0
+    exact = by_features if systems.is_low_rank(size * responses, d) else factored
+    stiff = systems.stiff_rows(size, d, _LARGEST_FACTORED) if exact is factored and iterate else 0
     steps = functools.partial(_assess, cap), functools.partial(_linearise, cap)
     system = System(*steps, exact, stiff)
     return _snapped(follow(system, experiment, Point(y, z, level), tolerance), cap, tolerance)
@@ -131,9 +124,8 @@ def _equations(experiment: Experiment, barrier: Array) -> Equations:
         values, axes = lapack.eigh(matmul(lens, lens.T))
         return pair_features(matmul(blocks, axes), criterion.order * values)
 
-    return Equations(
-        Hessian(blocks, focused), barrier, -jnp.ones_like(barrier)[:, None], 0, features
-    )
+    border = -jnp.ones_like(barrier)[:, None]
+    return Equations(Hessian(blocks, focused), barrier, border, 0, features)
 
 
 def _snapped(result: _Result, cap: Array | None, tolerance: Array) -> Array:

@@ -119,7 +119,9 @@ def iterated(equations: Equations, stiff: int) -> Solver:
     The system is scaled to a unit diagonal. A step need not be exact, so float32 then serves for
     everything that costs more than a pass over the border.
     """
-    size, dtype, single = len(equations.barrier), equations.barrier.dtype, jnp.float32
+    size = len(equations.barrier)
+    dtype = equations.barrier.dtype
+    single = jnp.float32
     curvature, shift = equations.hessian.diagonal(), equations.shift
     order = selection.largest(curvature / equations.barrier, size)
     curvature, barrier = take(curvature, order), take(equations.barrier, order)
@@ -134,10 +136,7 @@ def iterated(equations: Equations, stiff: int) -> Solver:
     else:
         block, times = Hessian(*(x[:stiff] for x in hessian)).matrix(), hessian.times
     ridge = 8 * stiff**0.5 * roundoff(block)
-    leading = divider(
-        block + diagonal_matrix(barrier[:stiff].astype(single) + ridge),
-        serial=True,
-    )
+    leading = divider(block + diagonal_matrix(barrier[:stiff].astype(single) + ridge), serial=True)
 
     def divide(right: Array, transposed: bool = False) -> Array:
         return jnp.concatenate([leading(right[:stiff], transposed), right[stiff:]])

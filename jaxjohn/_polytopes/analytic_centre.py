@@ -79,9 +79,8 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
 
     scale = jnp.where(active, 1 / column_scale(A / slack[:, None]), 0)
     affine, no = AffineMap(jnp.zeros_like(scale), diagonal_matrix(scale)), jnp.array(False)
-    start = _State(
-        affine, slack, jnp.ones_like(b), shift, no, affine.center, jnp.int32(0), jnp.int32(RUNNING)
-    )
+    steps, running = jnp.int32(0), jnp.int32(RUNNING)
+    start = _State(affine, slack, jnp.ones_like(b), shift, no, affine.center, steps, running)
     end = staging.staged_loop(lambda s: wanted & (s.status == RUNNING), advance, start)
     return end.affine, jnp.where(end.status == Status.CONVERGED.value, RUNNING, end.status)
 

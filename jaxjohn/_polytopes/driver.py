@@ -16,19 +16,14 @@ from jaxjohn._kernels.span import independent_columns
 from jaxjohn._kernels.staging import rarely
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
+from jaxjohn._polytopes import halfspaces
 from jaxjohn._polytopes.analytic_centre import find_interior
 from jaxjohn._polytopes.facets import PrimalDual, first_iterate, next_iterate
-from jaxjohn._polytopes.halfspaces import (
-    AffineMap,
-    Halfspaces,
-    extent,
-    halfspaces,
-    mapped_rows,
-    slack_error,
-)
+from jaxjohn._polytopes.halfspaces import AffineMap, Halfspaces, extent, mapped_rows, slack_error
 
 # The gap is infinite while a working set is far from the right one, which may last some steps.
 _PATIENCE = 8
+_Proposal = tuple[PrimalDual, Array]  # with the seed of its next working set
 
 
 class PolytopeAnswer(NamedTuple):
@@ -61,7 +56,7 @@ class _Rounded(NamedTuple):
 @for_any_trace
 def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int) -> PolytopeAnswer:
     """Solve one problem."""
-    polytope = halfspaces(A, b)
+    polytope = halfspaces.normalise(A, b)
     base, status = _interior(polytope, seed)
     rounded = _rounded(polytope, base, eps, status == RUNNING)
     outcome = _optimise(rounded.rows, seed, eps, max_steps, status, rounded.error / 2)
@@ -96,11 +91,8 @@ def _safe_share(polytope: Halfspaces, rounded: _Rounded, best: _Certificate) -> 
     radii = jnp.linalg.norm(terms[:, 1:] / scale[:, None], axis=1) * scale
     errors = slack_error(polytope.A, polytope.b, jnp.abs(base.center) + terms[:, 0] + radii) / slack
     shares = _in_radii(1 - matmul(rows, center) - errors, rows, factor)
-    return (
-        1
-        - safe_max(jnp.maximum(1 - shares, 0))
-        - jnp.where(jnp.isfinite(best.gap), best.error, error)
-    )
+    error = jnp.where(jnp.isfinite(best.gap), best.error, error)
+    return 1 - safe_max(jnp.maximum(1 - shares, 0)) - error
 
 
 def _in_radii(slack: Array, rows: Array, factor: Array) -> Array:
@@ -122,19 +114,16 @@ def _answer(
     found = ~rarely(~(solvable & (share > 0) & all_finite(factor + center)))
     # Rounding can close a ray, far away. The polytope then looks flat next to its own length.
     endless = extent(base).max() * roundoff(center) ** 0.5 > jnp.abs(polytope.b).max()
-    cause = verdict(
-        Status.STALLED.value,
-        (~(share > 0), Status.NO_INTERIOR),
-        (~(share > 0) & endless, Status.UNBOUNDED),
-    )
+    causes = (~(share > 0), Status.NO_INTERIOR), (~(share > 0) & endless, Status.UNBOUNDED)
     weighting = weighting.only_if(found & jnp.isfinite(gap))
+    whole = len(weighting.indices) == len(polytope.A)  # and then in order
     return PolytopeAnswer(
         center=jnp.where(found, center, jnp.nan),
         factor=jnp.where(found, factor, jnp.nan),
-        weights=weighting.dense(len(polytope.A)),
+        weights=weighting.weights if whole else weighting.dense(len(polytope.A)),
         gap=jnp.where(found, gap, jnp.inf),
         steps=outcome.steps,
-        status=jnp.where(found | ~solvable, status, cause),
+        status=jnp.where(found | ~solvable, status, verdict(Status.STALLED.value, *causes)),
         weighting=weighting,
     )
 
@@ -145,20 +134,17 @@ def _optimise(
     """The best ellipsoid in `rows @ u <= 1`, where the rows are known to a relative `row_error`."""
     target, yes = loop.target(rows, eps), jnp.array(True)
 
-    def judge(proposal: tuple[PrimalDual, Array]) -> loop.Judgement:
+    def judge(proposal: _Proposal) -> loop.Judgement:
         return loop.Judgement(*_certify(rows, proposal[0], row_error), yes, yes)
 
-    def step(
-        proposal: tuple[PrimalDual, Array], judged: loop.Judgement
-    ) -> tuple[PrimalDual, Array]:
+    def step(proposal: _Proposal, judged: loop.Judgement) -> _Proposal:
         iterate, seed = proposal
         return next_iterate(rows, iterate, judged.scores, target, seed), selection.next_seed(seed)
 
     iterate, infinity = first_iterate(rows), jnp.array(jnp.inf, rows.dtype)
     inside = iterate.affine.factor / jnp.sqrt(jnp.square(rows).sum(1).max())
-    blank = _Certificate(
-        iterate._replace(affine=iterate.affine._replace(factor=inside)), infinity, infinity
-    )
+    ball = iterate._replace(affine=iterate.affine._replace(factor=inside))
+    blank = _Certificate(ball, infinity, infinity)
     limits = loop.Limits(eps, max_steps, loop.precision_floor(rows), _PATIENCE)
     proposal, start = (iterate, seed), loop.begin(blank, status=status)
     once = len(iterate.weighting.indices) == len(rows)

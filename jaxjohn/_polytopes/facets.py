@@ -26,14 +26,10 @@ class PrimalDual(NamedTuple):
     weighting: Weighting
 
 
-def set_size(n: int, d: int) -> int:
-    return newton_capacity(n, d, d * (d + 3) // 2)
-
-
 def first_iterate(rows: Array) -> PrimalDual:
     """The unit ball, with no weights."""
     n, d = rows.shape
-    size = set_size(n, d)
+    size = newton_capacity(n, d, d * (d + 3) // 2)
     affine = AffineMap(jnp.zeros(d, rows.dtype), jnp.eye(d, dtype=rows.dtype))
     return PrimalDual(affine, Weighting(lax.iota(jnp.int32, size), jnp.zeros(size, rows.dtype)))
 
@@ -45,10 +41,8 @@ def next_iterate(
     (n, d), size = rows.shape, len(iterate.weighting.indices)
     cold = ~(iterate.weighting.weights > 0).any()
     scale = jnp.where(cold, clearance.min(), 1)
-    affine, clearance = (
-        iterate.affine._replace(factor=iterate.affine.factor * scale),
-        clearance / scale,
-    )
+    affine = iterate.affine._replace(factor=iterate.affine.factor * scale)
+    clearance = clearance / scale
     overreach = jnp.where(cold, 1, jnp.clip(1 - clearance.min(), target, 1))
     weighting, settled = iterate.weighting, jnp.array(True)
     if size < n:
@@ -58,7 +52,7 @@ def next_iterate(
         scores = jnp.where(is_copy(rows, clearance), -jnp.inf, scores)  # or they fill the set
         weighting, settled = refill(weighting, scores, jnp.array(True), seed)
     tolerance = round_tolerance(overreach, target, settled)
-    chosen = take(rows, weighting.indices)
+    chosen = take(rows, weighting.indices) if size < n else rows
     image, slack = matmul(chosen, affine.factor), 1 - matmul(chosen, affine.center)
     held = weighting.weights
     if size < n:

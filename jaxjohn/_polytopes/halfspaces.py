@@ -31,7 +31,7 @@ class AffineMap(NamedTuple):
     factor: Array
 
 
-def halfspaces(A: Array, b: Array) -> Halfspaces:
+def normalise(A: Array, b: Array) -> Halfspaces:
     """The constraints with the largest entry of each row and column of `A` near 1."""
     A = jnp.where(b[:, None] == jnp.inf, 0, A)
     finite = all_finite(A) & ~jnp.isnan(b).any()

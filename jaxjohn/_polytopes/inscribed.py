@@ -6,16 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import (
-    Certified,
-    Digits,
-    Options,
-    arguments,
-    field,
-    narrowing,
-    result_class,
-    run,
-)
+from jaxjohn._calls import Certified, Digits, Options, arguments, field, narrowing, run
 from jaxjohn._core.implicit import constant
 from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Method, Settings
@@ -26,7 +17,7 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._polytopes.derivative import differentiable_polytope
-from jaxjohn._polytopes.halfspaces import halfspaces, slack_error
+from jaxjohn._polytopes.halfspaces import normalise, slack_error
 from jaxjohn._working_set.method import WorkingSet, or_default
 
 # Up to here all rows are solved at once, which costs less than choosing among padded ones.
@@ -34,7 +25,6 @@ _FEWEST_ROWS = 64
 _EFFORT = 15  # each Newton step reads the rows
 
 
-@result_class
 class InscribedSolution(Certified):
     """The result of `inscribed_ellipsoid`. Under `vmap` every field gains the batch axes.
 
@@ -123,7 +113,8 @@ def _around(A: Array, b: Array, center: Array, settings: Settings) -> InscribedS
     gap, status = with_margin(answer.gap, answer.status, margin, allowed)
     flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(error < 1)
     causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
-    status, found = verdict(status, *causes), jnp.isfinite(gap) & ~flat & ~outside & finite
+    status = verdict(status, *causes)
+    found = jnp.isfinite(gap) & ~flat & ~outside & finite
     parts = center, answer.inner * jnp.where(found, 1 - error, 0)
     ellipsoid = Ellipsoid._unchecked(*(jnp.where(found, x, jnp.nan) for x in parts))
     weights, gap = jnp.where(found, answer.weights, 0), jnp.where(found, gap, jnp.inf)
@@ -136,7 +127,7 @@ def _polar_rows(A: Array, b: Array, center: Array) -> tuple[Array, Array, Array]
 
     The error is infinite unless the centre is inside.
     """
-    A, b, units, finite, infeasible = halfspaces(A, b)
+    A, b, units, finite, infeasible = normalise(A, b)
     finite &= all_finite(center)
     A, center = A * units, jnp.where(finite, center, 0)
     slack = b - matmul(A, center)

@@ -22,7 +22,8 @@ def reweighted(data: Standardised, subset: Array) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(data)
     raw = fitted(fixed, subset)
     share = subset.sum(dtype=raw.rank.dtype) / jnp.maximum(data.live.sum(dtype=raw.rank.dtype), 1)
-    shares, rank = jnp.stack([share, jnp.full_like(share, _LEVEL)]), jnp.maximum(raw.rank, 1)
+    shares = jnp.stack([share, jnp.full_like(share, _LEVEL)])
+    rank = jnp.maximum(raw.rank, 1)
     quantiles = _chi_square_quantiles(rank, shares)
     shrinkage, cutoff = gammainc(rank / 2 + 1, quantiles / 2) / shares, quantiles[1]
 

@@ -6,15 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._calls import (
-    Certified,
-    Options,
-    arguments,
-    field,
-    narrowing,
-    result_class,
-    run,
-)
+from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Settings
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.enclosing import enclose
@@ -29,7 +21,6 @@ from jaxjohn._working_set.method import DEFAULT_METHOD
 _EFFORT = 50  # each concentration step reads the rows
 
 
-@result_class
 class RobustSolution(Certified):
     """The result of `robust_ellipsoid`. Under `vmap` every field gains the batch axes.
 
@@ -89,30 +80,26 @@ def robust_ellipsoid(
     """
     rows = arguments.cloud(points)
     wanted = "a share of the points, in (0, 1]"
-    share = (
-        None
-        if coverage is None
-        else arguments.scalar(coverage, "coverage", wanted, lambda x: 0 < x <= 1)
-    )
+    if coverage is not None:
+        coverage = arguments.scalar(coverage, "coverage", wanted, lambda x: 0 < x <= 1)
     options = Options(DEFAULT_METHOD, key, eps, lifted=True)
-    return run(
-        _robust, rows, arguments.mask(mask, rows), arguments.number(share), options, effort=_EFFORT
-    )
+    given = rows, arguments.mask(mask, rows), arguments.number(coverage)
+    return run(_robust, *given, options, effort=_EFFORT)
 
 
 def _robust(
     points: Array, mask: Array | None, coverage: Array | None, settings: Settings
 ) -> RobustSolution:
     mask = jnp.ones(len(points), bool) if mask is None else mask
-    live, seed = mask & jnp.isfinite(points).all(1), selection.seed_from(settings.key)
+    live = mask & jnp.isfinite(points).all(1)
+    seed = selection.seed_from(settings.key)
     inliers, distances, outliers = _classified(points, live, coverage, seed)
     # A point that is not finite goes to the solver too, which names the fault.
     found = enclose(points, None, inliers | (mask & ~live), None, settings)
     sound = jnp.isfinite(found.gap)
     per_point = inliers & sound, outliers & sound, jnp.where(sound, distances, jnp.nan)
-    return RobustSolution(
-        found.ellipsoid, *per_point, found.gap, found.rank, found.steps, found.status
-    )
+    certificate = found.gap, found.rank, found.steps, found.status
+    return RobustSolution(found.ellipsoid, *per_point, *certificate)
 
 
 @on_any_mesh

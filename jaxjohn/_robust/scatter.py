@@ -44,9 +44,8 @@ def standardised(points: Array, live: Array) -> Standardised:
     scale = jnp.where(scale > 0, scale, 1)
     unit = power_of_two(scale)  # keeps the derivative of the quotient in range
     noise = roundoff(points) * jnp.abs(middle) / scale * 4 + 4 * flat_tolerance(points, len(middle))
-    return Standardised(
-        jnp.clip(shifted / unit / (scale / unit), -_FARTHEST, _FARTHEST), live, noise
-    )
+    standard = jnp.clip(shifted / unit / (scale / unit), -_FARTHEST, _FARTHEST)
+    return Standardised(standard, live, noise)
 
 
 def unit_scatter(data: Standardised) -> Scatter:

@@ -90,13 +90,9 @@ def _starts(data: Standardised, count: Array, near: Array, seed: Array) -> Array
     """Subsets by five estimates of the axes that outliers move little, and random ones of d + 1."""
     (n, d), points = data.points.shape, data.points
     lengths = jnp.linalg.norm(points, axis=1, keepdims=True)
+    directions = points / jnp.maximum(lengths, 1e-3)
     bounded = jnp.stack(
-        [
-            jnp.tanh(points / 1.5),
-            jnp.sign(points),
-            points / jnp.maximum(lengths, 1e-3),
-            points * near[:, None],
-        ]
+        [jnp.tanh(points / 1.5), jnp.sign(points), directions, points * near[:, None]]
     )
     axes = lapack.eigh(matmul(bounded.mT, bounded))[1]
     axes = jnp.concatenate([axes, jnp.eye(d, dtype=axes.dtype)[None]])

@@ -50,7 +50,8 @@ def affine_hull(equalities: Constraints, near: np.ndarray) -> Hull:
 def facets_within(hull: Hull, inequalities: Constraints) -> Facets:
     """Parallel rows become one, with the normal of the longest and the least distance."""
     rows, slack = inequalities.A @ hull.basis, inequalities.b - inequalities.A @ hull.origin
-    lengths, owners = np.linalg.norm(rows, axis=1), np.full(len(slack), -1)
+    lengths = np.linalg.norm(rows, axis=1)
+    owners = np.full(len(slack), -1)
     live = np.flatnonzero(lengths > _NEGLIGIBLE)
     if len(live) <= rows.shape[1]:
         raise NoPolytope(Status.UNBOUNDED)

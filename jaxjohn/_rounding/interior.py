@@ -1,6 +1,6 @@
 """Linear programs: a point in the relative interior, the hidden equalities, and rays."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -25,14 +25,10 @@ class NoPolytope(Exception):
         self.status = status
 
 
-class Interior(NamedTuple):
-    point: np.ndarray
-    tight: np.ndarray  # the inequalities that hold with equality all over the polytope
+def relative_interior(inequalities: Constraints, equalities: Constraints) -> tuple[Any, Any]:
+    """A point inside, and which inequalities hold with equality all over the polytope.
 
-
-def relative_interior(inequalities: Constraints, equalities: Constraints) -> Interior:
-    """The mean of points that each leave slack in rows where none before them did.
-
+    It is the mean of points that each leave slack in rows where none before them did.
     The first program looks for one slack common to all rows, which is all that most input needs.
     """
     (A, b), points = inequalities, list[np.ndarray]()
@@ -49,7 +45,7 @@ def relative_interior(inequalities: Constraints, equalities: Constraints) -> Int
             break
         points.append(point)
         tight &= ~loose
-    return Interior(np.mean(points, 0), tight)
+    return np.mean(points, 0), tight
 
 
 def has_ray(inequalities: Constraints, equalities: Constraints) -> bool:

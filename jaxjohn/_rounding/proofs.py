@@ -45,9 +45,8 @@ def hold(
     images, squares = rows.A @ transform, np.square(covers).sum(1)
     multiples = np.maximum((images * covers).sum(1), 0) / np.where(squares > 0, squares, 1)
     remainders = np.linalg.norm(images - multiples[:, None] * covers, axis=1)
-    reach = np.minimum(
-        _GRAZING * multiples + radius * remainders, radius * np.linalg.norm(images, axis=1)
-    )
+    covered = _GRAZING * multiples + radius * remainders
+    reach = np.minimum(covered, radius * np.linalg.norm(images, axis=1))
     excess = rows.A @ shift + reach - rows.b
     sizes = abs(rows.A) @ (np.abs(shift) + radius * np.linalg.norm(transform, axis=1))
     return bool((excess <= _ABSOLUTE + _RELATIVE * sizes).all())

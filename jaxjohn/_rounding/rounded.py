@@ -1,10 +1,11 @@
 """A polytope with equalities and bounds, in coordinates where it is round."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxjohn._calls import Certified, Options, arguments, result_class, run
+from jaxjohn._calls import Certified, Options, arguments, run
 from jaxjohn._calls.watch import progress_bar
 from jaxjohn._core.method import Settings
 from jaxjohn._core.status import Status
@@ -22,7 +23,6 @@ from jaxjohn._working_set.method import DEFAULT_METHOD
 _SUSPICIOUS, _ENDLESS = 1e4, 1e12
 
 
-@result_class
 class RoundedPolytope(Certified):
     """The result of `round_polytope`. Every field is NumPy's, and float64 unless it counts.
 
@@ -116,15 +116,17 @@ def round_polytope(
 def _round_in_any_units(
     inequalities: Constraints, equalities: Constraints, settings: Settings, progress: bool
 ) -> RoundedPolytope:
-    eps, d = float(settings.eps), equalities.A.shape[1]
+    options, d = Options(DEFAULT_METHOD, None, settings.eps), equalities.A.shape[1]
+    fitter = functools.partial(
+        inscribe, options=options, numpy=True, warns=False, progress=progress
+    )
     try:
         _check_values(inequalities, equalities)
         units = variable_units(inequalities, equalities)
         scaled = rescaled(inequalities, units), rescaled(equalities, units)
-        found = _round(*_stated(*scaled), eps, progress)
-        found = found._replace(
-            transform=found.transform * units[:, None], shift=found.shift * units
-        )
+        found = _round(*_stated(*scaled), fitter)
+        transform, shift = found.transform * units[:, None], found.shift * units
+        found = found._replace(transform=transform, shift=shift)
     except NoPolytope as failure:
         nothing = np.zeros((0, 0)), np.zeros((d, 0)), np.full(d, np.nan)
         found = _Rounding(*nothing, failure.status, np.inf)
@@ -132,9 +134,7 @@ def _round_in_any_units(
 
 
 def _check_values(inequalities: Constraints, equalities: Constraints) -> None:
-    finite = all(
-        np.isfinite(x).all() for x in (inequalities.A.data, equalities.A.data, equalities.b)
-    )
+    finite = np.isfinite(np.r_[inequalities.A.data, equalities.A.data, equalities.b]).all()
     if not finite or np.isnan(inequalities.b).any():
         raise NoPolytope(Status.NONFINITE)
 
@@ -147,14 +147,12 @@ def _stated(inequalities: Constraints, equalities: Constraints) -> tuple[Constra
     return Constraints(A, b).only((b < np.inf) & ~(empty & (b >= 0))), equalities
 
 
-def _round(
-    inequalities: Constraints, equalities: Constraints, eps: float, progress: bool
-) -> _Rounding:
+def _round(inequalities: Constraints, equalities: Constraints, fitter: Any) -> _Rounding:
     point, tight = relative_interior(inequalities, equalities)
     hidden, loose = inequalities.only(tight), inequalities.only(~tight)
     hull = affine_hull(joined(equalities, hidden), point)
     if hull.basis.size:
-        found, covers, radius = _within(hull, loose, joined(equalities, hidden), eps, progress)
+        found, covers, radius = _within(hull, loose, joined(equalities, hidden), fitter)
     else:
         found = _Rounding(np.zeros((0, 0)), hull.basis, hull.origin)
         covers, radius = np.zeros((len(loose.b), 0)), 0.0
@@ -166,21 +164,17 @@ def _round(
 
 
 def _within(
-    hull: Hull, loose: Constraints, level: Constraints, eps: float, progress: bool
+    hull: Hull, loose: Constraints, level: Constraints, fitter: Any
 ) -> tuple[_Rounding, np.ndarray, float]:
     """The rounding, the rounded facet that stands for each `loose` row, and its outer radius."""
     facets = facets_within(hull, loose)
     first = first_rounding(facets)
     rows = facets.normals @ first
-    options = Options(DEFAULT_METHOD, None, eps)
-    fit = inscribe(
-        rows, facets.distances, None, options, numpy=True, warns=False, progress=progress
-    )
+    fit = fitter(rows, facets.distances, None)
     center, factor = np.asarray(fit.ellipsoid.center), np.asarray(fit.ellipsoid.factor)
     transform, shift = hull.basis @ (first @ factor), hull.origin + hull.basis @ (first @ center)
-    long = not np.abs(transform).max() < _SUSPICIOUS * np.abs(loose.b).max(
-        initial=1, where=loose.b < _ENDLESS
-    )
+    farthest = np.abs(loose.b).max(initial=1, where=loose.b < _ENDLESS)
+    long = not np.abs(transform).max() < _SUSPICIOUS * farthest
     if long and has_ray(loose, level):
         raise NoPolytope(Status.UNBOUNDED)
     if not np.isfinite(fit.gap):

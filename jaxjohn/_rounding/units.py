@@ -36,7 +36,8 @@ def _column_exponents(A: scipy.sparse.csr_array) -> np.ndarray:
     Entries far below the fit are rounding noise as a rule, so their pull is limited.
     """
     (n, d), entries = A.shape, A.tocoo()
-    logs, exponents = np.log2(np.abs(entries.data)), (np.zeros(n), np.zeros(d))
+    logs = np.log2(np.abs(entries.data))
+    exponents = (np.zeros(n), np.zeros(d))
     counts = np.bincount(entries.row, minlength=n), np.bincount(entries.col, minlength=d)
     for sweep in range(_SWEEPS):
         for own, owners, count in zip(exponents, entries.coords, counts, strict=True):

@@ -47,11 +47,8 @@ def checked(chunk: Any, name: str, like: Any) -> Any:
         raise ValueError(f"{name} must have shape (rows, {width}), got {chunk.shape}.")
     check_shape((1, chunk.shape[1]), name)
     chunk = scipy.sparse.csr_array(chunk) if scipy.sparse.issparse(chunk) else chunk
-    dtype = (
-        Call([Given(np.empty((1, 1), chunk.dtype), Digits.SET)]).dtype
-        if like is None
-        else like.dtype
-    )
+    first = Given(np.empty((1, 1), chunk.dtype), Digits.SET)
+    dtype = Call([first]).dtype if like is None else like.dtype
     try:
         with np.errstate(over="raise", under="raise"):
             return chunk.astype(dtype, copy=False)

@@ -47,9 +47,8 @@ def solve_in_one_pass(source: Source, seed: Array, limits: loop.Limits) -> loop.
     outcome = record_pass(None, CertifiedForm(span, certificate._replace(gap=gap)), limits)
     source.show_gap(gap)
     converged = outcome.status == Status.CONVERGED.value
-    return outcome._replace(
-        steps=jnp.int32(1), status=verdict(outcome.status, (~converged, Status.ONE_PASS))
-    )
+    status = verdict(outcome.status, (~converged, Status.ONE_PASS))
+    return outcome._replace(steps=jnp.int32(1), status=status)
 
 
 def coreset(source: Source, seed: Array, eps: Array) -> tuple[np.ndarray, CertifiedForm, float]:

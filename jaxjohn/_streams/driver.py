@@ -11,7 +11,6 @@ from jaxjohn._calls.arrays import on_host
 from jaxjohn._calls.watch import progress_bar
 from jaxjohn._core import loop
 from jaxjohn._core.method import Method, Settings
-from jaxjohn._john.answer import Answer
 from jaxjohn._john.enclosing import ORIGIN_SAMPLE, origin_of
 from jaxjohn._kernels.selection import seed_from
 from jaxjohn._streams.coreset import solve_in_one_pass
@@ -24,12 +23,7 @@ from jaxjohn.paper._fixed_point import FixedPoint
 
 
 def run_stream(
-    name: str,
-    finish: Callable[[Answer, Any, Any], Any],
-    source: Any,
-    options: Options,
-    progress: Any,
-    center: Any = None,
+    name: str, finish: Callable, source: Any, options: Options, progress: Any, center: Any = None
 ) -> Any:
     """`finish(answer, passes, origin)`. The rows are points if they are lifted or have a centre."""
     arguments.require_plain(name, "reads its source", source, center)

@@ -44,9 +44,8 @@ def form_of(span: Span, certificate: Certificate) -> CertifiedForm:
         identity = jnp.eye(len(span.active), dtype=span.scale.dtype)
         certificate = certificate._replace(whitening=whitening._replace(coarse=identity))
     empty = Weighting(*(x[:0] for x in certificate.weighting))
-    return CertifiedForm(
-        span._replace(anchors=span.anchors[:0]), certificate._replace(weighting=empty)
-    )
+    span = span._replace(anchors=span.anchors[:0])
+    return CertifiedForm(span, certificate._replace(weighting=empty))
 
 
 class Reading(NamedTuple):
@@ -70,9 +69,8 @@ class Reader:
         scale, inverse, null, error = self._sparse_form
         scores = sparse.quadratic_forms(block.rows, scale, inverse)
         with np.errstate(over="ignore"):
-            parts = [
-                x.astype(scale.dtype) for x in (scores, sparse.squared_norms(block.rows, null))
-            ]
+            squares = sparse.squared_norms(block.rows, null)
+            parts = scores.astype(scale.dtype), squares.astype(scale.dtype)
         return _summarised(self.form.span, *parts, error)
 
     @functools.cached_property
@@ -118,9 +116,8 @@ def add_reading(form: CertifiedForm, reading: Reading) -> CertifiedForm:
     peak, error, residual = jax.device_get(reading[1:])
     gap, error = np.maximum(certificate.gap, peak - 1), np.maximum(certificate.error, error)
     residual = np.maximum(span.residual, residual)
-    return CertifiedForm(
-        span._replace(residual=residual), certificate._replace(gap=gap, error=error)
-    )
+    certificate = certificate._replace(gap=gap, error=error)
+    return CertifiedForm(span._replace(residual=residual), certificate)
 
 
 def record_pass(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Outcome:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxjohn._calls import programs
+from jaxjohn._calls.padding import pad
 from jaxjohn._core import loop
 from jaxjohn._core.status import RUNNING
 from jaxjohn._john.driver import drive
@@ -42,7 +43,8 @@ def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outc
     pool, form, complete = _first_pass(source, seed, limits.eps)
     outcome = record_pass(None, form, limits) if complete else None
     while outcome is None or outcome.status == RUNNING:
-        seed, rank = selection.next_seed(seed), np.count_nonzero(form.span.active)
+        seed = selection.next_seed(seed)
+        rank = np.count_nonzero(form.span.active)
         judged, intake = jax.device_get(form), _Intake(pool, seed)
         for block, reading in source.scan(Reader(form, limits.eps)):
             judged = add_reading(judged, reading)
@@ -73,9 +75,8 @@ def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, CertifiedF
         if intake.violators > len(pool.rows) and seen >= due:
             pool, form = solve_pool(intake.pool(), seed, rough, source.origin)
             reader, intake, due = Reader(form, eps), _Intake(pool, seed), seen * 5 // 4
-    return *solve_pool(intake.pool(), seed, eps, source.origin), bool(
-        (pool.positions >= 0).sum() == seen
-    )
+    complete = bool((pool.positions >= 0).sum() == seen)
+    return *solve_pool(intake.pool(), seed, eps, source.origin), complete
 
 
 def _sample(block: Block, seed: Array) -> Pool:
@@ -89,14 +90,8 @@ def _sample(block: Block, seed: Array) -> Pool:
 
 
 def _resized(pool: Pool, size: int) -> Pool:
-    spare = size - len(pool.rows)
-    fills = 0, -1, 0, -np.inf
-    return Pool(
-        *(
-            np.concatenate([x, np.full((spare, *x.shape[1:]), fill, x.dtype)])
-            for x, fill in zip(pool, fills, strict=True)
-        )
-    )
+    pairs = zip(pool, (0, -1, 0, -np.inf), strict=True)
+    return Pool(*(pad(x, size, fill, x.dtype) for x, fill in pairs))
 
 
 def solve_pool(pool: Pool, seed: Array, eps: Array, origin: Any) -> tuple[Pool, CertifiedForm]:
@@ -139,9 +134,8 @@ class _Intake:
         best = best[urgency[best] > self._bar]
         if len(best):
             picked, zeros = picked[best], np.zeros(len(best), scores.dtype)
-            self._parts.append(
-                Pool(block.dense(picked), block.start + picked, zeros, urgency[best])
-            )
+            part = Pool(block.dense(picked), block.start + picked, zeros, urgency[best])
+            self._parts.append(part)
         if sum(len(part.rows) for part in self._parts) > 2 * self._size:
             self._parts = [self.pool()]
             self._bar = self._parts[0].urgency.min()
@@ -153,6 +147,5 @@ class _Intake:
 
 
 def _most_urgent(urgency: np.ndarray, count: int) -> np.ndarray:
-    if len(urgency) <= count:
-        return np.arange(len(urgency))
-    return np.argpartition(urgency, -count)[-count:]
+    few = len(urgency) <= count
+    return np.arange(len(urgency)) if few else np.argpartition(urgency, -count)[-count:]

@@ -3,7 +3,7 @@
 The weights start at rank / n and not at 1, so that every `Q` is a weighting and can be averaged.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,9 @@ FIRST_WHITENERS = 256  # the stack doubles when it is full, which compiles again
 class Quadratic(NamedTuple):
     """`A' W A` in a well-conditioned basis and in the scaled columns, and the weights' sum."""
 
-    white: np.ndarray
-    plain: np.ndarray
-    mass: np.ndarray
+    white: Any
+    plain: Any
+    mass: Any
 
 
 def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loop.Outcome:
@@ -55,12 +55,7 @@ def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loo
 
 
 def sweep(
-    source: Source,
-    base: CertifiedForm,
-    whiteners: np.ndarray,
-    count: int,
-    forms: list[CertifiedForm],
-    eps: Array,
+    source: Source, base: CertifiedForm, whiteners: np.ndarray, count: int, forms: list, eps: Array
 ) -> tuple[Quadratic, list[CertifiedForm]]:
     """The quadratic after the first `count` whiteners, and the forms certified on all rows."""
     stack, judged = jax.device_put(whiteners.copy()), jax.device_get(forms)
@@ -108,8 +103,6 @@ def _whitener(base: CertifiedForm, quadratic: Quadratic) -> Array:
 def _certified_form(base: CertifiedForm, quadratic: Quadratic) -> CertifiedForm:
     whitening = base.certificate.whitening
     fine = matmul(whitening.fine, _whitener(base, quadratic))
-    whitening = whitening._replace(
-        gram=jnp.asarray(quadratic.plain), fine=fine, valid=all_finite(fine)
-    )
+    whitening = whitening._replace(gram=quadratic.plain, fine=fine, valid=all_finite(fine))
     gap = jnp.where(whitening.valid, jnp.zeros_like(base.gap), jnp.inf)
     return CertifiedForm(base.span, base.certificate._replace(whitening=whitening, gap=gap))

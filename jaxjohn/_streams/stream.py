@@ -1,18 +1,19 @@
-"""The John ellipsoid of rows that do not fit in memory."""
+"""The two functions for rows or points that do not fit in memory, and their results."""
 
 from typing import Any
 
 from jax import Array
 
-from jaxjohn._calls import Certified, Options, field, narrowing, result_class
+from jaxjohn._calls import Certified, Options, field, kept_jit, narrowing
 from jaxjohn._core.method import Method
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.answer import Answer
+from jaxjohn._john.enclosing import centred, unlifted
+from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._streams.driver import run_stream
-from jaxjohn._working_set.method import or_default
+from jaxjohn._working_set.method import DEFAULT_METHOD, or_default
 
 
-@result_class
 class StreamSolution(Certified):
     """The result of `solve_stream`: a `Solution` without the n weights.
 
@@ -63,11 +64,65 @@ def solve_stream(
     >>> solution.Q.round(2).tolist()
     [[5.0, 3.0], [3.0, 5.0]]
     """
-    return run_stream(
-        "solve_stream", _solution, source, Options(or_default(method), key, eps), progress
-    )
+    options = Options(or_default(method), key, eps)
+    return run_stream("solve_stream", _solution, source, options, progress)
 
 
 def _solution(x: Answer, passes: Any, _: None) -> StreamSolution:
     inscribed, enclosing = x.ellipsoids()
     return StreamSolution(x.Q, inscribed, enclosing, x.gap, x.rank, passes, x.steps, x.status)
+
+
+class EnclosingStreamSolution(Certified):
+    """The result of `enclose_stream`: an `EnclosingSolution` without the n weights.
+
+    Attributes:
+        ellipsoid, gap, rank, steps, status: as in `EnclosingSolution`.
+        passes: how many times the source was read.
+    """
+
+    _arguments = "eps"
+
+    ellipsoid: Ellipsoid = field(narrowing.around)
+    gap: Array = field(narrowing.gap)
+    rank: Array = field(shown=True, rank=True)
+    passes: Array = field(shown=True)
+    steps: Array
+    status: Array
+
+
+def enclose_stream(
+    source: Any,
+    key: Array | None = None,
+    *,
+    eps: float | None = None,
+    center: Any = None,
+    progress: bool = False,
+) -> EnclosingStreamSolution:
+    """`enclosing_ellipsoid` for points that are read a block at a time. It cannot be traced.
+
+    Args:
+        source, progress: as for `solve_stream`. Every row is a point, even one of zeros.
+        key, eps, center: as for `enclosing_ellipsoid`.
+
+    Returns:
+        An `EnclosingStreamSolution`. One that did not converge also warns.
+
+    Raises:
+        ValueError: if the source is empty, changes between passes, or has a faulty chunk.
+
+    >>> result = enclose_stream(lambda: iter([[[-1, 1]], [[-1, -1], [1, -1], [2, 2]]]))
+    >>> result.ellipsoid.center.round(3).tolist()
+    [0.5, 0.5]
+    """
+    options = Options(DEFAULT_METHOD, key, eps, lifted=center is None)
+    return run_stream("enclose_stream", _enclosing_solution, source, options, progress, center)
+
+
+@kept_jit
+def _enclosing_solution(answer: Answer, passes: Array, origin: Array) -> EnclosingStreamSolution:
+    if len(answer.origin) > len(origin):
+        x = unlifted(answer, origin)
+    else:
+        x = centred(answer, Cloud(answer.outer[:0], origin, None, lifted=False))
+    return EnclosingStreamSolution(x.ellipsoid, x.gap, x.rank, passes, x.steps, x.status)

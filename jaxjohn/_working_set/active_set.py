@@ -12,19 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import selection
-from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels import linalg, selection
 from jaxjohn._kernels.control import batch_cond, batched_like, choose
-from jaxjohn._kernels.elimination import cut
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.linalg import (
-    diagonal,
-    diagonal_matrix,
-    inverse_cholesky,
-    inverse_definite,
-    small_matmul,
-    solve_definite,
-)
+from jaxjohn._kernels.linalg import cut, diagonal, diagonal_matrix, small_matmul
 from jaxjohn._kernels.reductions import best_of, total
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop, while_loop
@@ -58,11 +49,6 @@ def slots(d: int) -> int:
     return d * (d + 1) // 2 + 1
 
 
-def sharp_gap(rows: Rows) -> float:
-    """`SUPPORT_GAP`, or the least that the dtype can show."""
-    return max(0.8 * SUPPORT_GAP, 8 * roundoff(rows) * math.sqrt(min(rows.shape)))
-
-
 def active_set(
     rows: Array, weights: Array | Weighting | None, active: Array, target: Array
 ) -> tuple[Weighting, Array]:
@@ -71,7 +57,10 @@ def active_set(
     A `Weighting` must be an earlier result of full rank, or have no weight.
     """
     columns, pivots = _pivot_basis(rows.T, active)
-    start, sharp = _start(columns, pivots, weights, active), sharp_gap(rows)
+    start = _start(columns, pivots, weights, active)
+    sharp = max(
+        0.8 * SUPPORT_GAP, 8 * roundoff(rows) * math.sqrt(min(rows.shape))
+    )  # if it can show
     goal = jnp.where(target <= NEARLY_SOLVED_GAP, jnp.minimum(target, sharp), target)
 
     def judge(support: _Support, settled: Array, steps: Array, spare: Array) -> _State:
@@ -123,9 +112,8 @@ def _start(
     if isinstance(weights, Weighting):
         earlier = _Support(weights.indices, take(columns.T, weights.indices).T, weights.weights)
         return choose((weights.weights > 0).any(), earlier, greedy)
-    return batch_cond(
-        (weights > 0).any(), lambda: _warm(columns, weights, active, greedy), lambda: greedy
-    )
+    warm = (weights > 0).any()
+    return batch_cond(warm, lambda: _warm(columns, weights, active, greedy), lambda: greedy)
 
 
 def _warm(columns: Array, weights: Array, active: Array, greedy: _Support) -> _Support:
@@ -135,7 +123,7 @@ def _warm(columns: Array, weights: Array, active: Array, greedy: _Support) -> _S
     held_columns = take(columns.T, heavy).T
     held = jnp.where(total(held_columns**2) > roundoff(columns), held, 0)
     warm = _Support(heavy, held_columns, _normalise(held, active))
-    better = diagonal(inverse_cholesky(_gram(warm, active))).prod() <= 1
+    better = diagonal(linalg.inverse_cholesky(_gram(warm, active))).prod() <= 1
     return choose(better, warm, greedy)
 
 
@@ -167,7 +155,7 @@ def _newton(support: _Support, active: Array) -> tuple[_Support, Array]:
     identity = jnp.eye(len(free), dtype=weights.dtype)
     ridged = kernel**2 * (1 + 8 * len(free) * roundoff(weights) * identity)
     hessian = jnp.where(free & free[:, None], ridged, identity)
-    move = solve_definite(hessian, excess[:, None])[:, 0]
+    move = linalg.solve_definite(hessian, excess[:, None])[:, 0]
     decrement = jnp.sqrt(jnp.abs(total(move * excess)))
     damping = jnp.maximum(1, 0.3 + 1.5 * decrement)  # self-concordance makes this a descent
     fall = jnp.where(free, -move / weights, 0)
@@ -182,7 +170,7 @@ def _gram(support: _Support, active: Array) -> Array:
 
 
 def _inverse(support: _Support, active: Array) -> Array:
-    return inverse_definite(_gram(support, active))
+    return linalg.inverse_definite(_gram(support, active))
 
 
 def _scores(columns: Array, inverse: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxjohn._kernels.rows import take, written_out
 from jaxjohn._kernels.shards import on_every_device
 from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._kernels.whitening import Whitening, apply_whitening, straighten, whiten
+from jaxjohn._kernels.whitening import apply_whitening, whiten
 from jaxjohn._working_set import sizes
 from jaxjohn._working_set.active_set import NEARLY_SOLVED_GAP, SUPPORT_GAP, active_set, slots
 from jaxjohn._working_set.fallback import newton_step
@@ -90,32 +90,31 @@ class WorkingSet(Method[_State]):
         problem = problem._replace(seed=selection.next_seed(state.seed))
         # A weighting that is singular, or far too small for some row, would only mislead.
         lost, whitening = jnp.isinf(latest.gap), latest.whitening
-        whitening = whitening._replace(
-            scale=jnp.where(lost, 1, whitening.scale), refined=whitening.refined & ~lost
-        )
+        scale = jnp.where(lost, 1, whitening.scale)
+        whitening = whitening._replace(scale=scale, refined=whitening.refined & ~lost)
         cold = state.cold | lost
         held = latest.weighting._replace(weights=jnp.where(cold, 0, latest.weighting.weights))
         state = state._replace(cold=jnp.array(False), seed=problem.seed)
         if sizes.is_small(problem):
-            rows = straighten(whitening, written_out(problem.rows))
+            rows = whitening.straighten(written_out(problem.rows))
             args = rows, held, problem.active, problem.target
             return on_every_device(lambda *args: active_set(*args)[0], *args), state
         patient = state.newton_steps >= _MOST_NEWTON_STEPS
+        judged = latest._replace(weighting=held, whitening=whitening)
 
         def usual() -> tuple[Weighting, Ties]:
             if sizes.is_wide(problem):
-                solved, ties = _one_round(problem, held, scores, whitening, cold, state.ties.copies)
+                solved, ties = _one_round(problem, judged, scores, cold, state.ties.copies)
             else:
-                solved, ties = _through_pool(problem, held, scores, whitening, cold, patient)
+                solved, ties = _through_pool(problem, judged, scores, cold, patient)
             return solved.padded(len(held.weights)), ties
 
         if len(problem.active) <= sizes.ACTIVE_SET_WIDTH:
             return usual()[0], state
         tied = rarely(state.ties.few & ~cold & ~patient)
         # In two conditionals, each of these costly routes is traced only once.
-        newton = batch_cond(
-            tied, lambda: newton_step(problem, latest, scores), lambda: (held, state.ties)
-        )
+        unchanged = held, state.ties
+        newton = batch_cond(tied, lambda: newton_step(problem, latest, scores), lambda: unchanged)
         solved, ties = batch_cond(~tied, usual, lambda: newton)
         return solved, state._replace(ties=ties, newton_steps=state.newton_steps + tied)
 
@@ -130,13 +129,9 @@ def or_default(method: Any) -> Method:
 
 
 def _through_pool(
-    problem: Problem,
-    held: Weighting,
-    scores: Array,
-    whitening: Whitening,
-    cold: Array,
-    patient: Array,
+    problem: Problem, latest: Certificate, scores: Array, cold: Array, patient: Array
 ) -> tuple[Weighting, Ties]:
+    held, whitening, *_ = latest
     urgency = priority(scores, ~cold, selection.noise(len(scores), problem.seed))
     members, weights = _choose_pool(problem, held, urgency)
     rows, target = problem.rows, problem.target
@@ -144,7 +139,7 @@ def _through_pool(
         if len(problem.active) > sizes.ACTIVE_SET_WIDTH:
             target = _pool_target(problem, held, scores)
         rows, scores = take(rows, members), take(scores, members)
-    pool = problem._replace(rows=straighten(whitening, written_out(rows)), target=target)
+    pool = problem._replace(rows=whitening.straighten(written_out(rows)), target=target)
     solved, ties = on_every_device(solve_pool, pool, weights, scores, patient)
     return Weighting(take(members, solved.indices), solved.weights), ties
 
@@ -158,24 +153,17 @@ def _pool_target(problem: Problem, held: Weighting, scores: Array) -> Array:
 
 
 def _one_round(
-    problem: Problem,
-    held: Weighting,
-    scores: Array,
-    whitening: Whitening,
-    cold: Array,
-    copies: Array,
+    problem: Problem, latest: Certificate, scores: Array, cold: Array, copies: Array
 ) -> tuple[Weighting, Ties]:
     """A working set drawn from all rows, which the certificate's pass will then score."""
+    held, whitening, *_ = latest
     scores = scores.at[problem.anchors].max(jnp.where(cold, jnp.inf, jnp.zeros_like(scores[0])))
     state = scored(held.dense(len(scores)), scores)
     rows, active = written_out(problem.rows), problem.active
-    plan = plan_round(
-        problem, state, copies & ~cold, lambda: apply_whitening(whitening, active, rows)
-    )
+    copies &= ~cold
+    plan = plan_round(problem, state, copies, lambda: apply_whitening(whitening, active, rows))
     own = whiten(rows, plan.start, active, 1e-3)
-    weighting, _, ties = solve_round(
-        problem, plan, lambda chunk: apply_whitening(own, active, chunk)
-    )
+    weighting, _, ties = solve_round(problem, plan, lambda x: apply_whitening(own, active, x))
     return weighting, ties
 
 

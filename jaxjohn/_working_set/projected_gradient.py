@@ -62,9 +62,8 @@ def projected_gradient(
         )
 
     one = jnp.ones_like(rank)
-    start = _State(
-        weights, jnp.zeros_like(weights), ridge, one, one * jnp.inf, jnp.int32(0), one > 0
-    )
+    excess, ceiling = jnp.zeros_like(weights), one * jnp.inf
+    start = _State(weights, excess, ridge, one, ceiling, jnp.int32(0), one > 0)
     end = staging.staged_loop(lambda s: s.running, advance, start)
     return end.weights, end.whitener, end.steps > _MOST_STEPS
 

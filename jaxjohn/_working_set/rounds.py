@@ -100,9 +100,8 @@ def plan_round(
     share = problem.active.sum(dtype=weights.dtype) / filled.astype(weights.dtype)
     start = take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
     live = (lax.iota(jnp.int32, len(chosen)) < filled) & (scores != 0)
-    return RoundPlan(
-        Weighting(chosen, jnp.where(live, start, 0)), filled, _tolerance(state, problem.target)
-    )
+    weighting = Weighting(chosen, jnp.where(live, start, 0))
+    return RoundPlan(weighting, filled, _tolerance(state, problem.target))
 
 
 def solve_round(
@@ -111,9 +110,7 @@ def solve_round(
     """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any."""
     chunks, chunk = layout(*problem.rows.shape)
     size = len(plan.start.indices)
-    places, start = (
-        jnp.pad(x, (0, chunks * chunk - size)).reshape(chunks, chunk) for x in plan.start
-    )
+    places, start = (x.reshape(chunks, chunk) for x in plan.start.padded(chunks * chunk))
     rows = gather_chunks(problem.rows, places, plan.filled, whiten)
     solved, whitener, slow = projected_gradient(rows, start, problem.active, plan.tolerance)
     weighting = Weighting(plan.start.indices, solved.reshape(-1)[:size])

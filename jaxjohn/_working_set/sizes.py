@@ -24,9 +24,7 @@ def newton_capacity(n: int, d: int, support: int, extra: int = 0) -> int:
 def _capacity(problem: Problem) -> int:
     """The most rows that can hold weight after a step."""
     n, d = problem.rows.shape
-    if d <= ACTIVE_SET_WIDTH:
-        return slots(d)
-    return capacity(n, d)
+    return slots(d) if d <= ACTIVE_SET_WIDTH else capacity(n, d)
 
 
 def pool_size(problem: Problem) -> int:
@@ -49,10 +47,8 @@ def ends_sharply(n: int, d: int) -> bool:
 
 
 def is_wide(problem: Problem) -> bool:
-    return (
-        pool_size(problem) == len(problem.rows)
-        and math.prod(problem.rows.shape) > _LARGEST_WHOLE_POOL
-    )
+    whole = pool_size(problem) == len(problem.rows)
+    return whole and math.prod(problem.rows.shape) > _LARGEST_WHOLE_POOL
 
 
 def weighting_length(problem: Problem) -> int:

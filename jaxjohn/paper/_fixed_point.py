@@ -43,9 +43,8 @@ class FixedPoint(Multiplicative):
         return self.sketch_width is not None
 
     def _fitted(self, n: int, d: int, eps: float) -> "FixedPoint":
-        return dataclasses.replace(
-            self, sketch_width=self.sketch_width and min(self.sketch_width, d)
-        )
+        width = self.sketch_width and min(self.sketch_width, d)
+        return dataclasses.replace(self, sketch_width=width)
 
     def _slab_width(self) -> int | None:
         return self.sketch_width

@@ -1,34 +1,25 @@
 """Blocks of lazy rounds, one after another, until a sample says that a certificate may pass."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._kernels import selection, staging
-from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.linalg import cut, matmul
 from jaxjohn._kernels.rows import row_scores, take
 from jaxjohn._kernels.tracing import cond, fori_loop
-from jaxjohn.paper._lazy_rounds import (
-    Rounds,
-    lazy_round,
-    no_rounds,
-    reset,
-    whitening_change,
-    with_round,
-)
+from jaxjohn.paper import _lazy_rounds
+from jaxjohn.paper._lazy_rounds import Rounds, lazy_round, reset, whitening_change
 from jaxjohn.paper._multiplicative import BlockStart, Path, extend, log_shares
 from jaxjohn.paper._sketches import priority_sample, shuffle_columns, slab_scores
 
 _HEAVY_PER_COLUMN = 4
+# A certificate is tried once the estimated gap is below this share of eps. Before any growth has
+# pointed out the worst rows, the estimate is too low. `benchmarks/constants.py` measures how low.
+_TRUST, _FIRST_TRUST = 0.96, 0.7
 _PATIENCE = 8  # rounds in which the estimate may fail to fall, or a third of all so far
-
-
-class Sizes(NamedTuple):
-    block_length: int
-    sketch_width: int
-    sample_size: int
 
 
 class _State(NamedTuple):
@@ -43,8 +34,11 @@ class _State(NamedTuple):
     running: Array
 
 
-def lazy_blocks(sizes: Sizes, start: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
-    """The path, taken on until its gap seems to be `eps`, stops falling, or it is `longest`."""
+def lazy_blocks(sizes: Any, start: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
+    """The path, taken on until its gap seems to be `eps`, stops falling, or it is `longest`.
+
+    `sizes` is a `LazyUpdates` with every option settled.
+    """
     # Noise could otherwise sink a row so far that it takes thousands of iterations to come back.
     floor = jnp.log(eps / 100 / len(start.rows))
 
@@ -57,16 +51,14 @@ def lazy_blocks(sizes: Sizes, start: BlockStart, path: Path, eps: Array, longest
         )
         whitener, estimate = _survey(block, old.growth, sizes.sample_size)
         best_length = jnp.where(estimate < old.best, length, old.best_length)
-        # Before any growth has pointed out the worst rows, the estimate is too low.
-        wanting = estimate > jnp.where(length > path.length, 0.96, 0.7) * eps
+        wanting = estimate > jnp.where(length > path.length, _TRUST, _FIRST_TRUST) * eps
         falling = length - best_length < jnp.maximum(_PATIENCE, length // 3)
         running = wanting & falling & (length < longest)
 
         def further() -> _State:
             count = jnp.where(estimate < 1.1 * eps, shortest, old.rounds)  # so as not to overshoot
-            longer, rounds = _block(
-                sizes, block, old.path._replace(log_weights=log_weights), whitener, count
-            )
+            so_far = old.path._replace(log_weights=log_weights)
+            longer, rounds = _block(sizes, block, so_far, whitener, count)
             growth = log_shares(longer.log_weights, start.active) - log_weights
             # Were the same slabs read again, a row's error under them would add up after all.
             read = old.read + count * start.slabs.used * start.slabs.width
@@ -85,7 +77,8 @@ def lazy_blocks(sizes: Sizes, start: BlockStart, path: Path, eps: Array, longest
 
         return cond(running, further, lambda: old._replace(running=running))
 
-    shortest, infinity = jnp.int32(min(2, sizes.block_length)), jnp.full_like(eps, jnp.inf)
+    shortest = jnp.int32(min(2, sizes.block_length))
+    infinity = jnp.full_like(eps, jnp.inf)
     growth = start.log_weights  # the heaviest rows stand in for those that grow
     coordinates = start.whitener, start.rotation, jnp.int32(0)
     first = _State(path, *coordinates, growth, shortest, infinity, path.length, jnp.array(True))
@@ -93,26 +86,24 @@ def lazy_blocks(sizes: Sizes, start: BlockStart, path: Path, eps: Array, longest
 
 
 def _block(
-    sizes: Sizes, block: BlockStart, path: Path, first: Array, count: Array
+    sizes: Any, block: BlockStart, path: Path, first: Array, count: Array
 ) -> tuple[Path, Rounds]:
     """`count` rounds, of which the `first` whitener is known, and their reset."""
     (n, d), most = block.rows.shape, sizes.block_length
     heavy = selection.largest(block.log_weights, min(_HEAVY_PER_COLUMN * d, n))
     exact = block.slabs.width >= d
-    rounds = no_rounds(block, most, heavy[:0] if exact else heavy)
+    rounds = _lazy_rounds.no_rounds(block, most, heavy[:0] if exact else heavy)
     rounds = fori_loop(
         jnp.int32(1),
         count,
         lambda t, old: lazy_round(block, sizes.sketch_width, sizes.sample_size, old, t)[0],
-        with_round(block, rounds, first, jnp.int32(0)),
+        _lazy_rounds.with_round(block, rounds, first, jnp.int32(0)),
     )
     together = 2 - most % 2  # rounds in one product; every `count` is a multiple
 
     def reset_some(i: Array, path: Path) -> Path:
-        transforms, corrections = (
-            lax.dynamic_slice_in_dim(x, i * together, together)
-            for x in (rounds.transforms, rounds.corrections)
-        )
+        transforms = cut(rounds.transforms, i * together, 0, together)
+        corrections = cut(rounds.corrections, i * together, 0, together)
         scores = slab_scores(block.rows, transforms, block.slabs)
         scores = scores.at[rounds.heavy].multiply(jnp.exp(corrections.T), unique_indices=True)
         return extend(path, reset(path.log_weights, scores))
@@ -128,13 +119,13 @@ def _survey(block: BlockStart, growth: Array, size: int) -> tuple[Array, Array]:
     """
     suspects = selection.largest(growth, size // 4)
     favoured = block.log_weights.at[suspects].add(64, unique_indices=True)
-    indices, multipliers = priority_sample(
-        favoured, jax.random.fold_in(block.key, 0), size * 5 // 4
-    )
+    key = jax.random.fold_in(block.key, 0)
+    indices, multipliers = priority_sample(favoured, key, size * 5 // 4)
     weights = jnp.exp(take(block.log_weights, indices))
     white = matmul(take(block.rows, indices), block.whitener)
     change = whitening_change(white, multipliers * weights, block.active)
-    scores, surplus = row_scores(white, change), jnp.maximum(multipliers - 1, 0) * weights
+    scores = row_scores(white, change)
+    surplus = jnp.maximum(multipliers - 1, 0) * weights
     rank = jnp.maximum(block.active.sum(dtype=scores.dtype), 1)
     inflation = 1 / (1 - matmul(surplus * scores, multipliers * weights * scores) / rank)
     scores /= jnp.maximum(1 - surplus * scores, 0.01)

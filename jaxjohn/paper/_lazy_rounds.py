@@ -81,9 +81,8 @@ def with_round(block: BlockStart, old: Rounds, whitener: Array, t: Array) -> Rou
     if len(old.heavy):
         rows = take(block.rows, old.heavy)
         ratios = row_scores(rows, whitener) / slab_scores(rows, rotated[None], slabs)[:, 0]
-        corrections = corrections.at[t].set(
-            jnp.where(ratios > 0, jnp.log(ratios) + slabs.log_bias(d), 0)
-        )
+        logs = jnp.where(ratios > 0, jnp.log(ratios) + slabs.log_bias(d), 0)
+        corrections = corrections.at[t].set(logs)
     return old._replace(
         whitener=whitener,
         rotation=jnp.roll(old.rotation, -slabs.width * slabs.used, axis=1),

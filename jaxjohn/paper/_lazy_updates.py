@@ -7,7 +7,7 @@ from typing import ClassVar
 from jax import Array
 
 from jaxjohn.paper._fixed_point import FixedPoint
-from jaxjohn.paper._lazy_blocks import Sizes, lazy_blocks
+from jaxjohn.paper._lazy_blocks import lazy_blocks
 from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path
 
 
@@ -66,6 +66,4 @@ class LazyUpdates(Multiplicative):
         return self.reset_width
 
     def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
-        assert self.block_length and self.sketch_width and self.sample_size, "not fitted"
-        sizes = Sizes(self.block_length, self.sketch_width, self.sample_size)
-        return lazy_blocks(sizes, block, path, eps, longest)
+        return lazy_blocks(self, block, path, eps, longest)

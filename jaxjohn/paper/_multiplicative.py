@@ -85,9 +85,8 @@ class Multiplicative(Method[_State]):
         # Cohen et al. prove that the exact average reaches the target by this length.
         enough = jnp.ceil(jnp.log(jnp.maximum(live.sum(), 1)) / jnp.log1p(problem.target))
         infinity = jnp.full_like(enough, jnp.inf)
-        state = _State(
-            path, rotation, infinity, zero, enough, jnp.array(False), jnp.array(empty), zero
-        )
+        averaging, unjudged = jnp.array(False), jnp.array(empty)
+        state = _State(path, rotation, infinity, zero, enough, averaging, unjudged, zero)
         return Start(dense_weighting(weights), state, zero, empty=empty)
 
     def _step(

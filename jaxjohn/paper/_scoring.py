@@ -41,9 +41,8 @@ def factor_quadratic(A: Array, weights: Array, span: Span) -> FactoredQuadratic:
     share = span.active.sum(dtype=A.dtype) / weights.sum()
     sound = jnp.isfinite(certificate.gap) & (rows is A or all_finite(A))
     whitener = transform(certificate.whitening, span.active) * jnp.sqrt(share)
-    return FactoredQuadratic(
-        span, jnp.where(sound, whitener, jnp.nan), jnp.where(sound, scores * share, jnp.nan)
-    )
+    whitener, scores = (jnp.where(sound, x, jnp.nan) for x in (whitener, scores * share))
+    return FactoredQuadratic(span, whitener, scores)
 
 
 def exact_leverage(A: Array, span: Span) -> Array:
@@ -69,9 +68,8 @@ def approximate_leverage(A: Array, key: Array, eps: float) -> Array:
     heavy = _heavy_rows(A, span, heavy_key, plan.heavy)
     light = jnp.ones(n, bool).at[heavy].set(False)
     whitening = _whitening_of(count_sketch(A, light, embedding_key, plan.buckets), A, heavy, span)
-    sketch = matmul(
-        transform(whitening, span.active), orthonormal_columns(A, sketch_key, plan.width)
-    )
+    columns = orthonormal_columns(A, sketch_key, plan.width)
+    sketch = matmul(transform(whitening, span.active), columns)
     # Inverting an embedding inflates light rows by 1 / (1 - d / buckets). Split the difference.
     scores = row_scores(A, sketch) * (d / plan.width * (1 - d / plan.buckets / 2))
 
@@ -97,9 +95,8 @@ def _tail_exponent(share: float, ratio: float) -> float:
     """
     if share * ratio >= 1:
         return math.inf
-    return (
-        -(share * math.log(ratio) + (1 - share) * math.log((1 - share * ratio) / (1 - share))) / 2
-    )
+    rest = (1 - share * ratio) / (1 - share)
+    return -(share * math.log(ratio) + (1 - share) * math.log(rest)) / 2
 
 
 def _heavy_rows(A: Array, span: Span, key: Array, count: int) -> Array:

@@ -66,7 +66,8 @@ def sample(scores: Any, key: Array, size: int) -> Sample:
     >>> sample([0, 1, 0, 3], jax.random.key(0), 2).multipliers.tolist()
     [1.0, 1.0]
     """
-    scores, key = real_array(scores, "scores"), arguments.key(key, "sample")
+    scores = real_array(scores, "scores")
+    key = arguments.key(key, "sample")
     if scores.ndim != 1 or not scores.size:
         raise ValueError(f"scores must have shape (n,) with n >= 1, got {scores.shape}.")
     check_shape((*scores.shape, 1), "scores")
@@ -152,9 +153,8 @@ def _approx_quadratic(
 
 
 def _factor(A: Array, weights: Array) -> FactoredQuadratic:
-    return factor_quadratic(
-        A, jnp.where(weights >= 0, weights, jnp.nan), find_span(A, jnp.uint32(0))
-    )
+    weights = jnp.where(weights >= 0, weights, jnp.nan)
+    return factor_quadratic(A, weights, find_span(A, jnp.uint32(0)))
 
 
 def _for_all_columns(factored: FactoredQuadratic) -> tuple[Array, Array]:

@@ -66,7 +66,8 @@ def to_scale(axes: Any) -> Axes:
     """Equal units on all axes, unless that would squash the picture flat."""
     axes.autoscale_view()
     limits = [axes.get_xlim(), axes.get_ylim(), *([axes.get_zlim()] if axes.name == "3d" else [])]
-    widths, groups = np.abs(np.diff(limits)), (axes.get_shared_x_axes(), axes.get_shared_y_axes())
+    widths = np.abs(np.diff(limits))
+    groups = (axes.get_shared_x_axes(), axes.get_shared_y_axes())
     # Limits that both axes share with others cannot give way, so then the box has to.
     pinned = axes.name == "3d" or all(len(group.get_siblings(axes)) > 1 for group in groups)
     if widths.max() < 5 * widths.min():

@@ -101,7 +101,8 @@ def polytope(
     Contacts are ringed. `style` is as for `ellipsoid`.
     """
     table, (A, weights) = A, _rows(A, result, "A")
-    b, symmetric = np.broadcast_to(np.asarray(b, float), len(A)), hasattr(result, "inscribed")
+    b = np.broadcast_to(np.asarray(b, float), len(A))
+    symmetric = hasattr(result, "inscribed")
     if symmetric:
         A, b, weights = np.vstack([A, -A]), np.tile(b, 2), np.tile(weights, 2)
     inner = result.inscribed if symmetric else result.ellipsoid
@@ -109,7 +110,8 @@ def polytope(
     if not np.isfinite(factor).all():
         raise ValueError(f"There is no ellipsoid to draw: {result}.")
     axes, shown = canvas(ax, dims, len(center), table)
-    live, style = np.isfinite(b) & A.any(1), with_colour(axes, style)
+    live = np.isfinite(b) & A.any(1)
+    style = with_colour(axes, style)
     normals = A[live] @ factor / (b[live] - A[live] @ center)[:, None]
     corners = center[shown] + shadow_vertices(normals, factor[shown])
     faces, look = hull_faces(corners), {"facecolor": (0.5, 0.5, 0.5, 0.12), "edgecolor": "0.3"}

@@ -34,9 +34,14 @@ def _rounded_here(request, monkeypatch):
     monkeypatch.setattr(reference, "AS_GIVEN", False)
 
 
+def solve(A, eps=None):
+    """Always with a key and an `eps`, so that a trace has one program for each shape."""
+    return jaxjohn.solve(A, jax.random.key(1), eps=eps or EPS[A.dtype.type])
+
+
 def check(A, dtype, rank=None):
     """Solve `A` rounded to `dtype`; containment must hold for `A` as it was before."""
-    solution = jaxjohn.solve(A.astype(dtype), jax.random.key(1))
+    solution = solve(A.astype(dtype))
     assert_certified(A, solution, rank=rank)
     return solution
 
@@ -146,7 +151,7 @@ def test_dependent_columns_in_different_units(A, rng, dtype):
 
 @pytest.mark.optimised
 def test_all_rows_zero(A, dtype):
-    solution = jaxjohn.solve(np.zeros(A.shape, dtype))
+    solution = solve(np.zeros(A.shape, dtype))
     assert (solution.converged, solution.rank, solution.gap) == (True, 0, 0)
     for array in (solution.Q, solution.weights, solution.enclosing.factor):
         assert not array.any()
@@ -159,7 +164,7 @@ def test_nonfinite_input_stops_at_once(A, dtype, value):
         bad = (A * np.r_[first_column, np.ones(A.shape[1] - 1)]).astype(dtype)
         bad[row, 0] = value
         with pytest.warns(RuntimeWarning, match="NONFINITE"):
-            solution = jaxjohn.solve(bad)
+            solution = solve(bad)
         assert solution.status == jaxjohn.Status.NONFINITE
         assert solution.steps <= 1
         assert np.isnan(solution.inscribed.factor).all() and np.isnan(solution.Q).all()
@@ -169,7 +174,7 @@ def test_nonfinite_input_stops_at_once(A, dtype, value):
 @pytest.mark.optimised
 def test_eps_beyond_the_dtype_stalls_with_a_usable_answer(A, dtype):
     with pytest.warns(RuntimeWarning, match="STALLED"):
-        solution = jaxjohn.solve(A.astype(dtype), eps=1e-20)
+        solution = solve(A.astype(dtype), 1e-20)
     assert solution.gap < 100 * np.finfo(dtype).eps
     assert solution.steps < 20
     assert_contained(A, solution)

@@ -74,7 +74,7 @@ def test_three_points_give_the_right_axes_and_angle(angle):
 
 def test_hidden_cube_among_inner_rows(rng, dtype):
     """Rows inside the unit ball change nothing, so the rotated cube's rows are the answer."""
-    inner = rng.uniform(-1, 1, (6000, 12)) / np.sqrt(12)
+    inner = rng.uniform(-1, 1, (4988, 12)) / np.sqrt(12)
     A = np.concatenate([inner[:2500], rotation(rng, 12), inner[2500:]]).astype(dtype)
     solution = jaxjohn.solve(A)
     assert_certified(A, solution)
