@@ -21,7 +21,7 @@ from hypothesis import settings
 from programs import ENTRY_POINTS, under_jit
 
 import jaxjohn
-from jaxjohn._calls import programs
+from jaxjohn._calls import programs, runtime
 
 FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]  # each worker has one core
 if jax.__version_info__ < (0, 11):  # the code generator of plain calls, which compiles faster
@@ -56,7 +56,7 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True)
-def _programs(request):
+def _programs(request, monkeypatch):
     """No cache knows whether a program was optimised, so they are emptied when that begins.
 
     JAX also keeps every traced solve, which maps hundreds of the regions that a process may hold.
@@ -68,6 +68,8 @@ def _programs(request):
         jax.clear_caches()
         gc.collect()
     jax.config.update("jax_disable_most_optimizations", not optimised)
+    if not optimised:  # this would turn them back on
+        monkeypatch.delitem(runtime._SMALL_OPTIONS, "xla_backend_optimization_level")
 
 
 @pytest.fixture(params=["x64", "plain", "traced"])

@@ -135,9 +135,8 @@ def convert(array: Any, dtype: np.dtype) -> Any:
 def check_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:
     """Refuse a column that narrowing would turn into infinities or zeros."""
     info = np.finfo(dtype)
-    peak = np.abs(np.array([array.max(0, initial=0), array.min(0, initial=0)], np.longdouble)).max(
-        0
-    )
+    ends = np.array([array.max(0, initial=0), array.min(0, initial=0)], np.longdouble)
+    peak = np.abs(ends).max(0)
     lost = np.isfinite(peak) & ((peak > info.max) | ((peak > 0) & (peak < info.tiny)))
     if lost.any():
         column = int(lost.argmax())

@@ -58,9 +58,8 @@ def active_set(
     """
     columns, pivots = _pivot_basis(rows.T, active)
     start = _start(columns, pivots, weights, active)
-    sharp = max(
-        0.8 * SUPPORT_GAP, 8 * roundoff(rows) * math.sqrt(min(rows.shape))
-    )  # if it can show
+    least = 8 * roundoff(rows) * math.sqrt(min(rows.shape))  # that the dtype can show
+    sharp = max(0.8 * SUPPORT_GAP, least)
     goal = jnp.where(target <= NEARLY_SOLVED_GAP, jnp.minimum(target, sharp), target)
 
     def judge(support: _Support, settled: Array, steps: Array, spare: Array) -> _State:

@@ -1,8 +1,9 @@
 """Plain calls: shared programs, lean programs, a bounded number of both, progress and Ctrl-C."""
 
-import _thread
 import gc
-import threading
+import os
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from reference import (
 )
 
 import jaxjohn
-from jaxjohn._calls import padding, programs, watch
+from jaxjohn._calls import padding, programs
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.usefixtures("defaults")
@@ -184,22 +185,8 @@ def test_progress_ends_on_the_steps_and_the_gap(solver, rng, capsys):
         solver(X, progress="yes")
 
 
-def test_ctrl_c_ends_a_solve_within_one_step(rng, monkeypatch):
-    A, steps, raised = rng.standard_normal((500, 4)), [], threading.Event()
-
-    def show(bar, step, gap):
-        steps.append(int(step))
-        if steps == [0, 1, 2, 3]:
-            _thread.interrupt_main()
-            raised.wait(60)
-
-    monkeypatch.setattr(watch, "show", show)
-    options = {"method": jaxjohn.FixedPoint(), "eps": 1e-4, "progress": True}
-    with pytest.raises(KeyboardInterrupt):
-        jaxjohn.solve(A, **options)
-    raised.set()
-    for thread in threading.enumerate():
-        if thread.name == "jaxjohn":
-            thread.join(60)
-    assert steps == [0, 1, 2, 3]
-    assert jaxjohn.solve(A, **options).converged and len(steps) > 20
+@pytest.mark.slow
+def test_ctrl_c_ends_a_solve_within_one_step():
+    script = Path(__file__).with_name("interrupted.py")
+    settings = {**os.environ, "PYTHONPATH": str(Path(jaxjohn.__file__).parent.parent)}
+    subprocess.run([sys.executable, script], check=True, env=settings, timeout=300)
