@@ -4,10 +4,12 @@ Nearly all of the time is compiling. So a folder's tests share a process and its
 share a cache for the run, and only tests marked `optimised` have XLA's optimisations on.
 """
 
+import functools
 import gc
 import os
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 os.environ["MPLBACKEND"] = "agg"
@@ -18,12 +20,15 @@ import numpy as np
 import pytest
 import reference
 from hypothesis import settings
-from programs import ENTRY_POINTS, under_jit
+from programs import ALL_PASSES, ENTRY_POINTS, jit, under_jit
 
 import jaxjohn
 from jaxjohn._calls import programs, runtime
 
-FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]  # each worker has one core
+# Passes that only tune a program, and take a fifth of the time to compile it unoptimised.
+TUNING = "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter"
+FLAGS = [f"--xla_disable_hlo_passes={TUNING}"]
+FLAGS.append("--xla_cpu_parallel_codegen_split_count=1")  # each worker has one core
 if jax.__version_info__ < (0, 11):  # the code generator of plain calls, which compiles faster
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
@@ -55,21 +60,31 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: (item.path.parent, not item.get_closest_marker("optimised")))
 
 
+@functools.lru_cache(1)
+def count_maps(_period):
+    maps = Path("/proc/self/maps")
+    return maps.read_bytes().count(b"\n") if maps.exists() else 0
+
+
 @pytest.fixture(autouse=True)
 def _programs(request, monkeypatch):
     """No cache knows whether a program was optimised, so they are emptied when that begins.
 
     JAX also keeps every traced solve, which maps hundreds of the regions that a process may hold.
     """
-    optimised, maps = bool(request.node.get_closest_marker("optimised")), Path("/proc/self/maps")
+    optimised = bool(request.node.get_closest_marker("optimised"))
     begins = optimised and jax.config.read("jax_disable_most_optimizations")
-    if begins or (maps.exists() and maps.read_bytes().count(b"\n") > 45_000):
+    if begins or count_maps(time.monotonic() // 10) > 45_000:
+        count_maps.cache_clear()
+        under_jit.cache_clear()
         programs._programs.clear()
         jax.clear_caches()
         gc.collect()
     jax.config.update("jax_disable_most_optimizations", not optimised)
-    if not optimised:  # this would turn them back on
-        monkeypatch.delitem(runtime._SMALL_OPTIONS, "xla_backend_optimization_level")
+    if optimised:
+        monkeypatch.setattr(runtime, "_OPTIONS", runtime._OPTIONS | ALL_PASSES)
+    else:
+        monkeypatch.setattr(runtime, "_SMALL_OPTIONS", {})  # which would optimise again
 
 
 @pytest.fixture(params=["x64", "plain", "traced"])
@@ -85,7 +100,7 @@ def dtype(request, monkeypatch):
 @pytest.fixture
 def call(request, dtype):
     """`call(function)` is that function, or under the traced route the same inside `jax.jit`."""
-    return jax.jit if request.node.callspec.params["dtype"] == "traced" else lambda f: f
+    return jit if request.node.callspec.params["dtype"] == "traced" else lambda f: f
 
 
 @pytest.fixture(params=[np.float64, np.float32])

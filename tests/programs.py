@@ -14,11 +14,20 @@ ENTRY_POINTS = [
 ]  # fmt: skip
 
 
+ALL_PASSES = {"xla_disable_hlo_passes": ""}  # which undoes a flag of conftest.py
+
+
+def jit(function, **options):
+    """`jax.jit`, with all of XLA's passes if the test is optimised."""
+    optimised = not jax.config.read("jax_disable_most_optimizations")
+    return jax.jit(function, compiler_options=ALL_PASSES if optimised else None, **options)
+
+
 @functools.cache
 def under_jit(function):
     """`function` inside a real `jax.jit` of its arrays and `eps`. It warns as a plain call does."""
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @functools.partial(jit, static_argnums=0)
     def traced(static, arrays):
         given = dict(static) | {int(x) if x.isdigit() else x: y for x, y in arrays.items()}
         positional = [given.pop(i) for i in range(len(given)) if i in given]

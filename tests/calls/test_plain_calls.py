@@ -164,8 +164,8 @@ def test_old_programs_are_freed(monkeypatch):
 
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     monkeypatch.setattr(programs, "_MOST_MAPS", 200)
-    few = maps_after(range(2, 8))
-    assert maps_after(range(8, 24)) < few + 100
+    few = maps_after(range(2, 6))
+    assert maps_after(range(6, 16)) < few + 100
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,7 @@ def test_options_that_xla_has_dropped_are_left_out_on_every_thread(monkeypatch):
     assert runtime._refused == set(gone)
 
 
+@pytest.mark.optimised
 def test_this_xla_takes_every_option():
     runtime.compile_with_options(lambda x: x, (np.ones(1),))
     assert not runtime._refused

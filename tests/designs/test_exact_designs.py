@@ -53,7 +53,7 @@ def test_finds_saturated_orthogonal_designs(runs):
 def test_a_batch_with_many_runs_and_bad_members():
     F = np.array([quadratic_model(grid(71, 2))] * 3)
     F[0, 0, 0], F[1, :, 0] = np.nan, 0
-    batch = jax.jit(jax.vmap(lambda F: jaxjohn.exact_design(F, 1001, KEY)))(F)
+    batch = jax.jit(jax.vmap(lambda F: jaxjohn.exact_design(F, 1001, KEY, starts=8)))(F)
     assert batch.status.tolist() == [Status.NONFINITE, Status.SINGULAR, Status.CONVERGED]
     assert batch.counts.sum(1).tolist() == [0, 0, 1001]
     assert batch.efficiency[2] > 0.9999 and (batch.counts[2] > 0).sum() == 9

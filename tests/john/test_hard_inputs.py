@@ -18,7 +18,9 @@ from reference import (
 import jaxjohn
 
 # Few and many columns, each with few and many rows.
-SHAPES = [(60, 3), (5000, 3), (120, 12), (5000, 12)]
+# The optimised ones cover both inner solvers, a pool, and the compiler's options for small arrays.
+SHAPES = [pytest.param(x, marks=pytest.mark.optimised) for x in [(60, 3), (5000, 3), (5000, 12)]]
+SHAPES.append((120, 12))
 
 
 @pytest.fixture(params=SHAPES, ids=str)
@@ -52,25 +54,21 @@ def check_mapped(A, transform, dtype):
     assert_same_matrix(A.T * weights @ A, check(A, dtype).Q, 300 * EPS[dtype])
 
 
-@pytest.mark.optimised
 def test_columns_over_sixteen_orders(A, dtype):
     check_mapped(A, np.diag(np.logspace(-8, 8, A.shape[1])), dtype)
 
 
 @pytest.mark.parametrize("signs", [(1, 1), (-1, -1), (1, -1)])
-@pytest.mark.optimised
 def test_entries_near_the_limits_of_the_dtype(A, dtype, signs):
     exponent = 30 if dtype is np.float32 else 290
     check_mapped(A, np.diag(10.0 ** (exponent * np.resize(signs, A.shape[1]))), dtype)
 
 
-@pytest.mark.optimised
 def test_thin_is_not_flat(A, rng, dtype):
     d, orders = A.shape[1], 2.5 if dtype is np.float32 else 10
     check_mapped(A, np.logspace(0, -orders, d)[:, None] * rotation(rng, d), dtype)
 
 
-@pytest.mark.optimised
 def test_far_from_the_origin(A):
     A[:, 0] = 1
     shift = np.eye(A.shape[1])
@@ -78,43 +76,36 @@ def test_far_from_the_origin(A):
     check_mapped(A, shift, np.float64)
 
 
-@pytest.mark.optimised
 def test_rows_over_many_orders(A, rng, dtype):
     check(A * np.logspace(-12, 0, len(A))[:, None] ** 0.25 * 1e11, dtype)
 
 
-@pytest.mark.optimised
 def test_outliers_whose_scores_overflow(A, rng, dtype):
     A[rng.choice(len(A), 3 * A.shape[1], replace=False)] *= 1e20 if dtype is np.float32 else 1e160
     check(A, dtype)
 
 
-@pytest.mark.optimised
 def test_points_on_a_sphere(A, rng, dtype):
     solution = check(sphere(rng, *A.shape), dtype)
     assert np.trace(solution.Q) == pytest.approx(A.shape[1], rel=1e-5)
 
 
 @pytest.mark.parametrize("jitter", [0, 1e-4])
-@pytest.mark.optimised
 def test_repeated_rows(A, rng, dtype, jitter):
     distinct = max(len(A) // 100, 2 * A.shape[1])
     check(A[np.arange(len(A)) % distinct] + jitter * rng.standard_normal(A.shape), dtype)
 
 
-@pytest.mark.optimised
 def test_indicator_rows_sorted_by_class(A, dtype):
     n, d = A.shape
     classes = np.minimum(np.arange(n) // 2, d - 1)
     assert_same_matrix(check(np.eye(d)[classes], dtype).Q, np.eye(d), 2 * d * EPS[dtype])
 
 
-@pytest.mark.optimised
 def test_fine_grid(A, dtype):
     check(np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, len(A)), A.shape[1] - 1), dtype)
 
 
-@pytest.mark.optimised
 def test_zero_rows_are_ignored(A, rng, dtype):
     padding = rng.permutation(len(A))[2 * A.shape[1] :]
     A[padding] = 0
@@ -122,7 +113,6 @@ def test_zero_rows_are_ignored(A, rng, dtype):
 
 
 @pytest.mark.parametrize("others", [0, 1e-4])
-@pytest.mark.optimised
 def test_one_row_carries_a_direction(A, rng, dtype, others):
     A[:, 0] *= others
     A[len(A) // 3, 0] = 1
@@ -130,7 +120,6 @@ def test_one_row_carries_a_direction(A, rng, dtype, others):
     assert solution.weights[len(A) // 3] == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.optimised
 def test_dependent_columns_give_the_answer_in_the_row_space(A, rng, dtype):
     rank = A.shape[1] * 2 // 3
     basis = rotation(rng, A.shape[1])[:rank]
@@ -143,13 +132,11 @@ def test_dependent_columns_give_the_answer_in_the_row_space(A, rng, dtype):
     assert_same_matrix(basis @ solution.inscribed.matrix @ basis.T, Q, 5 * EPS[dtype])
 
 
-@pytest.mark.optimised
 def test_dependent_columns_in_different_units(A, rng, dtype):
     d = A.shape[1]
     check(A[:, :2] @ rng.standard_normal((2, d)) * np.logspace(-6, 6, d), dtype, 2)
 
 
-@pytest.mark.optimised
 def test_all_rows_zero(A, dtype):
     solution = solve(np.zeros(A.shape, dtype))
     assert (solution.converged, solution.rank, solution.gap) == (True, 0, 0)
@@ -158,7 +145,6 @@ def test_all_rows_zero(A, dtype):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
-@pytest.mark.optimised
 def test_nonfinite_input_stops_at_once(A, dtype, value):
     for row, first_column in ((0, 1), (len(A) // 3, 0), (-1, 1)):
         bad = (A * np.r_[first_column, np.ones(A.shape[1] - 1)]).astype(dtype)
@@ -171,7 +157,6 @@ def test_nonfinite_input_stops_at_once(A, dtype, value):
         assert not solution.enclosing.contains(A).any()
 
 
-@pytest.mark.optimised
 def test_eps_beyond_the_dtype_stalls_with_a_usable_answer(A, dtype):
     with pytest.warns(RuntimeWarning, match="STALLED"):
         solution = solve(A.astype(dtype), 1e-20)
@@ -181,7 +166,6 @@ def test_eps_beyond_the_dtype_stalls_with_a_usable_answer(A, dtype):
 
 
 @pytest.mark.filterwarnings("ignore:jaxjohn. STALLED")
-@pytest.mark.optimised
 def test_too_thin_for_float32_is_flat_or_says_so(A, rng):
     thin = A * np.logspace(0, -6, A.shape[1]) @ rotation(rng, A.shape[1])
     with jax.enable_x64(False):

@@ -49,6 +49,7 @@ def test_small_input_takes_the_exact_route(rng):
     np.testing.assert_allclose(approx_leverage_scores(A, KEY, eps=0.3), leverage(A))
 
 
+@pytest.mark.optimised
 class TestSketchedRoute:
     N, D, EPS = 60_000, 256, 0.8
 
@@ -61,16 +62,21 @@ class TestSketchedRoute:
         yield A @ rotation(rng, self.D)
         yield np.eye(self.D)[np.minimum(np.arange(self.N) // 20, self.D - 1)]
 
+    def exact(self, A):
+        """These inputs are well conditioned once their columns are scaled, and a QR is slow."""
+        A = A / np.abs(A).max(0).astype(float)
+        return np.einsum("ij,ij->i", A @ np.linalg.inv(A.T @ A), A)
+
     def test_every_row_is_within_eps(self, rng):
         for A in self.inputs(rng):
             A = A.astype(np.float32)
-            ratio = approx_leverage_scores(A, KEY, eps=self.EPS) / leverage(A.astype(float))
+            ratio = approx_leverage_scores(A, KEY, eps=self.EPS) / self.exact(A)
             assert 0.05 < np.abs(ratio - 1).max() <= self.EPS
 
     def test_dependent_columns_and_nan(self, rng):
         A = rng.standard_normal((self.N, self.D), np.float32)
         A[:, :50] = A[:, 50:100]
-        ratio = approx_leverage_scores(A, KEY, eps=self.EPS) / leverage(A[:, 50:].astype(float))
+        ratio = approx_leverage_scores(A, KEY, eps=self.EPS) / self.exact(A[:, 50:])
         assert np.abs(ratio - 1).max() <= self.EPS
         A[777, 7] = np.nan
         assert np.isnan(approx_leverage_scores(A, KEY, eps=self.EPS)).all()
