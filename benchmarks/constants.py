@@ -3,6 +3,8 @@
 import argparse
 import functools
 import gc
+import itertools
+import time
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -83,37 +85,38 @@ def moves() -> None:
 
 def trust() -> None:
     """`_lazy_blocks._TRUST`. Too much costs certificates that fail, and too little costs rounds."""
-    inputs = [RNG.standard_t(df, (60_000, 128)).astype(np.float32) for df in (3, 100)]
-    solve = functools.partial(jaxjohn.solve, method=jaxjohn.LazyUpdates(), eps=0.2)
+    inputs = [RNG.standard_t(df, (30_000, 128)).astype(np.float32) for df in (3, 100)]
+    solve = functools.partial(jaxjohn.solve, method=jaxjohn.LazyUpdates())
+    cases = list(itertools.product(inputs, range(4), (0.1, 0.3, 1.0)))
     print_header("Trust", "At first", "Certificates", "Seconds")
-    for later, first in [(1.1, 1.1), (0.96, 0.96), (0.96, 0.7), (0.7, 0.5)]:
+    for later, first in [(1.25, 1.25), (1.1, 1.1), (0.96, 0.96), (0.96, 0.7), (0.7, 0.5)]:
         forget_programs()
         with mock.patch.multiple(_lazy_blocks, _TRUST=later, _FIRST_TRUST=first):
-            calls = [
-                functools.partial(solve, A, jax.random.key(k)) for A in inputs for k in range(4)
-            ]
+            calls = [functools.partial(solve, A, jax.random.key(k), eps=e) for A, k, e in cases]
             require(all(call().converged for call in calls), "A lazy solve failed.")
+            start = time.perf_counter()
             steps = np.mean([call().steps for call in calls])
-            seconds = np.mean([warm(call, 0) for call in calls])
+            seconds = (time.perf_counter() - start) / len(calls)
         print_row(str(later), str(first), f"{steps:.2f}", f"{seconds:.3f}")
 
 
 def hold() -> None:
-    """`touching._HOLD`, for two segments in the plane, which meet where their lines cross."""
+    """`touching._HOLD`: the worst relative errors for a disc and a rod, which meet in one point."""
 
     def found(z: jax.Array) -> jax.Array:
-        rod = jaxjohn.Ellipsoid(z[:2], z[2:].reshape(2, 2) * np.array([1, 0]))
-        return rod.touching_scale(jaxjohn.Ellipsoid([3, 1], [[1, 0], [2, 0]]))
+        center, axes = z[:3], z[3:].reshape(3, 3)
+        disc = jaxjohn.Ellipsoid(center, axes * np.array([1, 1, 0]))
+        return disc.touching_scale(jaxjohn.Ellipsoid(0 * center, axes * np.array([0, 0, 1])))
 
     def exact(z: jax.Array) -> jax.Array:
-        sides = jax.numpy.stack([z[2::2], np.array([1.0, 2])], 1)
-        return abs(jax.numpy.linalg.solve(sides, z[:2] - np.array([3, 1]))).max()
+        y = jax.numpy.linalg.solve(z[3:].reshape(3, 3), z[:3])
+        return jax.numpy.maximum(jax.numpy.hypot(y[0], y[1]), abs(y[2]))
 
     def errors(order: Any, points: np.ndarray) -> str:
         ours, right = (jax.jit(jax.vmap(order(f)))(points).reshape(50, -1) for f in (found, exact))
-        return f"{np.median(abs(ours - right).max(1) / abs(right).max(1)):.0e}"
+        return f"{(abs(ours - right).max(1) / abs(right).max(1)).max():.0e}"
 
-    points = RNG.standard_normal((50, 6))
+    points = RNG.standard_normal((50, 12))
     print_header("Exponent", "First derivatives", "Second derivatives")
     for exponent in (0.25, 1 / 3, 0.42, 0.5, 0.6):
         forget_programs()

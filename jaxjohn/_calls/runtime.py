@@ -28,12 +28,12 @@ NEUTRAL = {
 _OPTIONS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 if jax.__version_info__ < (0, 11):  # whose older code generator compiles in half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# Small arrays gain nothing from vectorised loops or from sums split into a tree, which are slow to
-# compile. Their kernels are short, so LLVM should get them in few batches: two for each core.
+# Small arrays gain nothing from vectorised loops, from sums split into a tree or from hoisting, all
+# slow to compile. Their kernels are short, so LLVM should get them in few batches: two per core.
 _SMALL_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2 * min(os.cpu_count() or 1, 16),
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
 }
 _SMALL_ENTRIES = 2**11
 _refused: set[str] = set()  # it only grows, so threads need no lock

@@ -65,7 +65,8 @@ class SearchPlan(NamedTuple):
     def _move_seconds(self, n: int, d: int) -> float:
         """From the shapes alone, so that the result is the same on any machine.
 
-        `benchmarks/constants.py` refits the rates: a move, a pair that it weighs, and an entry.
+        The rates are for a move, a pair that it weighs, and an entry. `benchmarks/constants.py`
+        refits them. These are on the high side, so that a slow machine keeps the budget too.
         """
         forms = 1 if self.criterion == "D" else 2
         return 4e-5 + forms * n * min(self.runs, MOST_SLOTS) * 1e-9 + 4e-10 * n * d

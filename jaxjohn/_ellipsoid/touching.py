@@ -23,8 +23,8 @@ from jaxjohn._kernels.tracing import fori_loop
 
 _HALVINGS = 44
 # A flat shape's peak is at an end, so derivatives hold `p` a margin `m = roundoff^_HOLD` from it.
-# That errs by `m`, and second derivatives magnify rounding by `1 / m^2`. `benchmarks/constants.py`
-# measures both: a third suits second derivatives, a half first ones, and this lies between.
+# That errs by `m`, while a smaller one magnifies rounding. The two balance at this exponent, as
+# `benchmarks/constants.py` measures for first and second derivatives.
 _HOLD = 0.42
 
 

@@ -17,7 +17,8 @@ from jaxjohn.paper._sketches import priority_sample, shuffle_columns, slab_score
 
 _HEAVY_PER_COLUMN = 4
 # A certificate is tried once the estimated gap is below this share of eps. Before any growth has
-# pointed out the worst rows, the estimate is too low. `benchmarks/constants.py` measures how low.
+# pointed out the worst rows, the estimate is too low. `benchmarks/constants.py` times other
+# shares; those near these take about as long.
 _TRUST, _FIRST_TRUST = 0.96, 0.7
 _PATIENCE = 8  # rounds in which the estimate may fail to fall, or a third of all so far
 
