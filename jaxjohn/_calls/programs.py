@@ -68,7 +68,8 @@ def run(
         return _traced(function, light)(*args)
 
     def watched(seconds: float) -> bool:
-        return local and not light and (bar is not None or seconds >= LONG_SECONDS)
+        wanted = local and not light and (bar is not None or seconds >= LONG_SECONDS)
+        return wanted and runtime.allows_callbacks()
 
     if lean and local:
         result, void = _start(function, _Variant(light, True, watched(seconds)), args, bar)

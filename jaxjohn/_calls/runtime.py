@@ -38,11 +38,17 @@ _SMALL_OPTIONS = {
 _SMALL_ENTRIES = 2**11
 _refused: set[str] = set()  # it only grows, so threads need no lock
 
+
+def _on_new_thread(function: Callable[[], Any]) -> Any:
+    """There no trace is under way, and JAX's settings are the global ones."""
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        return thread.submit(function).result()
+
+
 try:
     from jax.extend.core import get_opaque_trace_state
 
-    with concurrent.futures.ThreadPoolExecutor(1) as _thread:  # this one may be inside a trace
-        _NO_TRACE: Any = _thread.submit(get_opaque_trace_state).result()
+    _NO_TRACE = _on_new_thread(get_opaque_trace_state)
 except Exception:  # `jax.extend` is public, but may change with any release
     _NO_TRACE = None
 
@@ -87,6 +93,11 @@ def setting(name: str) -> Any:
 def current_settings() -> dict[str, Any]:
     """All that a call may change."""
     return {name: setting(name) for name in (*NEUTRAL, "enable_x64", "default_device")}
+
+
+def allows_callbacks() -> bool:
+    """JAX transfers a callback's arguments on XLA's threads, where the global guard holds."""
+    return "disallow_explicit" not in _on_new_thread(current_settings).values()
 
 
 def settings(**wanted: Any) -> contextlib.AbstractContextManager[Any]:

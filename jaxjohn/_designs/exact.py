@@ -79,6 +79,7 @@ def exact_design(
     Returns:
         An `ExactDesign`. Outside a JAX trace, one that did not converge also warns.
 
+    >>> import jax
     >>> quadratic = [[1, x, x * x] for x in (-1, -0.5, 0, 0.5, 1)]
     >>> exact_design(quadratic, 6, jax.random.key(0)).counts.tolist()
     [2, 0, 2, 0, 2]

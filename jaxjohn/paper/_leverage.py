@@ -36,6 +36,7 @@ def approx_leverage_scores(A: Any, key: Array, *, eps: float = 0.5) -> Array:
     Sketching pays only for hundreds of columns, many more rows and a loose `eps`. Elsewhere the
     scores are exact. `eps` decides the sizes of arrays, so it cannot be traced.
 
+    >>> import jax
     >>> approx_leverage_scores([[1, 0], [1, 0], [0, 5]], jax.random.key(0)).round(3).tolist()
     [0.5, 0.5, 1.0]
     """

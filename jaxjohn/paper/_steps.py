@@ -48,6 +48,7 @@ def sketch(whitener: Any, key: Array, width: int) -> Array:
 
     Each is the true score times a chi-squared variable with mean 1 and variance `2 / width`.
 
+    >>> import jax
     >>> sketch(jnp.eye(100), jax.random.key(0), 8).shape
     (100, 8)
     """
@@ -63,6 +64,7 @@ def sample(scores: Any, key: Array, size: int) -> Sample:
     estimate of `f.sum()`. With leverage scores and `f_i = a_i a_i'` it approximates `A'A`.
     A negative or non-finite score makes the multipliers NaN.
 
+    >>> import jax
     >>> sample([0, 1, 0, 3], jax.random.key(0), 2).multipliers.tolist()
     [1.0, 1.0]
     """
@@ -97,6 +99,7 @@ def approx_quadratic(
     Returns `(quadratics, whiteners, rough_log_weights)`. Quadratic t approximates `A' V A` for the
     weights `V` that `reset` gives from the t whiteners before it.
 
+    >>> import jax
     >>> A = jax.random.normal(jax.random.key(0), (500, 4))
     >>> found = approx_quadratic(
     ...     A, jnp.ones(500), jax.random.key(1), rounds=3, sketch_width=2, sample_size=100
