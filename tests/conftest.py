@@ -25,8 +25,8 @@ from programs import ALL_PASSES, ENTRY_POINTS, jit, under_jit
 import jaxjohn
 from jaxjohn._calls import programs, runtime
 
-# Passes that only tune a program, and take a fifth of the time to compile it unoptimised.
-TUNING = "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter"
+# Passes that take long to run, and change no result.
+TUNING = "while-loop-invariant-code-motion,simplify-while-loops"
 FLAGS = [f"--xla_disable_hlo_passes={TUNING}"]
 FLAGS.append("--xla_cpu_parallel_codegen_split_count=1")  # each worker has one core
 if jax.__version_info__ < (0, 11):  # the code generator of plain calls, which compiles faster
