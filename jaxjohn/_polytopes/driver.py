@@ -9,9 +9,9 @@ from jaxjohn._core import loop
 from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.status import RUNNING, Status, verdict
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.floats import extra_bits, power_of_two, roundoff
+from jaxjohn._kernels.floats import extra_bits, roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
-from jaxjohn._kernels.rows import all_finite, gram, row_scores, safe_max, take
+from jaxjohn._kernels.rows import all_finite, gram, take
 from jaxjohn._kernels.span import independent_columns
 from jaxjohn._kernels.staging import rarely
 from jaxjohn._kernels.tracing import for_any_trace
@@ -20,6 +20,7 @@ from jaxjohn._polytopes import halfspaces
 from jaxjohn._polytopes.analytic_centre import find_interior
 from jaxjohn._polytopes.facets import PrimalDual, first_iterate, next_iterate
 from jaxjohn._polytopes.halfspaces import AffineMap, Halfspaces, extent, mapped_rows, slack_error
+from jaxjohn._polytopes.margin import Rounded, in_radii, safe_factor
 
 # The gap is infinite while a working set is far from the right one, which may last some steps.
 _PATIENCE = 8
@@ -44,15 +45,6 @@ class _Certificate(NamedTuple):
     error: Array
 
 
-class _Rounded(NamedTuple):
-    """The polytope as `rows @ u <= 1`, in coordinates where it is nearly a ball."""
-
-    base: AffineMap
-    rows: Array
-    slack: Array  # `b - A @ base.center`, by which each row was divided
-    error: Array  # of the rows, relative to 1
-
-
 @for_any_trace
 def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int) -> PolytopeAnswer:
     """Solve one problem."""
@@ -70,46 +62,25 @@ def _interior(polytope: Halfspaces, seed: Array) -> tuple[AffineMap, Array]:
     return base, verdict(status, (infeasible, Status.NO_INTERIOR), (~finite, Status.NONFINITE))
 
 
-def _rounded(polytope: Halfspaces, base: AffineMap, eps: Array, solvable: Array) -> _Rounded:
+def _rounded(polytope: Halfspaces, base: AffineMap, eps: Array, solvable: Array) -> Rounded:
     """A plain product leaves the error `max(slack_error / slack)`. If that matters, split it."""
     A, b, *_ = polytope
     error = (slack_error(A, b, extent(base)) / (b - matmul(A, base.center))).max()
     split = solvable & (error > jnp.maximum(eps / 16, 64 * roundoff(A)))
     error *= jnp.where(split, 2.0 ** -extra_bits(A), 1)
-    return _Rounded(base, *mapped_rows(A, b, base, split), error)
-
-
-def _safe_share(polytope: Halfspaces, rounded: _Rounded, best: _Certificate) -> Array:
-    """The share of each axis that stays inside under rounding.
-
-    Constraint i leaves `(slack - slack_error) / |E'a|`, with its slack at the ellipsoid's centre.
-    The share is the least of those, less the certificate's own error.
-    """
-    (base, rows, slack, error), (center, factor) = rounded, best.iterate.affine
-    terms = matmul(jnp.abs(base.factor), jnp.column_stack([jnp.abs(center), jnp.abs(factor)]))
-    scale = power_of_two(terms.max(1))  # the squares could overflow
-    radii = jnp.linalg.norm(terms[:, 1:] / scale[:, None], axis=1) * scale
-    errors = slack_error(polytope.A, polytope.b, jnp.abs(base.center) + terms[:, 0] + radii) / slack
-    shares = _in_radii(1 - matmul(rows, center) - errors, rows, factor)
-    error = jnp.where(jnp.isfinite(best.gap), best.error, error)
-    return 1 - safe_max(jnp.maximum(1 - shares, 0)) - error
-
-
-def _in_radii(slack: Array, rows: Array, factor: Array) -> Array:
-    """Infinite for a zero row. Left to a division, newer XLA can make that NaN."""
-    squares = row_scores(rows, factor)
-    return jnp.where(squares == 0, jnp.inf, slack / jnp.sqrt(squares))
+    return Rounded(base, *mapped_rows(A, b, base, split), error)
 
 
 def _answer(
-    polytope: Halfspaces, rounded: _Rounded, outcome: loop.Outcome, solvable: Array, eps: Array
+    polytope: Halfspaces, rounded: Rounded, outcome: loop.Outcome, solvable: Array, eps: Array
 ) -> PolytopeAnswer:
     """The best ellipsoid in the caller's coordinates, shrunk by its margin."""
-    (affine, weighting), gap, _ = outcome.best
-    base, units, share = rounded.base, polytope.units, _safe_share(polytope, rounded, outcome.best)
+    (affine, weighting), gap, error = outcome.best
+    base, units, allowed = rounded.base, polytope.units, allowance(eps, *affine.factor.shape)
+    error = jnp.where(jnp.isfinite(gap), error, rounded.error)
+    factor, share = safe_factor(polytope, rounded, affine, error, allowed)
     center = (base.center + matmul(base.factor, affine.center)) / units
-    factor = matmul(base.factor, affine.factor) * share / units[:, None]
-    allowed = allowance(eps, len(center), len(center))
+    factor = matmul(base.factor, factor) / units[:, None]
     gap, status = with_margin(gap, outcome.status, 1 / share - 1, allowed)
     found = ~rarely(~(solvable & (share > 0) & all_finite(factor + center)))
     # Rounding can close a ray, far away. The polytope then looks flat next to its own length.
@@ -160,7 +131,7 @@ def _certify(rows: Array, iterate: PrimalDual, row_error: Array) -> tuple[_Certi
     """
     (center, factor), weighting = iterate
     slack = 1 - matmul(rows, center)
-    clearance = _in_radii(slack, rows, factor)
+    clearance = in_radii(slack, rows, factor)
     nearest = jnp.where(jnp.isnan(clearance).any(), 0, clearance.min())
 
     held = weighting.weights[:, None] > 0

@@ -327,3 +327,15 @@ def test_an_interval_from_many_padded_rows(rng):
     A = rng.standard_normal((172, 1))
     result = jaxjohn.inscribed_ellipsoid(A, np.ones(172))
     np.testing.assert_allclose(np.ravel(result.ellipsoid.bounds), [1 / A.min(), 1 / A.max()], 1e-6)
+
+
+@pytest.mark.parametrize("copies", [1, 20])
+def test_one_thin_direction_costs_the_margin_of_one_axis(copies, rng):
+    """As a scarce flux does, with the parallel rows that its chain of reactions gives."""
+    turn, half = rotation(rng, D), np.append(np.ones(D - 1), 2e-10)
+    A = np.r_[np.eye(D), np.eye(D)[[-1] * copies] * rng.uniform(1, 9, (copies, 1))]
+    A, b = np.r_[A, -A] @ turn, np.tile(A @ half, 2)
+    solution = jaxjohn.inscribed_ellipsoid(*padded(A, b))
+    center, factor = map(np.asarray, jax.tree.leaves(solution.ellipsoid))
+    assert solution.converged and (np.linalg.norm(A @ factor, axis=1) + A @ center <= b).all()
+    assert -100e-6 < np.linalg.slogdet(turn @ factor / half[:, None])[1] < 0
