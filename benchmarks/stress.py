@@ -56,7 +56,7 @@ if __name__ == "__main__":
         reference.AS_GIVEN = setting.name == "default"
         total = collections.Counter[str]()
         for name in options.names or TRIALS:
-            count = options.problems * TRIALS[name][1] // 100
+            count = options.problems * TRIALS[name][1] // sum(x[1] for x in TRIALS.values())
             total += (tally := collections.Counter(outcomes(name, setting, count, options.seed)))
             table.append([name, setting.name, *cells(tally)])
         table.append(["all", setting.name, *cells(total)])

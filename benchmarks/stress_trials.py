@@ -16,6 +16,7 @@ import jaxjohn
 from jaxjohn import Status
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import networks
 import reference
 
 
@@ -319,6 +320,32 @@ def lewis(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     return Trial(rows.kind, well_posed, found)
 
 
+def rounding(rng: np.random.Generator, species: int, setting: Setting) -> Trial:
+    """It cannot be traced, so only the state of x64 differs between the settings."""
+    cap, tiny = 10.0 ** rng.integers(3, 10), 10.0 ** -rng.integers(7)
+    net, kind = networks.network(rng, species, cap, tiny), rng.choice(_NETWORK_KINDS)
+    problem, d = net.arguments(np.inf if kind == "uncapped" else None), net.S.shape[1]
+    unit, origin = np.ones(d), np.zeros(d)
+    if kind == "starved":  # growth is the first reaction with four substrates
+        problem["bounds"][np.argmax((net.S[:-1] < 0).sum(0) > 2), 0] = 200
+    expected = Status.CONVERGED
+    if kind in ("starved", "uncapped"):
+        ends = networks.extremes(problem, np.eye(d)[: 1 if kind == "starved" else d])
+        failure = Status.NO_INTERIOR if kind == "starved" else Status.UNBOUNDED
+        expected = failure if np.isnan(ends).any() else expected
+    if kind != "as it is":
+        unit = 10 ** rng.uniform(-12, 12, d)
+        origin = rng.choice([0, 0, 1, -100], d) * (kind == "moved")
+        problem = networks.disguised(problem, unit, origin, rng)
+    result = jaxjohn.round_polytope(**problem)
+    assert result.status in (expected, Status.STALLED), f"{result} for {expected.name}"
+    if result.converged:
+        networks.check_rounding(net, result, rng, unit, origin)
+    return Trial(f"{kind}, cap {cap:g}", True, result.status == expected)
+
+
+_NETWORK_KINDS = ["as it is"] * 4 + ["in any units", "moved"] * 2 + ["starved", "uncapped"]
+
 # Each entry point's trial, its share of the run, and its shapes.
 TRIALS = {
     "solve": (solve, 20, [(5, 1), (12, 2), (6, 9), (64, 4), (300, 12), (6000, 3), (6000, 10)]),
@@ -331,4 +358,5 @@ TRIALS = {
     "optimal_design": (design, 16, [(30, 3), (31, 4), (40, 5), (1500, 7), (1501, 6), (1500, 8)]),
     "exact_design": (exact, 4, [(30, 3), (61, 4)]),
     "lewis_weights": (lewis, 8, [(10, 2), (400, 8)]),
+    "round_polytope": (rounding, 10, [(4,), (7,), (12,)]),
 }

@@ -1,38 +1,22 @@
 """Check the arguments of `round_polytope`, which follow those of SciPy's `linprog`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._calls.arrays import real_array, real_matrix
+from jaxjohn._calls.arrays import is_table, real_array, real_matrix
+from jaxjohn._rounding.constraints import NOISE, SINGLE_NOISE, Constraints, joined, row_of_entries
 
 # The basis and the ellipsoid's factor are dense, and so are all constraints in that basis.
 _MOST_VARIABLES, _MOST_ENTRIES = 2**14, 2**29
 
 
-class Constraints(NamedTuple):
-    """`A x <= b`, or `A x = b`."""
-
-    A: Any  # a CSR array
-    b: np.ndarray
-
-    def only(self, kept: np.ndarray) -> "Constraints":
-        return Constraints(self.A[kept], self.b[kept])
-
-
-def joined(*parts: Constraints) -> Constraints:
-    matrices, sides = zip(*parts, strict=True)
-    return Constraints(scipy.sparse.vstack(matrices, format="csr"), np.concatenate(sides))
-
-
-def constraints(
-    A: Any, b: Any, A_eq: Any, b_eq: Any, bounds: Any
-) -> tuple[Constraints, Constraints]:
-    """The inequalities, with the bounds among them, and the equalities."""
-    given = _rows(A, b, "A", "b"), _rows(A_eq, b_eq, "A_eq", "b_eq")
-    limits = _limits(bounds)
-    widths = {rows.A.shape[1] for rows in given if rows is not None}
+def constraints(A: Any, b: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Constraints:
+    """All rows, with the bounds among them."""
+    given = {"A": _pair(A, b, "A", "b"), "A_eq": _pair(A_eq, b_eq, "A_eq", "b_eq")}
+    pairs, limits = {name: pair for name, pair in given.items() if pair}, _limits(bounds)
+    widths = {matrix.shape[1] for matrix, _ in pairs.values()}
     if len(widths) > 1:
         raise ValueError(f"A and A_eq must have the same number of columns, got {sorted(widths)}.")
     if not widths and limits.ndim < 2:
@@ -40,51 +24,66 @@ def constraints(
     d = widths.pop() if widths else len(limits)
     if limits.ndim == 2 and len(limits) not in (1, d):
         raise ValueError(f"bounds must be one pair or {d} pairs, got {len(limits)}.")
-    count = sum(len(rows.b) for rows in given if rows is not None)
+    count = sum(len(side) for _, side in pairs.values())
     _check_size(d, count + int(np.isfinite(np.broadcast_to(limits, (d, 2))).sum()))
 
-    none = Constraints(scipy.sparse.csr_array((0, d)), np.zeros(0))
-    inequalities, equalities = (none if rows is None else _sparse(rows) for rows in given)
     (low, high), identity = np.broadcast_to(limits, (d, 2)).T, scipy.sparse.eye_array(d)
-    inequalities = joined(inequalities, Constraints(identity, high), Constraints(-identity, -low))
-    return inequalities.only(inequalities.b != np.inf), equalities
+    return joined(
+        *(_rows(*pair, f"row {{}} of {name}", name == "A_eq") for name, pair in pairs.items()),
+        _rows(identity, high, "the upper bound of variable {}"),
+        _rows(-identity, -low, "the lower bound of variable {}"),
+    )
 
 
-def _rows(A: Any, b: Any, name: str, side: str) -> Constraints | None:
-    if A is None and b is None:
-        return None
-    if A is None or b is None:
-        raise ValueError(f"{name} and {side} must be given together.")
+def _pair(A: Any, b: Any, name: str, side: str) -> tuple[Any, np.ndarray] | None:
     if len(getattr(A, "shape", ())) == 2:  # before anything is read or copied
         _check_size(A.shape[1], A.shape[0])
-    A = real_matrix(A, name)
+    A = None if A is None else real_matrix(A, name)
+    b = np.zeros(0) if b is None else np.asarray(real_array(b, side))
+    if A is None and not b.size:
+        return None
+    if A is None or (A.ndim == 2 and A.shape[0] and not b.size):
+        raise ValueError(f"{name} and {side} must be given together.")
     if A.ndim != 2 or A.shape[1] == 0:
         raise ValueError(f"{name} must have shape (n, d) with d >= 1, got {A.shape}.")
-    b = real_array(b, side)
-    if b.shape not in ((A.shape[0],), (A.shape[0], 1)):
+    if np.atleast_1d(b.squeeze()).shape != A.shape[:1]:
         raise ValueError(f"{side} must have shape {A.shape[:1]}, got {b.shape}.")
-    return Constraints(A, np.asarray(b, float).ravel())
+    return A, b.ravel()
 
 
-def _sparse(rows: Constraints) -> Constraints:
-    matrix = scipy.sparse.csr_array(rows.A.astype(float), copy=True)
+def _rows(A: Any, b: np.ndarray, name: str, equal: bool = False) -> Constraints:
+    matrix, side = scipy.sparse.csr_array(A.astype(float), copy=True), b.astype(float)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    return Constraints(matrix, rows.b)
+    single = _was_rounded(side, b.dtype)
+    single[row_of_entries(matrix)[_was_rounded(matrix.data, A.dtype)]] = True
+    names = np.array([name.format(row) for row in range(len(b))], object)
+    noise = np.where(single & equal, SINGLE_NOISE, NOISE)
+    return Constraints(matrix, side, np.full(len(b), equal), noise, names)
+
+
+def _was_rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Which came in float32 and use over half its digits, unlike 3 or 0.25."""
+    return (dtype == np.float32) & (np.modf(np.frexp(values)[0] * 2**12)[0] != 0)
 
 
 def _limits(bounds: Any) -> np.ndarray:
-    """Of shape (2,) or (pairs, 2), with an infinity for each None."""
-    if hasattr(bounds, "lb"):  # SciPy's Bounds
+    """Of shape (2,) or (pairs, 2), with an infinity for each None or NaN."""
+    if is_table(bounds):
+        bounds = real_array(bounds.to_numpy(object, na_value=np.nan), "bounds")
+    if hasattr(bounds, "lb"):  # SciPy's Bounds, which holds a scalar as an array of one
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     _check_size(np.shape(bounds)[0] if getattr(bounds, "ndim", 0) == 2 else 1, 0)
-    pairs = np.array((None, None) if bounds is None else bounds, object)
-    if pairs.ndim not in (1, 2) or pairs.shape[-1] != 2 or not pairs.size:
+    pairs = np.array(() if bounds is None else bounds, object)
+    if not pairs.size or pairs.shape == (2, 1):
+        pairs = pairs.ravel() if pairs.size else np.array([None, None])
+    if pairs.ndim not in (1, 2) or pairs.shape[-1] != 2:
         raise ValueError(
             f"bounds must be a pair (low, high) or one for each variable, got shape {pairs.shape}."
         )
     missing = np.vectorize(lambda entry: entry is None)(pairs)
-    return real_array(np.where(missing, [-np.inf, np.inf], pairs).tolist(), "bounds").astype(float)
+    limits = real_array(np.where(missing, np.nan, pairs).tolist(), "bounds").astype(float)
+    return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
 
 
 def _check_size(d: int, count: int) -> None:

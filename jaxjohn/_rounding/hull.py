@@ -1,84 +1,154 @@
 """The polytope within its affine hull, where it has an interior and no row twice."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from jaxjohn._core.status import Status
-from jaxjohn._rounding.arguments import Constraints
-from jaxjohn._rounding.interior import NoPolytope
+from jaxjohn._rounding.centring import centre
+from jaxjohn._rounding.cones import way_in
+from jaxjohn._rounding.constraints import (
+    CERTAIN,
+    NOISE,
+    Constraints,
+    Hull,
+    NoPolytope,
+    group_max,
+    row_of_entries,
+)
+from jaxjohn._rounding.elimination import eliminate
+from jaxjohn._rounding.feasibility import feasible_point
+from jaxjohn._rounding.proofs import RELATIVE
+from jaxjohn._rounding.units import parts
 
-# Of rows of length 1, a part shorter than this is rounding noise.
-_NEGLIGIBLE = 1e-11
-# What the basis adds to a row, and the widest angle that this may explain in one that has shrunk.
-_BASIS_NOISE, _WIDEST_ANGLE = 2e-14, 1e-7
-
-
-class Hull(NamedTuple):
-    """The points `origin + basis @ z`, for an orthonormal basis."""
-
-    origin: np.ndarray
-    basis: np.ndarray
+# A row is active if its slack is below this share of its terms. The first is the error that a
+# linear program may leave. If rows that are then found tight clash, the polytope is only thin.
+_ACTIVE = 1e-9, 1e-12, NOISE
+# Rows are parallel if all their entries agree to this share: what the elimination takes for zero.
+_PARALLEL = CERTAIN * NOISE
+# A variable's terms may exceed it by this much. Times `sqrt(d)` roundoffs, that is within `NOISE`.
+_CANCELLATION = 64
+_MOST_BASES = 40
 
 
 class Facets(NamedTuple):
-    """`normals @ z <= distances`, with normals of length 1."""
+    """`normals @ z <= distances`."""
 
     normals: np.ndarray
     distances: np.ndarray
     owners: np.ndarray  # the facet that stands for each of the given rows, or -1 if it vanished
+    scales: np.ndarray  # the multiple of it that the row is
 
 
-def affine_hull(equalities: Constraints, near: np.ndarray) -> Hull:
-    """By a pivoted QR of the rows, once the variables that a row fixes alone are set aside."""
-    (A, b), origin, free = equalities, near.copy(), np.ones(len(near), bool)
-    lone = equalities.only(np.diff(A.indptr) == 1)
-    origin[lone.A.indices], free[lone.A.indices] = lone.b / lone.A.data + 0.0, False
-    rest = A[:, free]
-    live = np.diff(rest.indptr) > 0
-    axes, triangle, order = scipy.linalg.qr(rest[live].toarray().T, pivoting=True)
-    rank = np.count_nonzero(np.abs(triangle.diagonal()) > _NEGLIGIBLE)
-    misfit = (b - A @ origin)[live][order[:rank]]
-    move = scipy.linalg.solve_triangular(triangle[:rank, :rank], misfit, trans="T")
-    origin[free] += axes[:, :rank] @ move
-    basis = np.zeros((len(origin), len(axes) - rank))
-    basis[free] = axes[:, rank:]
-    return Hull(origin, basis)
+class Interior(NamedTuple):
+    """The points `point + hull.basis @ frame @ u`, where the polytope is roughly round."""
+
+    hull: Hull
+    point: np.ndarray
+    frame: np.ndarray
+    tight: np.ndarray  # the rows that hold with equality throughout
+    slack: np.ndarray  # of the others
 
 
-def facets_within(hull: Hull, inequalities: Constraints) -> Facets:
-    """Parallel rows become one, with the normal of the longest and the least distance."""
-    rows, slack = inequalities.A @ hull.basis, inequalities.b - inequalities.A @ hull.origin
-    lengths = np.linalg.norm(rows, axis=1)
-    owners = np.full(len(slack), -1)
-    live = np.flatnonzero(lengths > _NEGLIGIBLE)
-    if len(live) <= rows.shape[1]:
-        raise NoPolytope(Status.UNBOUNDED)
-    normals, lengths = rows[live] / lengths[live, None], lengths[live]
-    owners[live] = groups = _parallel_groups(normals, lengths)
-    by_length = np.lexsort((-lengths, groups))
-    firsts = np.flatnonzero(np.diff(groups[by_length], prepend=-1))
-    distances = np.minimum.reduceat((slack[live] / lengths)[by_length], firsts)
-    return Facets(normals[by_length[firsts]], distances, owners)
+def relative_interior(rows: Constraints, x: np.ndarray) -> Interior:
+    """From any point `x` of the polytope."""
+    interior = _centred(rows, *_step_inside(rows, x))
+    # Rows may be apart at x, where their terms are small, and yet not within their rounding here.
+    loose = rows.only(~interior.tight)
+    if (interior.slack <= NOISE * loose.terms(interior.point)).any():
+        again = _step_inside(rows, interior.point)
+        if (again[0] != interior.tight).any():
+            return _centred(rows, *again)
+    return interior
 
 
-def _parallel_groups(normals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def _step_inside(
+    rows: Constraints, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Hull]:
+    """The tight rows, a point off all others with its slacks, and a first hull."""
+    slack, terms, tried = np.maximum(rows.slack(x), 0), rows.terms(x), np.zeros(0)
+    for share in _ACTIVE:
+        active = rows.equal | (slack <= share * terms)
+        if np.array_equal(active, tried):
+            continue
+        tried, tight = active, active.copy()
+        way, tight[active] = way_in(rows.only(active))
+        rates = np.where(active, np.minimum(rows.A @ way, -0.5), rows.A @ way)
+        count, of_variable, of_row = parts(rows)
+        speeds = group_max((np.abs(rates) / slack)[~active], of_row[~active], count)
+        steps = np.where(speeds > 0, 0.5 / speeds, 0)
+        inside = (slack - steps[of_row] * rates)[~tight]
+        hull = eliminate(rows.only(tight), _room(rows.only(~tight), inside), terms[tight])
+        if not hull.clashing.any():
+            break
+    return tight, x + steps[of_variable] * way, inside, hull
+
+
+def _room(loose: Constraints, slack: np.ndarray) -> np.ndarray:
+    """How far each variable can move alone, whichever way."""
+    A = loose.A
+    rates = group_max(np.abs(A.data) / slack[row_of_entries(A)], A.indices, A.shape[1])
+    return 1 / np.maximum(rates, 1e-200)
+
+
+def _centred(
+    rows: Constraints, tight: np.ndarray, x: np.ndarray, slack: np.ndarray, hull: Hull
+) -> Interior:
+    """Near the analytic centre. The sizes found on the way choose better free variables."""
+    loose, frame, arrivals = rows.only(~tight), np.zeros((0, 0)), 0
+    for _ in range(_MOST_BASES if hull.free.size else 0):
+        facets = facets_within(hull, loose, slack)
+        move, frame, distances, centred = centre(facets.normals, facets.distances)
+        x = x + hull.basis @ move
+        slack = _followed(slack, facets, distances)
+        sizes, arrivals = np.abs(hull.basis @ frame).max(1), arrivals + centred
+        largest = abs(hull.basis).multiply(sizes[hull.free]).max(1).toarray().ravel()
+        if centred and (arrivals > 2 or (largest <= _CANCELLATION * sizes).all()):
+            break
+        again = eliminate(rows.only(tight), np.maximum(sizes, 1e-200))
+        if len(again.free) == len(hull.free):
+            hull, frame = again, hull.basis[again.free] @ frame
+        elif centred:
+            break
+    point = _polished(rows._replace(equal=tight), hull.origin + hull.basis @ x[hull.free])
+    return Interior(hull, point, frame, tight, slack)
+
+
+def _polished(rows: Constraints, x: np.ndarray) -> np.ndarray:
+    """Pivots suit the variables' ranges, so they can magnify the rounding of a distant origin."""
+    if (rows.violation(x) > RELATIVE / 4 * rows.terms(x)).any():
+        with contextlib.suppress(NoPolytope):  # the final check has the last word
+            return feasible_point(rows, x)[1]
+    return x
+
+
+def facets_within(hull: Hull, loose: Constraints, slack: np.ndarray) -> Facets:
+    """Rows that are constant in the hull go, and of parallel ones the nearest stays."""
+    rows, owners = hull.restricted(loose.A), np.full(len(slack), -1)
+    live = np.flatnonzero(rows.any(1))
+    rows = rows[live]
+    lengths = np.abs(rows).max(1)
+    groups = _parallel_groups(rows / lengths[:, None])
+    by_distance = np.lexsort((slack[live] / lengths, groups))
+    nearest = by_distance[np.diff(groups[by_distance], prepend=-1) > 0]
+    owners[live], scales = groups, np.zeros(len(slack))
+    scales[live] = lengths / lengths[nearest][groups]
+    return Facets(rows[nearest], slack[live][nearest], owners, scales)
+
+
+def _followed(slack: np.ndarray, facets: Facets, distances: np.ndarray) -> np.ndarray:
+    """The slacks once the facets are at `distances`, with no cancellation in the nearest rows."""
+    behind = np.maximum(slack - facets.scales * facets.distances[facets.owners], 0)
+    behind[behind <= NOISE * slack] = 0
+    return behind + facets.scales * distances[facets.owners]
+
+
+def _parallel_groups(normals: np.ndarray) -> np.ndarray:
     """A number for each direction. Sorted by any one projection, equal normals are neighbours."""
-    order = np.argsort(normals @ np.random.default_rng(0).standard_normal(normals.shape[1]))
-    angles = np.linalg.norm(np.diff(normals[order], axis=0), axis=1)
-    noise = _BASIS_NOISE / np.minimum(lengths[order][1:], lengths[order][:-1])
+    digits = np.sign(normals) * np.abs(normals) ** (1 / 16)  # so that small entries count too
+    order = np.argsort(digits @ np.random.default_rng(0).standard_normal(normals.shape[1]))
+    ordered = normals[order]
+    differ = (np.abs(np.diff(ordered, axis=0)) > _PARALLEL * np.abs(ordered[1:])).any(1)
     groups = np.empty(len(order), int)
-    groups[order] = np.cumsum(np.r_[False, angles > np.minimum(noise, _WIDEST_ANGLE)])
+    groups[order] = np.cumsum(np.r_[False, differ])
     return groups
-
-
-def first_rounding(facets: Facets) -> np.ndarray:
-    """The factor of Dikin's ellipsoid at the origin. It spares the solver the thinnest axes."""
-    normals, distances, _ = facets
-    if scipy.linalg.svdvals(np.linalg.qr(normals, mode="r"))[-1] < _NEGLIGIBLE:
-        raise NoPolytope(Status.UNBOUNDED)  # along a whole line
-    nearest_first = np.argsort(distances)  # Householder's QR needs its largest rows first
-    scaled = normals / np.maximum(distances, _NEGLIGIBLE)[:, None]
-    triangle = np.linalg.qr(scaled[nearest_first], mode="r")
-    return scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)))

@@ -1,13 +1,16 @@
-"""What John's weights prove about a rounded polytope `polar @ u <= 1`, with no linear program."""
+"""What multipliers prove: about a rounded polytope `polar @ u <= 1`, or that there is none."""
+
+from typing import Any
 
 import numpy as np
 
-from jaxjohn._rounding.arguments import Constraints
+from jaxjohn._rounding.constraints import NOISE, Constraints
 
 # A constraint holds to this much, plus this share of the size that its terms can reach.
-_ABSOLUTE, _RELATIVE = 1e-8, 1e-12
+ABSOLUTE, RELATIVE = 1e-8, 1e-12
+_RELATIVE_SINGLE = 1e-6  # 16 of float32's roundoffs
 # A row that only grazes a corner is redundant too, though rounding may put its reach above 1.
-_GRAZING = 1 + _RELATIVE / 4
+_GRAZING = 1 + RELATIVE / 4
 
 
 def outer_radius(polar: np.ndarray, weights: np.ndarray) -> float:
@@ -35,18 +38,69 @@ def redundant(polar: np.ndarray, weights: np.ndarray, radius: float) -> np.ndarr
     return (np.minimum(reach, radius * np.linalg.norm(polar, axis=1)) <= _GRAZING) & (weights == 0)
 
 
-def hold(
-    rows: Constraints, shift: np.ndarray, transform: np.ndarray, covers: np.ndarray, radius: float
-) -> bool:
-    """Whether `rows` hold at `shift + transform @ u`, given `covers @ u <= 1` and `|u| <= radius`.
+def breach(rows: Constraints, lengths: np.ndarray, *rounding: Any) -> str:
+    """A sentence on the row that breaks the promise most, if any may. The rest is for `_excess`."""
+    excess, sizes = _excess(rows, *rounding)
+    # Any equality may have been left out, as a combination of those that came in float32.
+    shares = np.where(rows.equal & rows.single.any(), _RELATIVE_SINGLE, RELATIVE)
+    allowed = ABSOLUTE * lengths + shares * sizes
+    if (excess <= allowed).all():
+        return ""
+    row = np.argmax(np.where(excess <= allowed, 0, np.nan_to_num(excess / allowed, nan=np.inf)))
+    return (
+        f"It may miss {rows.names[row]} by {excess[row]:.1e}, where {allowed[row]:.1e} is allowed. "
+        "Tighten the bounds that stand in for infinity, or remove that row if others imply it."
+    )
 
-    Each row is a multiple of its cover, which may be zero, and a remainder that the radius bounds.
+
+def _excess(
+    rows: Constraints, shift: np.ndarray, transform: np.ndarray, covers: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The most by which each row can fail at `shift + transform @ u`, and the size of its terms.
+
+    It is given that `covers @ u <= 1` and `|u| <= radius`. Each row is a multiple of its cover,
+    which may be zero, and a remainder that the radius bounds.
     """
-    images, squares = rows.A @ transform, np.square(covers).sum(1)
+    sizes = abs(rows.A) @ (np.abs(shift) + radius * _norms(transform))
+    unit = np.where(sizes > 0, sizes, 1)
+    images, squares = rows.A @ transform / unit[:, None], np.square(covers).sum(1)
     multiples = np.maximum((images * covers).sum(1), 0) / np.where(squares > 0, squares, 1)
     remainders = np.linalg.norm(images - multiples[:, None] * covers, axis=1)
     covered = _GRAZING * multiples + radius * remainders
-    reach = np.minimum(covered, radius * np.linalg.norm(images, axis=1))
-    excess = rows.A @ shift + reach - rows.b
-    sizes = abs(rows.A) @ (np.abs(shift) + radius * np.linalg.norm(transform, axis=1))
-    return bool((excess <= _ABSOLUTE + _RELATIVE * sizes).all())
+    reach = np.minimum(covered, radius * np.linalg.norm(images, axis=1)) * unit
+    misfit = rows.A @ shift - rows.b
+    return np.where(rows.equal, np.abs(misfit), misfit) + reach, sizes
+
+
+def _norms(rows: np.ndarray) -> np.ndarray:
+    """Without squares that overflow."""
+    peaks = np.abs(rows).max(1, initial=1e-300)
+    return peaks * np.linalg.norm(rows / peaks[:, None], axis=1)
+
+
+def contradiction(
+    rows: Constraints,
+    y: np.ndarray,
+    x: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    allowance: np.ndarray | float,
+) -> str:
+    """A sentence on the rows that no point meets, if the multipliers `y` prove that.
+
+    Any point `x + v` of the polytope has `y'A v <= y'(b - A x)`. So there is none if the least
+    value of the left side within the bounds exceeds the right (Farkas), by more than the rows'
+    rounding and their `allowance`.
+    """
+    y = np.where(np.abs(y) > NOISE * np.abs(y).max(), y, 0)
+    slopes = rows.A.T @ y
+    live = np.abs(slopes) > RELATIVE * (abs(rows.A).T @ np.abs(y))
+    corner = np.where(live, np.where(slopes > 0, *bounds), x)
+    shortfall = y @ (rows.A @ corner - rows.b)
+    if not shortfall > np.abs(y) @ (NOISE * rows.terms(corner) + allowance):
+        return ""
+    culprits = rows.names[np.argsort(-np.abs(y))[: np.count_nonzero(y)]]
+    return f"These cannot hold within the bounds: {listed(culprits)}."
+
+
+def listed(names: np.ndarray) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

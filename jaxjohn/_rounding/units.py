@@ -1,60 +1,121 @@
-"""Units for the variables and the rows in which a linear program's fixed tolerances make sense."""
+"""Units for the variables and scales for the rows that depend on the polytope alone.
+
+The coefficients fix the ratios of the units among variables that rows connect. That leaves one
+length for each connected part, which its slacks fix.
+"""
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
+from scipy.sparse.linalg import LinearOperator, cg
 
-from jaxjohn._rounding.arguments import Constraints, joined
+from jaxjohn._rounding.constraints import Constraints, group_max, row_of_entries
 
-# A variable keeps its unit unless its coefficients differ from the others' by more than this power
-# of two. Sparse models have many that are merely small.
-_ORDINARY_EXPONENT = 10
-_SWEEPS = 8
-_FARTHEST = 2.0**10
-
-
-def variable_units(inequalities: Constraints, equalities: Constraints) -> np.ndarray:
-    """Powers of two: 1 for variables of ordinary size, and others that make the rest so."""
-    rows = joined(inequalities, equalities)
-    exponents = np.round(_column_exponents(rows.A[np.diff(rows.A.indptr) > 1]))
-    units = 2.0 ** -np.where(np.abs(exponents) > _ORDINARY_EXPONENT, exponents, 0)
-    sides = rescaled(rows, units).b
-    distances, count = np.abs(sides), len(inequalities.b)
-    # No point of the polytope is much nearer to the origin than this.
-    away = np.r_[-sides[:count], distances[count:], 0]
-    away = away[away < np.inf].max()
-    distances = distances[(distances > 0) & (distances < np.inf)]
-    if not distances.size:
-        return units
-    # The largest are often stand-ins for infinity, and the smallest rounding noise.
-    length = min(np.quantile(distances, 0.9), 1) * max(max(distances.min(), away) / _FARTHEST, 1)
-    return units * 2.0 ** np.round(np.log2(length))
+# In bits: an entry this far below its row's largest is lost in their sum, like cos(pi / 2).
+_UNSEEN = 50
+_FIT_ERROR = 4  # in bits: such an entry keeps a little weight, and so pulls the fit its way
+# A row's largest entry is at most 2^23, whose rounding is the tolerance of a linear program.
+_LARGEST_ENTRY = 23
 
 
-def _column_exponents(A: scipy.sparse.csr_array) -> np.ndarray:
-    """The `c` that fits `log2 |A_ij| = r_i + c_j` by least squares, with a median of zero.
+def without_noise(rows: Constraints) -> Constraints:
+    """Without the entries that are lost in their rows, both as given and in their own units.
 
-    Entries far below the fit are rounding noise as a rule, so their pull is limited.
+    Those are the widths of the bounds, or else what the other entries suggest.
     """
-    (n, d), entries = A.shape, A.tocoo()
-    logs = np.log2(np.abs(entries.data))
-    exponents = (np.zeros(n), np.zeros(d))
-    counts = np.bincount(entries.row, minlength=n), np.bincount(entries.col, minlength=d)
-    for sweep in range(_SWEEPS):
-        for own, owners, count in zip(exponents, entries.coords, counts, strict=True):
-            misfit = logs - exponents[0][entries.row] - exponents[1][entries.col]
-            misfit = np.clip(misfit, -8, 8) if sweep else misfit
-            own += np.bincount(owners, misfit, len(own)) / np.maximum(count, 1)
-    used = counts[1] > 0
-    return np.where(used, exponents[1] - np.median(exponents[1][used]), 0) if n else exponents[1]
+    A, owners = rows.A.copy(), row_of_entries(rows.A)
+
+    def depth(exponents: np.ndarray) -> np.ndarray:
+        sizes = np.log2(np.abs(A.data)) + exponents[A.indices]
+        known = np.nan_to_num(sizes, nan=-np.inf)
+        return group_max(known, owners, len(rows.b), -np.inf)[owners] - sizes
+
+    lost = depth(np.zeros(A.shape[1])) > _UNSEEN
+    if not lost.any():
+        return rows
+    low, high = rows.bounds()
+    widths = np.log2(np.where((low < high) & (high - low < np.inf), high - low, np.nan))
+    by_width, by_fit = depth(widths), depth(_exponents(A, rounds=8))
+    lost &= np.where(np.isnan(by_width), by_fit > _UNSEEN - _FIT_ERROR, by_width > _UNSEEN)
+    A.data[lost] = 0
+    A.eliminate_zeros()
+    return rows._replace(A=A)
 
 
-def rescaled(rows: Constraints, units: np.ndarray) -> Constraints:
-    """The same constraints on `x / units`, with each row's largest entry in [1, 2)."""
-    A = rows.A.copy()
-    A.data *= units[A.indices]
-    owners, peaks = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), np.zeros(A.shape[0])
-    np.maximum.at(peaks, owners, np.abs(A.data))
-    exponents = np.where(peaks > 0, 1 - np.frexp(peaks)[1], 0)
-    A.data = np.ldexp(A.data, exponents[owners])
-    with np.errstate(over="ignore"):
-        return Constraints(A, np.ldexp(rows.b, exponents))
+def unit_exponents(rows: Constraints) -> np.ndarray:
+    """Powers of two that bring the coefficients near 1, and keep the sides within range."""
+    exponents = np.round(_exponents(rows.A))
+    count, of_variable, of_row = parts(rows)
+    sizes = np.log2(np.abs(rows.A.data)) + exponents[rows.A.indices]
+    sides = np.log2(np.abs(rows.b)) - group_max(sizes, row_of_entries(rows.A), len(rows.b), -np.inf)
+    sides, of_row = sides[rows.b != 0], of_row[rows.b != 0]
+    highest, lowest = (group_max(x, of_row, count, -(2**12)) for x in (sides, -sides))
+    return (exponents + (highest - lowest)[of_variable] // 2).astype(int)
+
+
+def _exponents(A: Any, rounds: int = 1) -> np.ndarray:
+    """The `c` that minimises the sum of `(log2 |A_ij| + r_i + c_j)^2` (Curtis and Reid, 1972).
+
+    Each further round takes weight from the entries that lie far below the fit.
+    """
+    A = A[np.diff(A.indptr) > 1]
+    exponents, residuals = np.zeros(A.shape[1]), np.zeros(A.nnz)
+    for _ in range(rounds):
+        exponents, residuals = _weighted_fit(A, 1 / np.maximum(-residuals, 1) ** 2)
+    return exponents
+
+
+def _weighted_fit(A: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By conjugate gradients on the normal equations in `c`. It also gives the residuals."""
+    d, owners, logs = A.shape[1], row_of_entries(A), np.log2(np.abs(A.data))
+    row_sums, column_sums = np.bincount(owners, weights), np.bincount(A.indices, weights, d)
+
+    def centred(x: np.ndarray) -> np.ndarray:
+        """Less the weighted mean of each row, which is what the best `r` takes away."""
+        return x - (np.bincount(owners, weights * x) / row_sums)[owners]
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        return np.bincount(A.indices, weights * centred(x), d)
+
+    normal = LinearOperator((d, d), lambda c: gradient(c[A.indices]), dtype=float)
+    jacobi = scipy.sparse.diags_array(1 / np.where(column_sums > 0, column_sums, 1))
+    exponents, _ = cg(normal, -gradient(logs), rtol=0, atol=1e-3, M=jacobi)
+    return exponents, centred(logs + exponents[A.indices])
+
+
+def rescaled(rows: Constraints, exponents: np.ndarray) -> tuple[Constraints, np.ndarray]:
+    """The same constraints on `x / 2^exponents`, exactly, and the exponent that each row gained.
+
+    A row's largest and smallest entries lie equally far from 1, so that HiGHS sees both.
+    """
+    A, owners = rows.A.copy(), row_of_entries(rows.A)
+    sizes = np.frexp(A.data)[1] - 1 + exponents[A.indices]
+    highest, lowest = (group_max(x, owners, len(rows.b), -np.inf) for x in (sizes, -sizes))
+    gains = np.minimum((lowest - highest) // 2, _LARGEST_ENTRY - highest).astype(int)
+    A.data = np.ldexp(A.data, exponents[A.indices] + gains[owners])
+    return rows._replace(A=A, b=np.ldexp(rows.b, gains)), gains
+
+
+def parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:
+    """How many parts there are that share no row, and the part of each variable and each row."""
+    A, d = rows.A, rows.A.shape[1]
+    firsts = A.indices[A.indptr[:-1]]
+    links = scipy.sparse.coo_array((np.ones(A.nnz), (firsts[row_of_entries(A)], A.indices)), (d, d))
+    count, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
+    return count, labels, labels[firsts]
+
+
+def own_lengths(rows: Constraints, x: np.ndarray) -> np.ndarray:
+    """For each row, how far it moves when its variables move by the median slack of their part."""
+    count, _, of_row = parts(rows)
+    norms = abs(rows.A).sum(1)
+    distances = np.abs(rows.slack(x)) / norms
+    groups, distances = of_row[distances > 0], distances[distances > 0]
+    ordered, sizes = (
+        np.r_[distances[np.lexsort((distances, groups))], 0],
+        np.bincount(groups, minlength=count),
+    )
+    medians = np.where(sizes > 0, ordered[sizes.cumsum() - sizes // 2 - 1], 0)
+    return norms * medians[of_row]

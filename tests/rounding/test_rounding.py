@@ -10,10 +10,11 @@ import scipy.optimize
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
+from networks import assert_round
 
 import jaxjohn
 from jaxjohn import Status, round_polytope
-from jaxjohn._rounding import rounded
+from jaxjohn._rounding import steps
 
 pytestmark = pytest.mark.usefixtures("defaults")
 FREE = (None, None)
@@ -29,15 +30,6 @@ def vertices(result, count=12):
     found = [scipy.optimize.linprog(way, result.A, result.b, bounds=FREE).x for way in ways]
     assert np.linalg.norm(found, axis=1).max() <= result.rank * (1 + 1e-3)
     return result.shift + np.array(found) @ result.transform.T
-
-
-def assert_round(result):
-    """John's conditions: the contacts' normals balance, and sum to the identity."""
-    np.testing.assert_allclose(np.linalg.norm(result.A, axis=1), 1)
-    assert result.converged and result.b.min() >= 1 - 1e-12
-    contacts, k = result.A[result.b < 1 + 1e-5], int(result.rank)
-    moments = np.c_[contacts, (contacts[:, :, None] * contacts[:, None]).reshape(-1, k * k)]
-    assert scipy.optimize.nnls(moments.T, np.r_[np.zeros(k), np.eye(k).ravel()])[1] < 1e-4
 
 
 def test_the_probability_simplex_holds_a_disc():
@@ -109,8 +101,8 @@ def test_a_flux_network_with_blocked_and_tiny_reactions():
     np.testing.assert_allclose(result.shift, np.array([2, 1, 1, 1e-6, 0, 0]) * 10 / 3, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("width", "rank"), [(1e-7, 3), (1e-10, 2), (0, 2)])
-def test_the_width_that_counts_as_zero(width, rank):
+@pytest.mark.parametrize(("width", "rank"), [(1e-7, 3), (2.0**-40, 3), (2.0**-50, 2), (0, 2)])
+def test_only_a_width_within_rounding_counts_as_zero(width, rank):
     result = round_polytope(bounds=[(0, 1), (2, 3), (1, 1 + width)])
     assert result.converged and result.rank == rank
     np.testing.assert_allclose(lengths(result), [0.5, 0.5, width / 2][:rank], rtol=1e-5)
@@ -160,7 +152,7 @@ def test_a_single_point(problem):
         ),
         ({"A": [[1, 0.3], [-1, -0.3], [2, 0.6]], "b": [1, 1, 1]}, Status.UNBOUNDED),
         ({"A": [[1, np.nan]], "b": [1], "bounds": (0, 1)}, Status.NONFINITE),
-        ({"bounds": [(0, np.nan), (0, 1)]}, Status.NONFINITE),
+        ({"bounds": [(0, np.nan), (0, 1)]}, Status.UNBOUNDED),
     ],
 )
 def test_no_answer_has_a_status(problem, status):
@@ -176,28 +168,31 @@ def test_a_turned_ray_is_not_closed_by_rounding(rng):
             round_polytope(A, np.ones(5), A_eq=turn[3:], b_eq=[2])
 
 
-@pytest.mark.parametrize("works", [0, 1])
-def test_a_failed_linear_program_is_no_result(works, monkeypatch):
+@pytest.mark.parametrize("works", [0, 1, 2])
+@pytest.mark.parametrize("code", [2, 3, 4])
+def test_a_failed_linear_program_is_no_result_and_no_proof(works, code, monkeypatch):
+    """SciPy's 2 stands for an infeasible model and for a rejected one alike."""
     solve, calls = scipy.optimize.linprog, itertools.count()
 
     def failing(**program):
-        broken = scipy.optimize.OptimizeResult(success=False, status=4 - 2 * works, x=np.zeros(9))
+        broken = scipy.optimize.OptimizeResult(success=False, status=code, x=np.zeros(9))
         return solve(**program) if next(calls) < works else broken
 
     monkeypatch.setattr(scipy.optimize, "linprog", failing)
-    with pytest.warns(RuntimeWarning, match="STALLED.*linear program"):
-        assert round_polytope(bounds=[(0, 1), (1, 1)]).gap == np.inf
+    with pytest.warns(RuntimeWarning, match="STALLED"):
+        result = round_polytope([[1, 1], [-1, -1]], [1, -1], bounds=(0, None))
+    assert result.gap == np.inf
 
 
-def test_a_map_that_leaves_the_constraints_is_not_converged(monkeypatch):
-    hull_of = rounded.affine_hull
+def test_a_map_that_leaves_the_constraints_names_the_row(monkeypatch):
+    interior_of = steps.relative_interior
 
     def displaced(*args):
-        return hull_of(*args)._replace(origin=hull_of(*args).origin + 1e-6)
+        return interior_of(*args)._replace(point=interior_of(*args).point + 1e-6)
 
-    monkeypatch.setattr(rounded, "affine_hull", displaced)
-    with pytest.warns(RuntimeWarning, match="STALLED"):
-        round_polytope(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None))
+    monkeypatch.setattr(steps, "relative_interior", displaced)
+    with pytest.warns(RuntimeWarning, match="STALLED.*miss row 1 of A_eq by.*Tighten"):
+        round_polytope(A_eq=[[1, -1, 0], [1, 1, 1]], b_eq=[0, 1], bounds=(0, None))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,115 @@
+"""Questions about directions, which need the coefficients alone: hidden equalities and rays."""
+
+import numpy as np
+import scipy.sparse
+
+from jaxjohn._core.status import Status
+from jaxjohn._rounding.constraints import NOISE, Constraints, NoPolytope, joined, stated
+from jaxjohn._rounding.elimination import eliminate
+from jaxjohn._rounding.feasibility import feasible_point
+from jaxjohn._rounding.linear_programs import minimise
+from jaxjohn._rounding.proofs import listed
+
+# HiGHS can fail if some rows are left only by a direction of length 1e12. A limit on the length
+# leaves those to a later program, which is free of the rows that have been left by then.
+_LONGEST_WAYS = np.inf, 1e6, 1e3
+
+
+def way_in(active: Constraints) -> tuple[np.ndarray, np.ndarray]:
+    """For the rows that are active at a point: a direction that leaves all it can, and the rest.
+
+    It maximises `sum t` subject to `A v + t <= 0` and `0 <= t <= 1`. Directions add up and can be
+    made longer, so `t` is 1 for each row that any of them leaves (Freund, Roundy and Todd, 1985).
+    """
+    way, tight = np.zeros(active.A.shape[1]), np.ones(len(active.b), bool)
+    cone = active._replace(b=np.zeros(len(tight)))
+    while not (left := cone.only(tight)).equal.all():
+        more, freed, multipliers = _widest(left)
+        if not freed.any():
+            # The rows of a very sharp wedge look opposite within the program's tolerance.
+            if (escape := _escape(left, multipliers)) is None:
+                break
+            more = escape
+            if not (freed := ~left.equal & (left.slack(more) > 0)).any():
+                raise NoPolytope(Status.STALLED, _doubt(left))
+        more = more / (-left.A @ more)[freed].min()
+        against = (cone.A @ more)[~tight] / np.maximum(-cone.A @ way, 1)[~tight]
+        way, tight[tight] = way * (1 + 2 * against.max(initial=0)) + more, ~freed
+    return way, tight
+
+
+def _widest(cone: Constraints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The program's direction, the rows that it leaves, and its multipliers."""
+    (n, d), count = cone.A.shape, int((~cone.equal).sum())
+    slacks = scipy.sparse.eye_array(n, format="csc")[:, ~cone.equal]
+    rows = cone._replace(A=scipy.sparse.hstack([cone.A, slacks], format="csr"))
+    for longest in _LONGEST_WAYS:
+        bounds = np.repeat([[-longest, longest], [0, 1]], [d, count], axis=0)
+        if found := minimise(np.repeat([0.0, -1.0], [d, count]), rows, bounds):
+            return found[0][:d], slacks @ found[0][d:] > 0.01, found[1]
+    raise NoPolytope(Status.STALLED, "A linear program failed.")
+
+
+def _escape(tight: Constraints, guess: np.ndarray) -> np.ndarray | None:
+    """None if multipliers `y`, positive for the inequalities, have `A'y = 0` to rounding.
+
+    Then no direction leaves one of them without crossing another. Otherwise the proof that there
+    is no such `y` is a direction that does (Stiemke's theorem).
+    """
+    balance = stated(tight.A.T, 0.0, True, tight.noise.max())
+    positive = stated(-scipy.sparse.eye_array(len(guess), format="csr")[~tight.equal], -0.5, False)
+    try:
+        guess = np.where(np.abs(guess) > NOISE * np.abs(guess).max(), guess, 0)
+        feasible_point(joined(balance.only(~balance.empty), positive), guess)
+    except NoPolytope as failure:
+        if failure.multipliers is None:
+            raise NoPolytope(Status.STALLED, _doubt(tight)) from None
+        escape = np.zeros(tight.A.shape[1])
+        escape[~balance.empty] = -failure.multipliers[: (~balance.empty).sum()]
+        return escape
+    return None
+
+
+def _doubt(tight: Constraints) -> str:
+    return (
+        f"It is unclear whether these leave any room: {listed(tight.names[~tight.equal])}. "
+        "State those that are meant as equalities in A_eq."
+    )
+
+
+def require_bounded(rows: Constraints) -> None:
+    """Of a polytope that has a point. It is unbounded if some `v != 0` has `A v <= 0`."""
+    low, high = rows.bounds()
+    columns = np.flatnonzero((low == -np.inf) | (high == np.inf))
+    if not columns.size:
+        return
+    cone = rows._replace(A=rows.A[:, columns], b=np.zeros(len(rows.b)))
+    cone = cone.only(~cone.empty)
+    if (ray := _ray(cone)) is not None:
+        column = np.abs(ray).argmax()
+        side = "upper" if ray[column] > 0 else "lower"
+        raise NoPolytope(Status.UNBOUNDED, f"Variable {columns[column]} has no {side} limit.")
+    free = np.flatnonzero((low == -np.inf) & (high == np.inf))
+    rows, ones = rows._replace(A=rows.A[:, free]), np.ones(len(free))
+    sample = np.arange(len(rows.b)) % max(len(rows.b) // (4 * len(free) + 1), 1) == 0
+    if not free.size or not eliminate(rows.only(sample), ones).free.size:
+        return
+    if (lines := eliminate(rows, ones).free).size:
+        raise NoPolytope(
+            Status.UNBOUNDED, f"Variable {free[lines[0]]} has no limit on either side."
+        )
+
+
+def _ray(cone: Constraints) -> np.ndarray | None:
+    """A direction that leaves some row and nears none: `-sum(A v)` can then reach its cap of 1."""
+    cost = cone.A[~cone.equal].sum(0)
+    found = minimise(
+        cost, joined(cone, stated(-cost[None], 1.0, False)), np.array([-np.inf, np.inf])
+    )
+    if not cost.any() or (found and cost @ found[0] > -0.5):
+        return None
+    try:  # a long needle looks like a ray within the program's tolerance, but not within rounding
+        near = found[0] if found else np.zeros(len(cost))
+        return feasible_point(joined(cone, stated(cost[None], -1.0, True)), near)[1]
+    except NoPolytope:
+        return None

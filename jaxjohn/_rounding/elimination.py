@@ -1,0 +1,99 @@
+"""Solve equalities for some variables in terms of the others, by Gauss-Jordan elimination.
+
+An orthonormal basis would spread the rounding of the largest variable over all. Here each row is
+solved for its largest term, so a small variable depends on small ones only, and a fixed one on
+none.
+
+That needs to know when a difference is zero. Beside each entry runs its derivative along a random
+relative change of the input, and an entry that is smaller than this has no correct digit (Vignes's
+stochastic arithmetic). The derivative is complex, since two samples are seldom both small.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from jaxjohn._rounding.constraints import CERTAIN, NOISE, Constraints, Hull, random_change
+from jaxjohn._rounding.dense_hull import dense_hull
+
+_STEP_NOISE = NOISE / CERTAIN
+# Updating an entry here takes about as long as this many multiplications in a pivoted QR. Below the
+# second figure, which is some hundredths of a second, the choice does not matter.
+_UPDATE_COST, _FEW_UPDATES = 200, 2**20
+
+
+class _Tableau:
+    """The rows, with their sides as a last column. A pivot touches only the entries that change."""
+
+    def __init__(self, rows: Constraints, terms: np.ndarray) -> None:
+        (n, d), entries, self.rng = rows.A.shape, rows.A.tocoo(), np.random.default_rng(0)
+        self.values, self.errors = np.zeros((n, d + 1)), np.zeros((n, d + 1), complex)
+        self.values[entries.coords], self.values[:, d] = entries.data, rows.b
+        self.errors[entries.coords] = self._change(entries.data * rows.noise[entries.row])
+        self.errors[:, d] = self._change(terms * rows.noise * np.where(rows.single, CERTAIN, 1))
+        self.held = np.zeros((d, n), bool)  # by columns, which would be slow to read from `values`
+        self.held[entries.col, entries.row] = True
+        self.counts, self.updates = np.diff(rows.A.indptr), 0
+
+    def _change(self, sizes: np.ndarray) -> np.ndarray:
+        return random_change(sizes, self.rng)
+
+    def certain(self, row: int) -> np.ndarray:
+        """The columns of the row's entries, once those that may be noise are removed."""
+        columns = np.flatnonzero(self.values[row, :-1] != 0)
+        lost = np.abs(self.values[row, columns]) <= CERTAIN * np.abs(self.errors[row, columns])
+        self.values[row, columns[lost]] = self.errors[row, columns[lost]] = 0
+        self.held[columns[lost], row], self.counts[row] = False, (~lost).sum()
+        return columns[~lost]
+
+    def pivot(self, row: int, column: int, columns: np.ndarray) -> None:
+        values, errors, columns = self.values, self.errors, np.append(columns, -1)
+        top = values[row, columns] / values[row, column]
+        top_error = (errors[row, columns] - top * errors[row, column]) / values[row, column]
+        top_error = (top_error + self._change(NOISE * top)) * (columns != column)
+        values[row, columns], errors[row, columns] = top, top_error
+
+        others = np.flatnonzero(self.held[column])
+        others = others[others != row, None]
+        old, left = values[others, columns], values[others, column]
+        error = errors[others, columns] - errors[others, column] * top - left * top_error
+        new = old - (product := left * top)
+        # The step's own rounding stays behind when a later step takes the same product away.
+        turns = self._change(np.ones(len(others)))[:, None] * self._change(np.ones(len(top)))
+        error += _STEP_NOISE * (np.abs(product) + np.abs(new)) * turns
+        kept = np.abs(new) > np.abs(error) + NOISE * np.abs(old)
+        error[:, :-1] *= kept[:, :-1]  # a side that is zero is still as uncertain
+        values[others, columns], errors[others, columns] = np.where(kept, new, 0), error
+        self.updates += new.size
+        self.held[columns[:-1], others] = kept[:, :-1]
+        self.counts[others[:, 0]] += kept[:, :-1].sum(1) - (old[:, :-1] != 0).sum(1)
+
+
+def eliminate(rows: Constraints, sizes: np.ndarray, terms: np.ndarray | None = None) -> Hull:
+    """Take all `rows` as equalities, for variables that vary by about their `sizes`.
+
+    The sides are taken to be rounded sums of `terms`.
+    """
+    (n, d), terms = rows.A.shape, rows.b if terms is None else terms
+    tableau, pivots = _Tableau(rows, terms), np.full(n, -1)
+    budget = max(n * d * min(n, d) / _UPDATE_COST, _FEW_UPDATES)
+    while (waiting := np.flatnonzero((tableau.counts > 0) & (pivots < 0))).size:
+        if tableau.updates > budget:
+            if hull := dense_hull(rows, sizes, terms):
+                return hull
+            budget = np.inf
+        row = waiting[tableau.counts[waiting].argmin()]  # the shortest makes the least fill
+        if (columns := tableau.certain(row)).size:
+            pivots[row] = columns[np.argmax(np.abs(tableau.values[row, columns]) * sizes[columns])]
+            tableau.pivot(row, pivots[row], columns)
+
+    needed, origin, free = pivots >= 0, np.zeros(d), np.setdiff1d(np.arange(d), pivots)
+    sides, unit = tableau.values[:, d], np.arange(len(free))
+    origin[pivots[needed]] = sides[needed]
+    places, owners = np.nonzero(tableau.held[free])
+    values, errors = (x[owners, free[places]] for x in (tableau.values, tableau.errors))
+    sure = np.abs(values) > CERTAIN * np.abs(errors)
+    at = np.r_[pivots[owners[sure]], free], np.r_[places[sure], unit]
+    basis = scipy.sparse.csr_array((np.r_[-values[sure], unit * 0 + 1], at), (d, len(free)))
+    noise = scipy.sparse.csr_array((np.r_[-errors[sure], unit * 0], at), (d, len(free)))
+    clashing = ~needed & (np.abs(sides) > np.abs(tableau.errors[:, d]))
+    return Hull(origin, basis, noise, free, needed, clashing)

@@ -1,0 +1,124 @@
+"""The steps of a rounding, from the caller's rows to a map that is proved to respect them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxjohn._core.status import Status
+from jaxjohn._rounding import proofs, units
+from jaxjohn._rounding.cones import require_bounded
+from jaxjohn._rounding.constraints import NOISE, Constraints, NoPolytope, group_max, row_of_entries
+from jaxjohn._rounding.feasibility import feasible_point
+from jaxjohn._rounding.hull import Interior, facets_within, relative_interior
+from jaxjohn._rounding.redundancy import nearly_implied
+
+# Bounds that cross at zero by less than this are a zero that was computed from numbers near 1.
+_DUST = 8 * 2.0**-53
+
+
+class Rounding(NamedTuple):
+    """The polytope `polar @ u <= 1`, the map back, and how the solve ended."""
+
+    polar: np.ndarray
+    transform: np.ndarray
+    shift: np.ndarray
+    status: int = Status.CONVERGED
+    gap: float = 0.0
+    steps: int = 0
+    cause: str = ""
+
+
+def find_rounding(given: Constraints, fit: Callable[..., Any]) -> Rounding:
+    """`fit(A, b)` gives the largest ellipsoid of a polytope that has an interior."""
+    given = _stated(given)
+    cleaned = units.without_noise(given)
+    exponents = units.unit_exponents(cleaned)
+    rows, gains = units.rescaled(cleaned, exponents)
+    attempt = functools.partial(_attempt, given, exponents, gains, fit)
+    every, repeated = rows.b < np.inf, nearly_implied(rows, given)
+    if not (repeated.any() or rows.single.any()):
+        return attempt(rows, every)
+    # What looked like rounding may have been meant, and then the rows are taken as exact.
+    try:
+        if (found := attempt(rows, every & ~repeated)).status == Status.CONVERGED:
+            return found
+    except NoPolytope as failure:
+        if failure.status != Status.STALLED:
+            raise
+    return attempt(rows._replace(noise=np.full(len(every), NOISE)), every)
+
+
+def _attempt(
+    given: Constraints,
+    exponents: np.ndarray,
+    gains: np.ndarray,
+    fit: Callable[..., Any],
+    rows: Constraints,
+    kept: np.ndarray,
+) -> Rounding:
+    """Round the `kept` of the rescaled `rows`, and check the result against all that were given."""
+    peaks = np.ldexp(group_max(np.abs(given.A.data), row_of_entries(given.A), len(given.b)), gains)
+    # Moving a row may use a tenth of what the promise allows it.
+    start = rows.only(kept), np.zeros(len(exponents))
+    moved, x = feasible_point(*start, leeway=proofs.ABSOLUTE / 10 * peaks[kept])
+    require_bounded(moved)
+
+    found, covers, radius = _fitted(moved, relative_interior(moved, x), fit)
+    transform, shift = (
+        np.ldexp(found.transform, exponents[:, None]),
+        np.ldexp(found.shift, exponents),
+    )
+    found = found._replace(transform=transform, shift=shift)
+    all_covers = np.zeros((len(kept), covers.shape[1]))
+    all_covers[kept] = covers
+    lengths = np.ldexp(np.minimum(peaks, units.own_lengths(rows, x)), -gains)
+    if cause := proofs.breach(given, lengths, shift, transform, all_covers, radius):
+        if (moved.b != rows.b[kept]).any():
+            feasible_point(*start)  # which raises if the rows, as they were given, have no point
+        return found._replace(status=Status.STALLED, cause=cause)
+    return found
+
+
+def _stated(rows: Constraints) -> Constraints:
+    """Without the rows that say nothing."""
+    broken = np.isnan(rows.b) | (rows.equal & np.isinf(rows.b))
+    broken[row_of_entries(rows.A)[~np.isfinite(rows.A.data)]] = True
+    if broken.any():
+        raise NoPolytope(Status.NONFINITE, f"See {rows.names[broken.argmax()]}.")
+    empty = rows.empty
+    impossible = (rows.b == -np.inf) | (empty & np.where(rows.equal, rows.b != 0, rows.b < 0))
+    if impossible.any():
+        raise NoPolytope(Status.NO_INTERIOR, f"No point meets {rows.names[impossible.argmax()]}.")
+    rows = rows.only(~empty & (rows.b < np.inf))
+    low, high = rows.bounds()
+    dust = (high < 0) & (low > 0) & (low - high < _DUST)
+    return rows._replace(b=np.where(rows.lone & (abs(rows.A) @ dust > 0) & (rows.b < 0), 0, rows.b))
+
+
+def _fitted(
+    rows: Constraints, interior: Interior, fit: Callable[..., Any]
+) -> tuple[Rounding, np.ndarray, float]:
+    """The rounding, the rounded facet that stands for each row, and the outer radius."""
+    hull, point, frame, tight, _ = interior
+    covers = np.zeros((len(tight), len(frame)))
+    if not frame.size:
+        return Rounding(frame, np.zeros((len(point), 0)), point), covers, 0.0
+    loose = rows.only(~tight)
+    facets = facets_within(hull, loose, loose.b - loose.A @ point)
+    normals = facets.normals @ frame
+    best = fit(normals, facets.distances)
+    if not np.isfinite(best.gap):
+        raise NoPolytope(Status.STALLED, "No interior was found.")
+    center, factor, weights = best.ellipsoid.center, best.ellipsoid.factor, best.weights
+    polar = normals @ factor / (facets.distances - normals @ center)[:, None]
+    radius = proofs.outer_radius(polar, weights)
+    covers[~tight] = np.where(facets.owners[:, None] >= 0, polar[facets.owners], 0)
+    found = Rounding(
+        polar[~proofs.redundant(polar, weights, radius)],
+        hull.basis @ (frame @ factor),
+        point + hull.basis @ (frame @ center),
+        *(int(best.status), float(best.gap), int(best.steps)),
+    )
+    return found, covers, radius
