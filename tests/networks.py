@@ -87,7 +87,7 @@ def extremes(problem, ways):
 
 def lowest(way, A, b, A_eq=None, b_eq=None, bounds=(None, None)):
     """NaN if no setting of HiGHS finds it. Tiny entries can mislead its simplex method."""
-    for method, tolerance in itertools.product(("highs-ipm", "highs-ds"), (1e-10, 1e-8)):
+    for method, tolerance in itertools.product(("highs-ipm", "highs-ds"), (1e-10, 1e-8, 1e-6)):
         options = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
         options |= {"presolve": False, "time_limit": 1}
         found = scipy.optimize.linprog(way, A, b, A_eq, b_eq, bounds, method, options=options)

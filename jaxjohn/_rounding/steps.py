@@ -1,6 +1,5 @@
 """The steps of a rounding, from the caller's rows to a map that is proved to respect them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,31 +33,29 @@ def find_rounding(given: Constraints, fit: Callable[..., Any]) -> Rounding:
     """`fit(A, b)` gives the largest ellipsoid of a polytope that has an interior."""
     given = _stated(given)
     cleaned = units.without_noise(given)
-    exponents = units.unit_exponents(cleaned)
-    rows, gains = units.rescaled(cleaned, exponents)
-    attempt = functools.partial(_attempt, given, exponents, gains, fit)
-    every, repeated = rows.b < np.inf, nearly_implied(rows, given)
-    if not (repeated.any() or rows.single.any()):
-        return attempt(rows, every)
-    # What looked like rounding may have been meant, and then the rows are taken as exact.
+    scaled = units.in_own_units(cleaned)
+    implied, dropped = nearly_implied(scaled.rows, given), cleaned.A.nnz < given.A.nnz
+    if not (implied.any() or dropped or given.single.any()):
+        return _attempt(given, scaled, fit)
+    # What looked like rounding may have been meant. If that reading fails, the rows are exact.
     try:
-        if (found := attempt(rows, every & ~repeated)).status == Status.CONVERGED:
+        found = _attempt(given, scaled, fit, implied)
+        reach = np.abs(found.shift) + np.abs(found.transform).sum(1)
+        if found.status == Status.CONVERGED and units.were_lost(given, cleaned, reach):
             return found
     except NoPolytope as failure:
-        if failure.status != Status.STALLED:
+        if failure.status == Status.UNBOUNDED or (failure.status != Status.STALLED and not dropped):
             raise
-    return attempt(rows._replace(noise=np.full(len(every), NOISE)), every)
+    exact = given._replace(noise=np.full(len(implied), NOISE))
+    return _attempt(given, units.in_own_units(exact), fit)
 
 
 def _attempt(
-    given: Constraints,
-    exponents: np.ndarray,
-    gains: np.ndarray,
-    fit: Callable[..., Any],
-    rows: Constraints,
-    kept: np.ndarray,
+    given: Constraints, scaled: units.Scaled, fit: Callable[..., Any], left_out: Any = np.False_
 ) -> Rounding:
-    """Round the `kept` of the rescaled `rows`, and check the result against all that were given."""
+    """Round the `scaled` rows, and check the result against all that were `given`."""
+    rows, exponents, gains = scaled
+    kept = (rows.b < np.inf) & ~left_out
     peaks = np.ldexp(group_max(np.abs(given.A.data), row_of_entries(given.A), len(given.b)), gains)
     # Moving a row may use a tenth of what the promise allows it.
     start = rows.only(kept), np.zeros(len(exponents))
@@ -66,10 +63,8 @@ def _attempt(
     require_bounded(moved)
 
     found, covers, radius = _fitted(moved, relative_interior(moved, x), fit)
-    transform, shift = (
-        np.ldexp(found.transform, exponents[:, None]),
-        np.ldexp(found.shift, exponents),
-    )
+    transform = np.ldexp(found.transform, exponents[:, None])
+    shift = np.ldexp(found.shift, exponents)
     found = found._replace(transform=transform, shift=shift)
     all_covers = np.zeros((len(kept), covers.shape[1]))
     all_covers[kept] = covers

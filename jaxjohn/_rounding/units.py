@@ -4,14 +4,14 @@ The coefficients fix the ratios of the units among variables that rows connect. 
 length for each connected part, which its slacks fix.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
-from jaxjohn._rounding.constraints import Constraints, group_max, row_of_entries
+from jaxjohn._rounding.constraints import CERTAIN, NOISE, Constraints, group_max, row_of_entries
 
 # In bits: an entry this far below its row's largest is lost in their sum, like cos(pi / 2).
 _UNSEEN = 50
@@ -20,10 +20,19 @@ _FIT_ERROR = 4  # in bits: such an entry keeps a little weight, and so pulls the
 _LARGEST_ENTRY = 23
 
 
+class Scaled(NamedTuple):
+    """Exactly the same constraints on `x / 2^exponents`, with each row times `2^gains`."""
+
+    rows: Constraints
+    exponents: np.ndarray
+    gains: np.ndarray
+
+
 def without_noise(rows: Constraints) -> Constraints:
     """Without the entries that are lost in their rows, both as given and in their own units.
 
-    Those are the widths of the bounds, or else what the other entries suggest.
+    Those are the widths of the bounds, or else what the other entries suggest. A bound that stands
+    in for infinity can mislead this, which `were_lost` finds out.
     """
     A, owners = rows.A.copy(), row_of_entries(rows.A)
 
@@ -44,7 +53,13 @@ def without_noise(rows: Constraints) -> Constraints:
     return rows._replace(A=A)
 
 
-def unit_exponents(rows: Constraints) -> np.ndarray:
+def were_lost(given: Constraints, cleaned: Constraints, reach: np.ndarray) -> bool:
+    """Whether the dropped entries are noise for `|x| <= reach`, in the rows that have any terms."""
+    dropped, terms = abs(given.A - cleaned.A) @ reach, cleaned.terms(reach)
+    return bool(((dropped <= CERTAIN * NOISE * terms) | (terms == 0)).all())
+
+
+def _unit_exponents(rows: Constraints) -> np.ndarray:
     """Powers of two that bring the coefficients near 1, and keep the sides within range."""
     exponents = np.round(_exponents(rows.A))
     count, of_variable, of_row = parts(rows)
@@ -85,17 +100,15 @@ def _weighted_fit(A: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return exponents, centred(logs + exponents[A.indices])
 
 
-def rescaled(rows: Constraints, exponents: np.ndarray) -> tuple[Constraints, np.ndarray]:
-    """The same constraints on `x / 2^exponents`, exactly, and the exponent that each row gained.
-
-    A row's largest and smallest entries lie equally far from 1, so that HiGHS sees both.
-    """
+def in_own_units(rows: Constraints) -> Scaled:
+    """A row's largest and smallest entries lie equally far from 1, so that HiGHS sees both."""
+    exponents = _unit_exponents(rows)
     A, owners = rows.A.copy(), row_of_entries(rows.A)
     sizes = np.frexp(A.data)[1] - 1 + exponents[A.indices]
     highest, lowest = (group_max(x, owners, len(rows.b), -np.inf) for x in (sizes, -sizes))
     gains = np.minimum((lowest - highest) // 2, _LARGEST_ENTRY - highest).astype(int)
     A.data = np.ldexp(A.data, exponents[A.indices] + gains[owners])
-    return rows._replace(A=A, b=np.ldexp(rows.b, gains)), gains
+    return Scaled(rows._replace(A=A, b=np.ldexp(rows.b, gains)), exponents, gains)
 
 
 def parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:

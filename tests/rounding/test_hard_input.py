@@ -83,6 +83,27 @@ def test_the_cosine_of_a_right_angle_is_zero(sides):
         round_polytope(A[: sides // 2 + 1], np.ones(sides // 2 + 1))
 
 
+@pytest.mark.parametrize("cap", [1e9, 1e20, 1e30])
+def test_a_cap_does_not_make_a_coefficient_look_like_noise(cap, rng):
+    """Only the first variable has real bounds, and its unit makes its entries tiny as well."""
+    A, unit = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]), np.array([1e9, 1e-9])
+    bounds = np.array([(99, 101), (-cap, cap)]) * unit[:, None]
+    result = with_rank(2, A / unit, 1 + A @ [100, 7], bounds=bounds)
+    np.testing.assert_allclose(result.shift / unit, [100, 7], rtol=1e-6)
+
+
+def test_a_dropped_coefficient_never_shrinks_the_polytope():
+    """Without the first entry of the first row, the result would still meet every row."""
+    unit, bounds = np.array([1e9, 1e-9]), np.array([(0, 1), (0, 1e30)])
+    result = with_rank(2, np.array([[-1, 1]]) / unit, [0.1], bounds=bounds * unit[:, None])
+    expected = with_rank(2, [[-1, 1]], [0.1], bounds=[(0, 1), (0, None)])
+    np.testing.assert_allclose(result.shift / unit, expected.shift, rtol=1e-5)
+
+
+def test_noise_in_a_pair_of_opposite_rows_pins_nothing():
+    with_rank(2, [[1, 1, 1e-17], [-1, -1, 1e-17]], [1, -1], bounds=(0, 1))
+
+
 @pytest.mark.parametrize("slope", [1e-6, 1e-11])
 def test_a_sharp_wedge_is_not_flat(slope, rng):
     turn = np.linalg.qr(rng.normal(size=(2, 2)))[0]
