@@ -15,7 +15,7 @@ import jaxjohn
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels.weightings import dense_weighting
-from jaxjohn.paper._multiplicative import Block, Multiplicative, Path
+from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path
 from jaxjohn.paper._sketches import Slabs
 
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
@@ -71,7 +71,7 @@ def iteration_seconds(A: jax.Array, method: Multiplicative) -> float:
 
     def lazy(A: jax.Array) -> Path:
         slabs, start = Slabs(method.reset_width, jnp.int32(1)), jnp.log(weights)
-        block = Block(A, active, start, identity / d**0.5, identity, slabs, KEY)
+        block = BlockStart(A, active, start, identity / d**0.5, identity, slabs, KEY)
         return method._further(block, Path(start, 0 * start, jnp.int32(0)), jnp.float32(0), 6)
 
     run = jax.jit(lazy if isinstance(method, jaxjohn.LazyUpdates) else exact).lower(A).compile()

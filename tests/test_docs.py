@@ -1,5 +1,6 @@
 """The examples and the manual's code run as written."""
 
+import ast
 import os
 import re
 import runpy
@@ -33,6 +34,14 @@ def test_training_example(name, fall, tmp_path, monkeypatch):
     assert results["losses"][-1] < results["losses"][0] - fall
     assert name != "sensors" or results["error"] < 1e-3
     assert (tmp_path / f"{name}.png").exists()
+
+
+def test_what_the_benchmarks_import_from_the_package_exists():
+    """They take too long to run here, and some reach for private names."""
+    for script in ROOT.glob("benchmarks/*.py"):
+        for node in ast.parse(script.read_text()).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxjohn"):
+                exec(ast.unparse(node), {})
 
 
 def run_example(name):

@@ -13,7 +13,7 @@ _WIDEST_SIZES = 1e4
 
 
 def dense_hull(rows: Constraints, sizes: np.ndarray, terms: np.ndarray) -> Hull | None:
-    """As `eliminate`, or None if the rank needs its finer judgement.
+    """As `eliminate`, or None if the rank or a small entry needs its finer judgement.
 
     For the pivots' columns `P` and the others `F`, the pivots are `P^-1 (b - F x[free])`. QR is
     exact for columns that are each off by their own rounding, and such a change gives the noise.
@@ -40,6 +40,9 @@ def dense_hull(rows: Constraints, sizes: np.ndarray, terms: np.ndarray) -> Hull 
     spread = np.maximum(NOISE * np.abs(M).max(0), rows.noise[needed, None] * np.abs(M))
     errors[pivots] = -inverse @ (random_change(spread, np.random.default_rng(0)) @ basis)
     sure = np.abs(basis) > CERTAIN * np.abs(errors)
+    basis *= sure
+    if (np.abs(M @ basis) > CERTAIN * noise * (np.abs(M) @ np.abs(basis))).any():
+        return None  # some entries are small and yet meant, as along a chain of decays
 
     origin = np.zeros(d)
     origin[pivots] = scipy.linalg.solve_triangular(R[:, :rank], Q.T @ b[needed])

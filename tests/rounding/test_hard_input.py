@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from jaxjohn import round_polytope
 from jaxjohn._rounding import rounded
 from jaxjohn._rounding.constraints import stated
+from jaxjohn._rounding.dense_hull import dense_hull
 from jaxjohn._rounding.elimination import eliminate
 
 pytestmark = pytest.mark.usefixtures("defaults")
@@ -160,6 +161,12 @@ def test_dense_equalities_with_redundant_rows_and_a_pinned_variable(kind, rng):
     volumes = [np.linalg.det(x.T @ x) for x in (expected, result.transform / half[:, None])]
     np.testing.assert_allclose(*volumes, rtol=1e-3)
     assert not result.transform[7].any()
+
+
+def test_qr_leaves_an_entry_below_its_noise_to_the_elimination():
+    for entry, taken in ((0.5, True), (0, True), (1e-20, False)):
+        rows = stated(np.array([[2, 0, 1], [0, 2, entry]]), 0.0, True)
+        assert (dense_hull(rows, np.ones(3), rows.b) is not None) == taken
 
 
 def test_a_tall_polytope_far_from_the_origin(rng):
