@@ -6,7 +6,14 @@ import numpy as np
 import scipy.sparse
 
 from jaxjohn._calls.arrays import is_table, real_array, real_matrix
-from jaxjohn._rounding.constraints import NOISE, SINGLE_NOISE, Constraints, joined, row_of_entries
+from jaxjohn._rounding.constraints import (
+    NOISE,
+    SINGLE_NOISE,
+    Constraints,
+    joined,
+    row_of_entries,
+    stated,
+)
 
 # The basis and the ellipsoid's factor are dense, and so are all constraints in that basis.
 _MOST_VARIABLES, _MOST_ENTRIES = 2**14, 2**29
@@ -59,7 +66,7 @@ def _rows(A: Any, b: np.ndarray, name: str, equal: bool = False) -> Constraints:
     single[row_of_entries(matrix)[_was_rounded(matrix.data, A.dtype)]] = True
     names = np.array([name.format(row) for row in range(len(b))], object)
     noise = np.where(single & equal, SINGLE_NOISE, NOISE)
-    return Constraints(matrix, side, np.full(len(b), equal), noise, names)
+    return stated(matrix, side, equal, noise, names)
 
 
 def _was_rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

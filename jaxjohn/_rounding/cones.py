@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse
 
 from jaxjohn._core.status import Status
-from jaxjohn._rounding.constraints import NOISE, Constraints, NoPolytope, joined, stated
+from jaxjohn._rounding.constraints import Constraints, NoPolytope, joined, stated
 from jaxjohn._rounding.elimination import eliminate
 from jaxjohn._rounding.feasibility import feasible_point
 from jaxjohn._rounding.linear_programs import minimise
-from jaxjohn._rounding.proofs import listed
+from jaxjohn._rounding.proofs import listed, significant
 
 # HiGHS can fail if some rows are left only by a direction of length 1e12. A limit on the length
 # leaves those to a later program, which is free of the rows that have been left by then.
@@ -59,7 +59,7 @@ def _escape(tight: Constraints, guess: np.ndarray) -> np.ndarray | None:
     balance = stated(tight.A.T, 0.0, True, tight.noise.max())
     positive = stated(-scipy.sparse.eye_array(len(guess), format="csr")[~tight.equal], -0.5, False)
     try:
-        guess = np.where(np.abs(guess) > NOISE * np.abs(guess).max(), guess, 0)
+        guess = significant(guess)
         feasible_point(joined(balance.only(~balance.empty), positive), guess)
     except NoPolytope as failure:
         if failure.multipliers is None:
@@ -103,10 +103,11 @@ def require_bounded(rows: Constraints) -> None:
 def _ray(cone: Constraints) -> np.ndarray | None:
     """A direction that leaves some row and nears none: `-sum(A v)` can then reach its cap of 1."""
     cost = cone.A[~cone.equal].sum(0)
-    found = minimise(
-        cost, joined(cone, stated(-cost[None], 1.0, False)), np.array([-np.inf, np.inf])
-    )
-    if not cost.any() or (found and cost @ found[0] > -0.5):
+    if not cost.any():
+        return None
+    capped = joined(cone, stated(-cost[None], 1.0, False))
+    found = minimise(cost, capped, np.array([-np.inf, np.inf]))
+    if found and cost @ found[0] > -0.5:
         return None
     try:  # a long needle looks like a ray within the program's tolerance, but not within rounding
         near = found[0] if found else np.zeros(len(cost))

@@ -50,5 +50,5 @@ def dense_hull(rows: Constraints, sizes: np.ndarray, terms: np.ndarray) -> Hull 
     inherited = np.abs(A[:, pivots] @ inverse) @ doubt[needed]
     clashing = ~needed & (np.abs(A @ origin - b) > doubt + inherited)
     origin[pivots] *= np.abs(origin[pivots]) > NOISE * np.abs(inverse) @ np.abs(b[needed])
-    basis, errors = (scipy.sparse.csr_array(x * sure) for x in (basis, errors))
+    basis, errors = map(scipy.sparse.csr_array, (basis, errors * sure))
     return Hull(origin, basis, errors, free, needed, clashing)

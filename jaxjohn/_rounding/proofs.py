@@ -91,7 +91,7 @@ def contradiction(
     value of the left side within the bounds exceeds the right (Farkas), by more than the rows'
     rounding and their `allowance`.
     """
-    y = np.where(np.abs(y) > NOISE * np.abs(y).max(), y, 0)
+    y = significant(y)
     slopes = rows.A.T @ y
     live = np.abs(slopes) > RELATIVE * (abs(rows.A).T @ np.abs(y))
     corner = np.where(live, np.where(slopes > 0, *bounds), x)
@@ -100,6 +100,11 @@ def contradiction(
         return ""
     culprits = rows.names[np.argsort(-np.abs(y))[: np.count_nonzero(y)]]
     return f"These cannot hold within the bounds: {listed(culprits)}."
+
+
+def significant(multipliers: np.ndarray) -> np.ndarray:
+    """With zero for those that are the rounding of the largest."""
+    return np.where(np.abs(multipliers) > NOISE * np.abs(multipliers).max(), multipliers, 0)
 
 
 def listed(names: np.ndarray) -> str:

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
-from scipy.sparse.linalg import LinearOperator, cg
 
 from jaxjohn._rounding.constraints import CERTAIN, NOISE, Constraints, group_max, row_of_entries
 
@@ -84,6 +82,8 @@ def _exponents(A: Any, rounds: int = 1) -> np.ndarray:
 
 def _weighted_fit(A: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By conjugate gradients on the normal equations in `c`. It also gives the residuals."""
+    from scipy.sparse.linalg import LinearOperator, cg  # which `import jaxjohn` should not pay for
+
     d, owners, logs = A.shape[1], row_of_entries(A), np.log2(np.abs(A.data))
     row_sums, column_sums = np.bincount(owners, weights), np.bincount(A.indices, weights, d)
 
@@ -113,10 +113,12 @@ def in_own_units(rows: Constraints) -> Scaled:
 
 def parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:
     """How many parts there are that share no row, and the part of each variable and each row."""
+    from scipy.sparse.csgraph import connected_components  # likewise slow to import
+
     A, d = rows.A, rows.A.shape[1]
     firsts = A.indices[A.indptr[:-1]]
     links = scipy.sparse.coo_array((np.ones(A.nnz), (firsts[row_of_entries(A)], A.indices)), (d, d))
-    count, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
+    count, labels = connected_components(links, directed=False)
     return count, labels, labels[firsts]
 
 
