@@ -215,6 +215,8 @@ def robust(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     """The certificate is for the inliers, so it is their ellipsoid that is judged."""
     rows = inputs.rows(rng, n, d, setting.hardness(rng))
     result = setting.call(jaxjohn.robust_ellipsoid)(rows.values, mask=rows.live)
+    rule = setting.call(jaxjohn.robust_covariance)(rows.values, mask=rows.live)
+    assert np.array_equal(result.outliers, rule.outliers), "the two flag different points"
     if not has_answer(result, rows):
         return Trial(rows.kind, rows.finite and setting.affords(rows.condition), False)
     inliers = np.asarray(result.inliers)
@@ -228,6 +230,37 @@ def robust(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     narrowest = np.linalg.svd(plain - plain.mean(0), compute_uv=False)[-1] / len(plain) ** 0.5
     condition = rows.condition * abs(plain).max() / max(narrowest, 1e-99)
     return Trial(rows.kind, setting.affords(condition), bool(result.converged))
+
+
+def covariance(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """Up to a quarter of the rows are moved far off. They must be flagged, if it converges."""
+    rows = inputs.rows(rng, n, d, setting.hardness(rng))
+    way, live = inputs.unit_rows(rng.standard_normal((1, d))), rows.live
+    moved = live & (rng.random(n) < rng.random() / 4) & (live.sum() > 15 * d)
+    shift = moved[:, None] * way * abs(rows.plain).max() * 10 ** rng.uniform(2, 4)
+    points, level = rows.values + shift @ rows.change, rng.choice([0.9, 0.975, 0.999])
+    result = setting.call(jaxjohn.robust_covariance)(points, mask=live, level=level)
+    assert (result.status == Status.NONFINITE) != rows.finite, "wrong status"
+    if not rows.finite:
+        return Trial(rows.kind, False, False)
+    flags, distances = np.asarray(result.outliers), np.asarray(result.distances, float)
+    assert np.array_equal(flags, live & ~result.ellipsoid.contains(points)), "wrong flags"
+    usual = rows.plain[live & ~flags & ~moved]
+    narrowest = np.linalg.svd(usual - usual.mean(0), compute_uv=False)[-1] if len(usual) > d else 0
+    condition = rows.condition * abs(rows.plain).max() * len(usual) ** 0.5 / max(narrowest, 1e-99)
+    if (clear := narrowest > 0 and setting.affords(condition)) and result.converged:
+        assert flags[moved].all() and result.rank == d, "an outlier was missed"
+        middle, factor = (np.asarray(x, float) for x in jax.tree.leaves(result.ellipsoid))
+        lengths = np.linalg.norm(reference.coordinates(factor, points[live] - middle)[0], axis=1)
+        radius = distances[live].sum() / lengths.sum()
+        assert np.allclose(distances[live], radius * lengths, 0.01, 0.01), "wrong distances"
+        sizes = np.linalg.norm(factor, axis=1) / radius
+        scaled = factor / sizes[:, None] / radius
+        given = np.asarray(result.covariance, float) / sizes / sizes[:, None]
+        assert np.allclose(given, scaled @ scaled.T, 0, 0.01), "wrong covariance"
+    # Ties are the data's own fault, and naming them is the right answer.
+    tied = rows.kind in ("repeated", "sparse", "lone") or live.sum() <= d + 1
+    return Trial(rows.kind, clear and not tied, bool(result.converged))
 
 
 def inscribed(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
@@ -354,6 +387,7 @@ TRIALS = {
     "enclosing_ellipsoid": (enclosing, 18, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
     "enclose_stream": (streamed_cloud, 3, [(9000, 3)]),
     "robust_ellipsoid": (robust, 3, [(60, 2), (300, 5)]),
+    "robust_covariance": (covariance, 3, [(12, 1), (60, 2), (300, 5), (5000, 3)]),
     "inscribed_ellipsoid": (inscribed, 20, [(8, 1), (30, 2), (41, 3), (100, 10), (2000, 4)]),
     "optimal_design": (design, 16, [(30, 3), (31, 4), (40, 5), (1500, 7), (1501, 6), (1500, 8)]),
     "exact_design": (exact, 4, [(30, 3), (61, 4)]),

@@ -13,6 +13,7 @@ from jaxjohn._john.solve import Solution, solve
 from jaxjohn._lewis.weights import lewis_weights
 from jaxjohn._pickles import serve_old_paths as _serve_old_paths
 from jaxjohn._polytopes.inscribed import InscribedSolution, inscribed_ellipsoid
+from jaxjohn._robust.covariance import RobustCovariance, robust_covariance
 from jaxjohn._robust.robust import RobustSolution, robust_ellipsoid
 from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
 from jaxjohn._streams.stream import (
@@ -37,6 +38,7 @@ __all__ = [
     "InscribedSolution",
     "LazyUpdates",
     "OptimalDesign",
+    "RobustCovariance",
     "RobustSolution",
     "RoundedPolytope",
     "Solution",
@@ -52,6 +54,7 @@ __all__ = [
     "lewis_weights",
     "optimal_design",
     "paper",
+    "robust_covariance",
     "robust_ellipsoid",
     "round_polytope",
     "solve",

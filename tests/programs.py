@@ -10,7 +10,7 @@ import numpy as np
 
 ENTRY_POINTS = [
     "solve", "enclosing_ellipsoid", "inscribed_ellipsoid", "robust_ellipsoid", "optimal_design",
-    "exact_design", "lewis_weights", "leverage_scores",
+    "exact_design", "lewis_weights", "leverage_scores", "robust_covariance",
 ]  # fmt: skip
 
 

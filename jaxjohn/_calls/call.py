@@ -49,7 +49,7 @@ def run(
     Args:
         args: each `Given`, `Options` or `Static` is prepared, and any other is passed on.
         before: a program of its own, whose result the solver gets as one more argument.
-        returns: how to hand over plain arrays. By default the solver returns a `Certified`.
+        returns: how to hand over plain arrays. By default the solver returns a `Result`.
         effort: the work, as a multiple of that of `solve` on the same rows.
         fewest: the most rows that all small problems are padded to.
         long: whether it takes long whatever its size.

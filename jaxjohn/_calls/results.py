@@ -35,8 +35,8 @@ def field(*args: Any, **options: Any) -> Any:
 
 
 @dataclass_transform(field_specifiers=(field,))
-class Certified(Record):
-    """A result with a gap, a count of steps and a status, each one per problem.
+class Result(Record):
+    """A result with one status per problem.
 
     A subclass that names its `_arguments` becomes a frozen pytree. Checkpoints rely on the order
     and the names of its fields.
@@ -46,8 +46,6 @@ class Certified(Record):
     _arguments: ClassVar[str]  # those of its function that advice may name
     _messages: ClassVar[dict[Status, str]] = {}  # in place of the usual ones
 
-    gap: Array
-    steps: Array
     status: Array
 
     def __init_subclass__(cls: Any) -> None:
@@ -64,7 +62,7 @@ class Certified(Record):
 
     @property
     def converged(self) -> Array:
-        """Whether the gap is at most eps."""
+        """Whether the status is `CONVERGED`: a gap, if there is one, is at most eps."""
         with runtime.settings(**runtime.NEUTRAL):  # the 0 is a transfer
             return self.status == Status.CONVERGED.value
 
@@ -85,9 +83,12 @@ class Certified(Record):
         first = tuple(np.argwhere(codes)[0].tolist())
         status = Status(int(codes[first]))
         message = self._messages.get(status) or advice(status, self._arguments.split())
-        text = f"{status.name} with gap {on_host(self.gap)[first]:.2e}. {message}"
+        text = f"{self._outcome(status, first)}. {message}"
         count = f"{np.count_nonzero(codes)} of {codes.size} problems failed; at index {first}, "
         return count + text if codes.ndim else text
+
+    def _outcome(self, status: Status, index: tuple[int, ...]) -> str:
+        return status.name
 
     def _shown(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name, x in self._declared.items() if x.shown}
@@ -97,13 +98,27 @@ class Certified(Record):
         name = type(self).__name__
         if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray):
             return f"{name}(status={self.status!r})"
-        status, gap = on_host(self.status), on_host(self.gap)
-        if status.ndim:
-            converged, worst = f"{(status == 0).sum()}/{status.size}", gap.max(initial=0)
-            return f"{name}(batch={status.shape}, converged={converged}, largest gap={worst:.1e})"
-        extras = "".join(f", {label}={on_host(x):.7g}" for label, x in self._shown().items())
-        steps = on_host(self.steps)
-        return f"{name}({Status(int(status)).name}, gap={gap:.1e}{extras}, steps={steps})"
+        if (status := on_host(self.status)).ndim:
+            head = f"batch={status.shape}, converged={(status == 0).sum()}/{status.size}"
+        else:
+            head = Status(int(status)).name
+        return f"{name}({', '.join([head, *self._details(status.ndim > 0)])})"
+
+    def _details(self, batch: bool) -> list[str]:
+        return [] if batch else [f"{label}={on_host(x):.7g}" for label, x in self._shown().items()]
+
+
+class Certified(Result):
+    """A result that also has the fields `gap` and `steps`."""
+
+    def _outcome(self: Any, status: Status, index: tuple[int, ...]) -> str:
+        return f"{status.name} with gap {on_host(self.gap)[index]:.2e}"
+
+    def _details(self: Any, batch: bool) -> list[str]:
+        gap = on_host(self.gap)
+        if batch:
+            return [f"largest gap={gap.max(initial=0):.1e}"]
+        return [f"gap={gap:.1e}", *super()._details(batch), f"steps={on_host(self.steps)}"]
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:

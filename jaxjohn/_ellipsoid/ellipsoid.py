@@ -16,7 +16,7 @@ from jaxjohn._calls.arguments import key as checked_key
 from jaxjohn._calls.arrays import SINGLE, convert, is_single, real_array
 from jaxjohn._calls.results import warn
 from jaxjohn._core.records import Record
-from jaxjohn._ellipsoid import arguments, geometry, nearest, touching
+from jaxjohn._ellipsoid import arguments, geometry, membership, nearest, surface, touching
 
 _NEEDS_DOUBLE = (
     "this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
@@ -133,23 +133,34 @@ class Ellipsoid(Record):
 
     def contains(self, x: Any) -> Array:
         """Whether each point lies inside. A flat ellipsoid is as thick as rounding error."""
-        return self._over_points(geometry.contains, x, "x")
+        return self._over_points(membership.contains, x, "x")
 
     def squared_mahalanobis(self, x: Any) -> Array:
         """`(x - center)' M (x - center)`: 1 on the boundary, infinite off a flat ellipsoid."""
-        return self._over_points(geometry.squared_mahalanobis, x, "x")
+        return self._over_points(membership.squared_mahalanobis, x, "x")
 
     def support(self, direction: Any) -> Array:
         """The largest `direction @ x` over the points `x` of the ellipsoid."""
         return self._over_points(geometry.support, direction, "direction")
 
     def project(self, x: Any) -> Array:
-        """The nearest point of the solid ellipsoid to each point. One inside stays where it is."""
+        """The nearest point of the solid ellipsoid to each point. One inside stays where it is.
+
+        The answer lies just far enough inside that `contains` agrees.
+        """
         return self._over_points(nearest.project, x, "x")
 
     def distance(self, x: Any) -> Array:
         """The Euclidean distance from each point to the solid ellipsoid: 0 inside."""
         return self._over_points(nearest.distance, x, "x")
+
+    def signed_distance(self, x: Any) -> Array:
+        """The Euclidean distance from each point to the surface, with a minus sign inside.
+
+        >>> Ellipsoid([0, 0], [[2, 0], [0, 1]]).signed_distance([[5, 0], [0, 0.25]]).tolist()
+        [3.0, -0.75]
+        """
+        return self._over_points(surface.signed_distance, x, "x")
 
     def touching_scale(self, other: "Ellipsoid") -> Array:
         """The factor by which both must grow about their centres to touch: below 1 if they overlap.
@@ -159,7 +170,10 @@ class Ellipsoid(Record):
         return self._against(touching.touching_scale, other)
 
     def overlaps(self, other: "Ellipsoid") -> Array:
-        """Whether the two share a point, to within rounding. Batches broadcast as in NumPy."""
+        """Whether the two may share a point. Batches broadcast as in NumPy.
+
+        It is false only if a plane is found to part them, so a NaN ellipsoid overlaps every other.
+        """
         return self._against(touching.overlaps, other)
 
     def scaled(self, factor: Any) -> Self:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._ellipsoid.axes import singular_pairs
+from jaxjohn._ellipsoid.membership import Gauge
 from jaxjohn._ellipsoid.roots import covariance_root, square_factor
 from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
 from jaxjohn._kernels import lapack
@@ -17,8 +18,6 @@ from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, regular_inverse, row_scale
-from jaxjohn._kernels.span import flat_tolerance
-from jaxjohn._kernels.staging import is_lean
 from jaxjohn._kernels.tracing import cond, for_any_trace, fori_loop
 
 # Each step for `inflated` at least halves the error of a logarithm, which starts below 2^6. The
@@ -70,42 +69,6 @@ def principal_axes(factor: Array) -> tuple[Array, Array]:
     factor, sound = stand_in(factor, 2)
     lengths, directions = singular_pairs(factor)
     return where_sound(sound, lengths), where_sound(sound, directions)
-
-
-def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
-    center, factor, sound = sound_ellipsoid(center, factor)
-    points, sound = stand_in(points, 1, sound[..., None])
-    return where_sound(sound, _squared_mahalanobis(center, factor, points))
-
-
-def _squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
-    """`|F^+ (x - c)|^2`, refined once; infinite if `x` is farther from the hull than rounding."""
-    d, scale = factor.shape[-1], row_scale(factor)
-    center, shape = center[..., None, :], (factor / scale).mT
-    # A solver calls a cloud flat up to twice its tolerance, next to the size of each coordinate.
-    shifted, grain = points - center, 2 * flat_tolerance(factor, d) * jnp.abs(center)
-    # A coordinate with no extent has no unit either, so only the centre's rounding is allowed.
-    pinned = (factor == 0).all(-1)[..., None, :]
-    unpinned = (pinned & (jnp.abs(shifted) > math.sqrt(d) * grain)).any(-1)
-    offsets = jnp.where(pinned, 0 * shifted, shifted / scale.mT)
-
-    inverse = pseudoinverse(shape.mT).mT
-    inside = matmul(offsets, inverse)
-    inside += matmul(offsets - matmul(inside, shape), inverse)
-    distance = jnp.square(inside).sum(-1)
-    if is_lean():  # which is void for a flat ellipsoid
-        return distance
-
-    height = jnp.linalg.norm(lax.stop_gradient(offsets - matmul(inside, shape)), axis=-1)
-    # That allows `2 sqrt(d)` tolerances over d normals, in units up to 4 times those of `scale`,
-    # since both are rounded to powers of two. Beyond the boundary it grows with the distance.
-    thickness = 8 * math.sqrt(d) * flat_tolerance(factor, d) * jnp.sqrt(jnp.maximum(distance, 1))
-    thickness += jnp.linalg.norm(jnp.where(pinned, 0, grain / scale.mT), axis=-1)
-    return jnp.where(unpinned | (height > thickness), jnp.inf, distance)
-
-
-def contains(center: Array, factor: Array, points: Array) -> Array:
-    return squared_mahalanobis(center, factor, points) <= 1
 
 
 def support(center: Array, factor: Array, directions: Array) -> Array:
@@ -199,7 +162,7 @@ def polar(center: Array, factor: Array) -> tuple[Array, Array]:
     center, factor, sound = sound_ellipsoid(center, factor)
     inverse = pseudoinverse(factor)
     z = matmul(inverse, center[..., None])
-    depth = 1 - _squared_mahalanobis(center, factor, jnp.zeros_like(center)[..., None, :])
+    depth = 1 - Gauge.of(center, factor).squares(jnp.zeros_like(center)[..., None, :])
     sound &= depth[..., 0] > 0
     root, pull = jnp.sqrt(where_sound(sound, depth, 1))[..., None], matmul(inverse.mT, z)
     factor = (inverse.mT + pull * z.mT / (root * (1 + root))) / root

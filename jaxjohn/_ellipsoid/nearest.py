@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._ellipsoid.membership import Gauge
 from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
@@ -29,69 +30,101 @@ class _Foot(NamedTuple):
 
 
 def project(center: Array, factor: Array, points: Array) -> Array:
-    """A point on the boundary is moved inside by a few roundoffs, so that `contains` agrees."""
     center, factor, sound = sound_ellipsoid(center, factor)
     points, sound = stand_in(points, 1, sound[..., None])
-    foot, _ = _scaled_foot(center, factor, points)
-    lengths = lapack.svd(lax.stop_gradient(factor))[1]
-    sizes = (lax.stop_gradient(jnp.abs(center)).max(-1) + lengths[..., 0])[..., None]
-    spread = jnp.where(lengths > 0, sizes / lengths, 0).sum(-1)[..., None, None]
-    # Writing `x` down and reading it back takes 4 roundings of its size, and each axis divides
-    # them by its length. Summing squares takes 8. The cap keeps a thin ellipsoid's move tiny.
-    shrunk = foot.u * (1 - roundoff(factor) * jnp.minimum(8 + 4 * spread, 256))
-    inside = (foot.e == 0).all(-1, keepdims=True) & (lengths[..., None, -1:] > 0)
-    reached = center[..., None, :] + matmul(jnp.where(foot.t > 0, shrunk, foot.u), factor.mT)
-    return where_sound(sound, jnp.where(inside, points, reached))
+    scaled, offsets, scale = in_own_units(center, factor, points)
+    u, e, _ = foot(scaled, offsets)
+    _, s, right = axes_of(lax.stop_gradient(scaled))
+    inside = (e == 0).all(-1, keepdims=True) & (s[..., -1:] > 0)
+    exact = jnp.where(inside, points, center[..., None, :] + matmul(u, factor.mT))
+    fixed = lax.stop_gradient((center, factor, points, matmul(u, right.mT)))
+    held = _drawn_inside(*fixed, inside, s * scale, right)
+    return where_sound(sound, held + (exact - lax.stop_gradient(exact)))
+
+
+def _drawn_inside(
+    center: Array, factor: Array, points: Array, along: Array, inside: Array, s: Array, right: Array
+) -> Array:
+    """The feet with coordinates `along` the axes, each moved in until `contains` must agree.
+
+    Far from the origin, or across a thin axis, rounding a point can take it outside. So every axis
+    is shortened by one length, which moves no foot by more than that. The length starts at the
+    finest rounding and doubles, and at worst all that is left is the centre.
+    """
+    gauge, unit = Gauge.of(center, factor), roundoff(factor)
+    stays = inside & (gauge.squares(points) <= 1)[..., None]
+    sizes = jnp.abs(center) + jnp.abs(factor).max(-1)
+    finest = unit * jnp.where(factor.any(-1), sizes, jnp.inf).min(-1)[..., None, None]
+    finest = jnp.maximum(finest, jnp.finfo(s.dtype).tiny)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        found, done, length = state
+        # The first try allows for the 16 roundings that a ball at the origin needs.
+        ratios = jnp.where(length < s, 1 - length / s - 16 * unit, 0)
+        tried = gauge.center + matmul(matmul(along * ratios, right), factor.mT)
+        tried = lax.optimization_barrier(tried)  # the test must see the point as it is stored
+        holds = gauge.surely_contains(tried)[..., None] | ~(length < s[..., :1])
+        return jnp.where(done, found, tried), done | holds, 2 * length
+
+    start = jnp.broadcast_to(points, along.shape), stays, finest
+    return while_loop(lambda state: ~state[1].all(), advance, start)[0]
 
 
 def distance(center: Array, factor: Array, points: Array) -> Array:
     center, factor, sound = sound_ellipsoid(center, factor)
     points, sound = stand_in(points, 1, sound[..., None])
-    foot, scale = _scaled_foot(center, factor, points)
-    return where_sound(sound, safe_norm(foot.e) * scale[..., 0])
+    factor, offsets, scale = in_own_units(center, factor, points)
+    return where_sound(sound, safe_norm(foot(factor, offsets).e) * scale[..., 0])
 
 
-def _scaled_foot(center: Array, factor: Array, points: Array) -> tuple[_Foot, Array]:
-    """In units of the ellipsoid's size, so that squares stay in range."""
+def in_own_units(center: Array, factor: Array, points: Array) -> tuple[Array, Array, Array]:
+    """The factor and the offsets in units of its size, so that squares stay in range; and that."""
     peak = jnp.abs(factor).max((-2, -1), keepdims=True)
     scale = jnp.where(peak > 0, power_of_two(peak), 1)
-    return _foot(factor / scale, (points - center[..., None, :]) / scale), scale
+    return factor / scale, (points - center[..., None, :]) / scale, scale
 
 
-def _axes(factor: Array) -> tuple[Array, Array, Array]:
+def axes_of(factor: Array) -> tuple[Array, Array, Array]:
     """`U`, `s` and `V'`. An axis that rounding could have made has length zero."""
     left, lengths, right = lapack.svd(factor)
     lengths = jnp.where(lengths > roundoff(factor) * lengths[..., :1], lengths, 0)
     return left, lengths[..., None, :], right
 
 
-@jax.custom_jvp
-@for_any_trace
-def _foot(factor: Array, offsets: Array) -> _Foot:
-    """Newton's method on `1 / |u(t)| = 1` rises to the root (More and Sorensen, 1983)."""
-    left, s, right = _axes(factor)
-    y = matmul(offsets, left)
+def solve_secular(top: Array, bottom: Array) -> tuple[Array, Array]:
+    """The least `t >= 0` at which `u = top / (bottom + t)` has `|u| <= 1`; and those divisors.
 
-    def along(t: Array) -> tuple[Array, Array]:
-        divisor = jnp.where(s > 0, s * s + t, 1)
-        return s * y / divisor, divisor
+    Newton's method on `1 / |u(t)| = 1` rises to the root (More and Sorensen, 1983).
+    """
+
+    def divisors(t: Array) -> Array:
+        return jnp.where(bottom + t > 0, bottom + t, 1)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         t, _, steps = state
-        u, divisor = along(t)
+        u = top / (divisor := divisors(t))
         squares, slope = ((u * x).sum(-1, keepdims=True) for x in (u, u / divisor))
         rise = jnp.where(squares > 1, (jnp.sqrt(squares) - 1) * squares / slope, 0)
         # Each of the d terms of `squares` has been rounded 8 times.
-        return t + rise, (squares > 1 + 8 * s.shape[-1] * roundoff(t)).any(), steps + 1
+        return t + rise, (squares > 1 + 8 * top.shape[-1] * roundoff(t)).any(), steps + 1
 
-    first = jnp.maximum(s * (jnp.abs(y) - s), 0).max(-1, keepdims=True)
+    first = jnp.maximum(jnp.abs(top) - bottom, 0).max(-1, keepdims=True)
     start = first, jnp.array(True), jnp.int32(0)
     t = while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), advance, start)[0]
-    u, divisor = along(t)
-    return _Foot(matmul(u, right), matmul(y * jnp.where(s > 0, t / divisor, 1), left.mT), t)
+    return t, divisors(t)
 
 
-@_foot.defjvp
+@jax.custom_jvp
+@for_any_trace
+def foot(factor: Array, offsets: Array) -> _Foot:
+    left, s, right = axes_of(factor)
+    y = matmul(offsets, left)
+    t, divisor = solve_secular(s * y, s * s)
+    e = y * jnp.where(s > 0, t / divisor, 1)
+    return _Foot(matmul(s * y / divisor, right), matmul(e, left.mT), t)
+
+
+@foot.defjvp
 @for_any_trace
 def _foot_rule(primals: Any, tangents: Any) -> tuple[_Foot, _Foot]:
     """With `g = dr - dF u`: `(F'F + t) du = F'g + dF'e - dt u`, `u'du = 0` and `de = g - F du`.
@@ -99,8 +132,8 @@ def _foot_rule(primals: Any, tangents: Any) -> tuple[_Foot, _Foot]:
     This needs no derivative of the axes, which have none where they are equal.
     """
     (factor, _), (change, moves) = primals, tangents
-    u, e, t = foot = _foot(*primals)
-    _, s, right = _axes(lax.stop_gradient(factor))
+    u, e, t = found = foot(*primals)
+    _, s, right = axes_of(lax.stop_gradient(factor))
     divisor = s * s + lax.stop_gradient(t)
 
     def multiply(v: Array) -> Array:
@@ -117,4 +150,4 @@ def _foot_rule(primals: Any, tangents: Any) -> tuple[_Foot, _Foot]:
     stiffness = jnp.where(t > 0, (u * outward).sum(-1, keepdims=True), 1)
     dt = (jnp.where(t > 0, u / stiffness, 0) * free).sum(-1, keepdims=True)
     du = free - dt * outward
-    return foot, _Foot(du, g - matmul(du, factor.mT), dt)
+    return found, _Foot(du, g - matmul(du, factor.mT), dt)

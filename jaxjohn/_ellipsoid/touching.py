@@ -8,6 +8,7 @@ which has one peak. In a basis that makes both shapes diagonal, bisection finds 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,16 +43,36 @@ class _Pencil(NamedTuple):
         return jnp.where(both, (1 + 1 / p) * self.first + (1 + p) * self.second, 1)
 
 
-def touching_scale(center: Array, factor: Array, other_center: Array, other_factor: Array) -> Array:
+class _Pair(NamedTuple):
+    """Two factors in shared units, in which the centres are `offset * reach` apart."""
+
+    first: Array
+    second: Array
+    offset: Array
+    reach: Array
+    pencil: _Pencil
+    p: Array  # at the peak
+    never: Array  # whether the offset leaves the span of the two
+
+
+def touching_scale(*ellipsoids: Array) -> Array:
     """Infinite for flat ellipsoids that no growth brings together."""
-    *ones, sound = sound_ellipsoid(*_together(center, factor, other_center))
-    *others, other_sound = sound_ellipsoid(*_together(other_center, other_factor, center))
-    scale = jnp.vectorize(_touching_scale, signature="(d),(d,d),(d),(d,d)->()")(*ones, *others)
-    return where_sound(sound & other_sound, scale)
+    scale, sound = _over_pairs(_touching_scale, *ellipsoids)
+    return where_sound(sound, scale)
 
 
 def overlaps(*ellipsoids: Array) -> Array:
-    return touching_scale(*ellipsoids) <= 1 + 16 * roundoff(ellipsoids[0])
+    apart, sound = _over_pairs(_are_apart, *ellipsoids)
+    return ~(apart & sound)
+
+
+def _over_pairs(function: Callable[[_Pair], Array], *ellipsoids: Array) -> tuple[Array, Array]:
+    """The function of each pair, given as two centres with their factors; and which are sound."""
+    center, factor, other_center, other_factor = ellipsoids
+    *ones, sound = sound_ellipsoid(*_together(center, factor, other_center))
+    *others, other_sound = sound_ellipsoid(*_together(other_center, other_factor, center))
+    each = jnp.vectorize(lambda *x: function(_pair(*x)), signature="(d),(d,d),(d),(d,d)->()")
+    return each(*ones, *others), sound & other_sound
 
 
 def _together(center: Array, factor: Array, other_center: Array) -> tuple[Array, Array]:
@@ -59,8 +80,8 @@ def _together(center: Array, factor: Array, other_center: Array) -> tuple[Array,
     return jnp.broadcast_to(center, shape), jnp.broadcast_to(factor, shape + shape[-1:])
 
 
-def _touching_scale(center: Array, first: Array, other_center: Array, second: Array) -> Array:
-    """The answer ignores units, so each coordinate gets one in which the two have size 1."""
+def _pair(center: Array, first: Array, other_center: Array, second: Array) -> _Pair:
+    """The answers ignore units, so each coordinate gets one in which the two have size 1."""
     extents = jnp.maximum(abs(first), abs(second))
     sizes = jnp.maximum(abs(center), abs(other_center))
     units = jnp.where(extents.max(1) > 0, extents.max(1), jnp.where(sizes > 0, sizes, 1))
@@ -72,13 +93,35 @@ def _touching_scale(center: Array, first: Array, other_center: Array, second: Ar
 
     pencil = _pencil(*lax.stop_gradient((first, second)))
     fixed = lax.stop_gradient(offset)
-    squares = jnp.square(matmul(fixed, pencil.basis))
-    p = _peak(pencil, squares)
+    p = _peak(pencil, jnp.square(matmul(fixed, pencil.basis)))
+    grain = 8 * flat_tolerance(first, len(first)) * safe_norm(abs(fixed) + sizes / units / reach)
+    never = safe_norm(matmul(pencil.off_span, fixed)) > grain
+    return _Pair(first, second, offset, reach, pencil, p, never)
+
+
+def _touching_scale(pair: _Pair) -> Array:
+    first, second, offset, reach, pencil, p, never = pair
+    squares = jnp.square(matmul(lax.stop_gradient(offset), pencil.basis))
     value, model = (squares / pencil.diagonal(p)).sum(), _model(pencil, p, first, second, offset)
     value += model - lax.stop_gradient(model)
     scale = jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)) * reach, 0)
-    grain = 8 * flat_tolerance(first, len(first)) * safe_norm(abs(fixed) + sizes / units / reach)
-    return jnp.where(safe_norm(matmul(pencil.off_span, fixed)) > grain, jnp.inf, scale)
+    return jnp.where(never, jnp.inf, scale)
+
+
+def _are_apart(pair: _Pair) -> Array:
+    """Whether a normal `v` has `v'r > |F_1'v| + |F_2'v|`, by more than rounding could give it.
+
+    One normal is that of the peak. For flat ones that never meet, another is off their span.
+    """
+    first, second, offset, reach, pencil, p, never = pair
+    at_peak = matmul(pencil.basis, matmul(offset, pencil.basis) / pencil.diagonal(p))
+    v = jnp.stack([at_peak, jnp.where(never, matmul(pencil.off_span, offset), 0)])
+    extents = sum(safe_norm(matmul(v, x)) for x in (first, second))
+    terms = matmul(abs(v), abs(offset)) * reach + safe_norm(
+        matmul(abs(v), abs(first) + abs(second))
+    )
+    # The offset, the products and their sums each add about one roundoff of the terms.
+    return (matmul(v, offset) * reach - extents > 4 * roundoff(v) * terms).any()
 
 
 def _pencil(first: Array, second: Array) -> _Pencil:

@@ -1,41 +1,71 @@
-"""Order statistics of a traced rank among masked values, by bisection. A sort costs far more."""
+"""Order statistics of a traced rank among masked values, by bisection. A sort costs far more.
+
+All of them run along the last axis.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels.tracing import fori_loop
 
+_MOST_NUMBERED = 2**10  # which leaves a key 13 bits of its mantissa
+
 
 def smallest_at(values: Array, live: Array, rank: Array) -> Array:
-    """The `rank`-th smallest of the `live` values along the first axis, counted from 1.
-
-    Flipping the bits of negative floats makes their order that of unsigned integers. The answer is
-    then found one bit at a time.
-    """
-    width = jnp.finfo(values.dtype).bits
-    unsigned = jnp.dtype(f"uint{width}").type
-    top, bits = unsigned(1 << width - 1), lax.bitcast_convert_type(values, unsigned)
-    keys = jnp.where(live, jnp.where(bits >= top, ~bits, bits | top), ~unsigned(0))
-
-    def refine(place: Array, low: Array) -> Array:
-        trial = low | top >> place.astype(unsigned)
-        return jnp.where((keys < trial).sum(0, dtype=jnp.int32) < rank, trial, low)
-
-    key = fori_loop(jnp.int32(0), width, refine, jnp.zeros(keys.shape[1:], unsigned))
+    """The `rank`-th smallest of the `live` values, counted from 1."""
+    key = _key_at(_keys(values, live), rank)
+    top = key.dtype.type(1 << 8 * key.dtype.itemsize - 1)
     return lax.bitcast_convert_type(jnp.where(key >= top, key ^ top, ~key), values.dtype)
 
 
 def median(values: Array, live: Array) -> Array:
-    """Of each column; the lower one of two."""
-    return smallest_at(values, live[:, None], (live.sum(dtype=jnp.int32) + 1) // 2)
+    """The lower one of two."""
+    return smallest_at(values, live, (live.sum(-1, dtype=jnp.int32) + 1) // 2)
 
 
-def nearest(squares: Array, live: Array, count: Array) -> tuple[Array, Array]:
-    """Which `count` live rows have the least `squares`, and the largest of those.
+def median_and_spread(values: Array, live: Array, count: Array) -> tuple[Array, Array]:
+    """The median, and the distance from it that holds `count` values. One loop serves both."""
+    ranks = (live.sum(dtype=jnp.int32) + 1) // 2, count
+
+    def find(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        keys = jnp.where(i, jnp.abs(values - found[1][..., None]), values)
+        return found[1], smallest_at(keys, live, jnp.where(i, ranks[1], ranks[0]))
+
+    return fori_loop(0, 2, find, (jnp.zeros(values.shape[:-1], values.dtype),) * 2)
+
+
+def nearest(squares: Array, live: Array, count: Array) -> Array:
+    """Which `count` live points have the least `squares`.
 
     They are compared in float32, and the first of equal ones win.
     """
-    squares = jnp.where(jnp.isnan(squares), jnp.inf, squares).astype(jnp.float32)
-    limit = smallest_at(squares, live, count)
-    below, level = live & (squares < limit), live & (squares == limit)
-    return below | (level & (jnp.cumsum(level, dtype=jnp.int32) <= count - below.sum())), limit
+    keys = _keys(jnp.where(jnp.isnan(squares), jnp.inf, squares).astype(jnp.float32), live)
+    n = keys.shape[-1]
+    if n <= _MOST_NUMBERED:
+        # With its place in its last bits no key equals another, which spares counting the ties.
+        keys = keys & ~jnp.uint32(_MOST_NUMBERED - 1) | lax.iota(jnp.uint32, n)
+        return live & (keys <= _key_at(keys, count)[..., None])
+    limit = _key_at(keys, count)[..., None]
+    below, level = keys < limit, keys == limit
+    spare = count[..., None] - below.sum(-1, jnp.int32, keepdims=True)
+    return live & (below | (level & (jnp.cumsum(level, -1, jnp.int32) <= spare)))
+
+
+def _keys(values: Array, live: Array) -> Array:
+    """Flipping the bits of negative floats makes their order that of unsigned integers."""
+    width = jnp.finfo(values.dtype).bits
+    unsigned = jnp.dtype(f"uint{width}").type
+    top, bits = unsigned(1 << width - 1), lax.bitcast_convert_type(values, unsigned)
+    return jnp.where(live, jnp.where(bits >= top, ~bits, bits | top), ~unsigned(0))
+
+
+def _key_at(keys: Array, rank: Array) -> Array:
+    """The answer is found one bit at a time."""
+    width = 8 * keys.dtype.itemsize
+    top = keys.dtype.type(1 << width - 1)
+
+    def refine(place: Array, low: Array) -> Array:
+        trial = low | top >> place.astype(keys.dtype)
+        return jnp.where((keys < trial[..., None]).sum(-1, jnp.int32) < rank, trial, low)
+
+    return fori_loop(jnp.int32(0), width, refine, jnp.zeros(keys.shape[:-1], keys.dtype))

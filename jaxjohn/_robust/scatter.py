@@ -3,79 +3,86 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxjohn._kernels.floats import power_of_two, roundoff
+from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
-from jaxjohn._kernels.span import flat_tolerance
-from jaxjohn._kernels.tracing import fori_loop
-from jaxjohn._robust.order import median
+from jaxjohn._kernels.tracing import while_loop
+from jaxjohn._robust import blocks
 
-# Farther out a point is an outlier in any case, and its square must stay in range.
-_FARTHEST = 2.0**40
-# Each refit resolves a thinness of about the root of the roundoff.
-_REFITS = 3
+# Each refit resolves a thinness of about the root of the roundoff, so few are ever needed.
+_MOST_REFITS = 5
 
 
-class Standardised(NamedTuple):
-    """Points with a median of 0 and a median deviation of 1 in each column."""
+class Data(NamedTuple):
+    """Points near the origin, with a spread of about 1 in each coordinate."""
 
-    points: Array  # zero where they are not live
+    points: Array  # as `blocks.py` stores them
     live: Array
-    noise: Array  # of each column: a spread below it is rounding
+    floor: Array  # (d, d): `floor floor'` is added to every covariance, so none is singular
 
 
 class Scatter(NamedTuple):
-    """`(x - center) @ whitener` has mean 0 and covariance `I` over a subset that is not flat."""
+    """`whitener (x - center)` has mean 0 and covariance `I` over a subset that is not flat."""
 
     center: Array
-    whitener: Array  # upper triangular
-    rank: Array
+    whitener: Array  # lower triangular
+
+    @property
+    def log_size(self) -> Array:
+        """The mean log length of the axes."""
+        return -jnp.log(diagonal(self.whitener)).mean()
 
 
-def standardised(points: Array, live: Array) -> Standardised:
-    """A column that is mostly constant is measured by its mean deviation."""
-    points = jnp.where(live[:, None], points, 0)
-    middle = median(lax.stop_gradient(points), live)
-    shifted = jnp.where(live[:, None], points - middle, 0)
-    deviations = jnp.abs(lax.stop_gradient(shifted))
-    typical, mean = median(deviations, live), (deviations / len(points)).sum(0)
-    scale = jnp.where(typical > 0, typical, jnp.where(mean > 0, mean, jnp.abs(middle)))
-    scale = jnp.where(scale > 0, scale, 1)
-    unit = power_of_two(scale)  # keeps the derivative of the quotient in range
-    noise = roundoff(points) * jnp.abs(middle) / scale * 4 + 4 * flat_tolerance(points, len(middle))
-    standard = jnp.clip(shifted / unit / (scale / unit), -_FARTHEST, _FARTHEST)
-    return Standardised(standard, live, noise)
+def unit_scatter(data: Data) -> Scatter:
+    d, dtype = len(data.floor), data.floor.dtype
+    return Scatter(jnp.zeros(d, dtype), jnp.eye(d, dtype=dtype))
 
 
-def unit_scatter(data: Standardised) -> Scatter:
-    d, dtype = len(data.noise), data.noise.dtype
-    return Scatter(jnp.zeros(d, dtype), jnp.eye(d, dtype=dtype), jnp.asarray(d, dtype))
+def shares_of(subset: Array, like: Array) -> Array:
+    """The weights that average over the subset."""
+    return subset / jnp.maximum(subset.sum(dtype=like.dtype), 1)
 
 
-def map_to_scatter(data: Standardised, scatter: Scatter) -> Array:
-    return matmul(data.points - scatter.center, scatter.whitener)
+def whiten(block: Array, scatter: Scatter) -> Array:
+    return matmul(scatter.whitener, block - scatter.center[:, None])
 
 
-def refitted(data: Standardised, old: Scatter, white: Array, subset: Array) -> Scatter:
-    """From the points in the `old` coordinates, where their covariance is better conditioned.
-
-    The noise is added to it, so a flat subset keeps that thickness. The rank counts the directions
-    in which the subset's own spread is the larger part.
-    """
-    shares = subset / jnp.maximum(subset.sum(dtype=white.dtype), 1)
-    white = jnp.where(subset[:, None], white, 0)
-    centred = white - matmul(shares, white)
-    covariance = matmul(centred.T * shares, centred)
-    floor = old.whitener * data.noise[:, None]
-    ridge = diagonal_matrix(4 * len(floor) * roundoff(white) * diagonal(covariance))
-    change = inverse_cholesky(covariance + matmul(floor.T, floor) + ridge)
-    rank = jnp.round((matmul(covariance, change) * change).sum())
-    return Scatter(matmul(shares, data.points), matmul(old.whitener, change), rank)
+def squared_distances(data: Data, scatter: Scatter) -> Array:
+    return blocks.per_point(lambda x: jnp.square(whiten(x, scatter)).sum(0), data.points)
 
 
-def fitted(data: Standardised, subset: Array) -> Scatter:
-    def refit(_: Array, old: Scatter) -> Scatter:
-        return refitted(data, old, map_to_scatter(data, old), subset)
+def refit(data: Data, old: Scatter, subset: Array) -> Scatter:
+    """The subset's scatter, from `old` coordinates, where its covariance is better conditioned."""
+    shares = shares_of(subset, data.floor)
+    center = blocks.total(matmul, data.points, shares)
 
-    return fori_loop(0, _REFITS, refit, unit_scatter(data))
+    def gram(block: Array, chosen: Array) -> Array:
+        white = matmul(old.whitener, jnp.where(chosen, block - center[:, None], 0))
+        return matmul(white, white.T)
+
+    covariance = blocks.total(gram, data.points, subset) * shares.max()
+    floor = matmul(old.whitener, data.floor)
+    ridge = diagonal_matrix(4 * len(floor) * roundoff(floor) * diagonal(covariance))
+    change = inverse_cholesky(covariance + matmul(floor, floor.T) + ridge)
+    return Scatter(center, matmul(change.T, old.whitener))
+
+
+def fit(
+    data: Data, subset: Array, start: Scatter | None = None, needed: Array | bool = True
+) -> Scatter:
+    """Refit, until no axis has halved or doubled."""
+
+    def advance(state: tuple[Scatter, Array, Array]) -> tuple[Scatter, Array, Array]:
+        old, _, steps = state
+        new = refit(data, old, subset)
+        ratios = diagonal(new.whitener) / diagonal(old.whitener)
+        return new, ((ratios > 2) | (ratios < 1 / 2)).any(), steps + 1
+
+    first = start or unit_scatter(data), jnp.asarray(needed), jnp.int32(0)
+    return while_loop(lambda state: state[1] & (state[2] < _MOST_REFITS), advance, first)[0]
+
+
+def solid_axes(scatter: Scatter, noise: Array) -> Array:
+    """Which whitened coordinates owe more of their spread to the points than to `noise`."""
+    return jnp.square(scatter.whitener * noise).sum(1) < 1 / 2

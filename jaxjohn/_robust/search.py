@@ -1,105 +1,103 @@
-"""Find the most concentrated subset of a given size.
+"""Find the most concentrated subset of a given size, in a sample of the points.
 
 A concentration step takes the points nearest to the last subset, by that subset's own mean and
-covariance. It never raises the determinant. Many starts take a few steps on a sample of the points,
-and the best goes on with all of them.
+covariance. It never raises the determinant. Many starts take a few steps each. A tight cluster of
+outliers with some good points can have the least determinant of all, so the least wins only among
+the subsets that no projection shows to span a gap.
+
+The points are whitened and sorted first. So the search hardly depends on their order or their
+units, and its draws can be the same for every key. It computes in float32.
 """
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack, selection
-from jaxjohn._kernels.linalg import diagonal, matmul
+from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.tracing import fori_loop, while_loop
-from jaxjohn._robust.order import median, nearest
-from jaxjohn._robust.scatter import Scatter, Standardised, map_to_scatter, refitted, unit_scatter
+from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._robust.order import median, median_and_spread, nearest
+from jaxjohn._robust.projections import Projections, cohesion_and_width, project
+from jaxjohn._robust.scatter import Data, Scatter, refit, squared_distances, unit_scatter, whiten
 
-_RANDOM_STARTS, _FIRST_STEPS, _MOST_STEPS = 43, 6, 50
-_SAMPLE, _SAMPLE_PER_COLUMN = 1024, 20
-_SETTLED = 1e-4  # a smaller change in the mean log length of the axes
-
-
-class _Step(NamedTuple):
-    scatter: Scatter
-    subset: Array
-    size: Array  # the mean log length of the scatter's axes
-    covering: Array  # the same for the copy of its ellipsoid that holds the subset
+# `benchmarks/outliers.py` shows what this much effort finds, and what it misses.
+_STARTS, _SLABS, _STEPS = 32, 4, 5
+_GROUP_ENTRIES = 2**17  # starts run in lockstep while their arrays stay in a core's cache
+# One group has a cohesion of 0.8 or more, and Gaussian points a width of 1.5 median deviations.
+# Small samples scatter about both, so a subset must also be clearly worse than another.
+_SPLIT, _WIDE, _CLEARLY = 0.7, 2.0, 1.6
 
 
-def concentrated(data: Standardised, count: Array, seed: Array) -> Array:
-    """Which `count` of the live points."""
-    start = _best_start(*_sample(data, count, seed), selection.next_seed(seed))
-
-    def advance(state: tuple[_Step, Array, Array]) -> tuple[_Step, Array, Array]:
-        old, _, steps = state
-        new = _step(data, count, old)
-        return new, (steps < 2) | (new.size < old.size - _SETTLED), steps + 1
-
-    subset, _ = nearest(jnp.square(map_to_scatter(data, start.scatter)).sum(1), data.live, count)
-    first = start._replace(subset=subset), jnp.array(True), jnp.int32(0)
-    end = while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), advance, first)
-    return end[0].subset
+def near_points(sample: Data) -> Array:
+    """Those within 10 times the median distance. Farther ones would make the rest look flat."""
+    squares = jnp.square(sample.points).sum(0)
+    return sample.live & (squares <= 100 * (median(squares, sample.live) + 1))
 
 
-def _step(data: Standardised, count: Array, old: _Step) -> _Step:
-    scatter = refitted(data, old.scatter, map_to_scatter(data, old.scatter), old.subset)
-    subset, radius = nearest(jnp.square(map_to_scatter(data, scatter)).sum(1), data.live, count)
-    size = -jnp.log(diagonal(scatter.whitener)).mean()
-    return _Step(scatter, subset, size, size + jnp.log(radius.astype(size.dtype) + 1e-3) / 2)
+def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Array:
+    """Which `count` of the sample's points, given the `whole` scatter of the `near` ones."""
+    white = whiten(sample.points, whole)
+    squares = jnp.where(sample.live, jnp.square(white).sum(0), jnp.inf)
+    order = selection.largest(jnp.where(near, -squares, -1e6 - jnp.log1p(squares)), len(near))
+    plain, white = (take(x.T, order).T for x in (sample.points, white))
+    floor = matmul(whole.whitener, sample.floor)
+    plain, white, floor = (jnp.clip(x, -1e12, 1e12).astype("f") for x in (plain, white, floor))
+    data, near = Data(white, take(sample.live, order), floor), take(near, order)
+
+    projections = project(data, near, count)
+    ranks = _projection_ranks(projections, near), _box_ranks(plain, data.live, near)
+    subsets, sizes = _concentrate_each(data, jnp.concatenate(ranks), count)
+    # Of a minority, the projections of all points say nothing.
+    astray = _spans_a_gap(projections, subsets) & (2 * count >= data.live.sum())
+    best = jnp.where(astray | jnp.isnan(sizes), jnp.inf, sizes).argmin()
+    return jnp.zeros_like(near).at[order].set(subsets[best])
 
 
-def _sample(data: Standardised, count: Array, seed: Array) -> tuple[Standardised, Array]:
-    """Some of the live points, and the same share of them."""
-    n, d = data.points.shape
-    size = max(_SAMPLE, _SAMPLE_PER_COLUMN * d)
-    if n <= size:
-        return data, count
-    picked = selection.largest(jnp.where(data.live, selection.noise(n, seed), -1), size)
-    sample = data._replace(points=take(data.points, picked), live=take(data.live, picked))
-    share = sample.live.sum(dtype=jnp.float32) / jnp.maximum(data.live.sum(dtype=jnp.float32), 1)
-    return sample, jnp.ceil(count * share).astype(jnp.int32)
+def _projection_ranks(projections: Projections, near: Array) -> Array:
+    """How far out each point is along any direction, and along the most split and tightest ones."""
+    outlying = jnp.abs(projections.values)
+    signs = jnp.stack([cohesion_and_width(projections, near)[0], projections.spread])
+    slabs = take(outlying, lax.top_k(-signs, _SLABS)[1].ravel())
+    return jnp.concatenate([outlying.max(0, keepdims=True), slabs])
 
 
-def _best_start(data: Standardised, count: Array, seed: Array) -> _Step:
-    """The one with the smallest ellipsoid around its subset.
+def _box_ranks(points: Array, live: Array, near: Array) -> Array:
+    """Squared distances along three sets of axes, after Hubert, Rousseeuw and Verdonck (2012)."""
+    bounded = jnp.stack([jnp.tanh(points / 1.5), points * near])
+    axes = lapack.eigh(matmul(bounded, bounded.mT))[1].mT
+    turned = jnp.concatenate([matmul(axes, points), points[None]])
+    middle, spread = median_and_spread(turned, live, (live.sum(dtype=jnp.int32) + 1) // 2)
+    return jnp.square((turned - middle[..., None]) / (spread[..., None] + 1e-6)).sum(1)
 
-    A tight cluster of outliers with some good points can have the least determinant of all. It
-    takes a larger ellipsoid, and its mean lies outside the ball about the median that holds half
-    the points. So as in Olive and Hawkins (2010), such a mean loses to any other.
+
+def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Array]:
+    """Subsets and their log sizes. They start as the first points by a rank, or as random d + 1."""
+    d, n = data.points.shape
+
+    def concentrate(start: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(i: Array, state: tuple[Array, Scatter, Array]) -> tuple[Array, Scatter, Array]:
+            _, old, squares = state
+            subset = nearest(squares, data.live, jnp.where(i, count, start[1]))
+            new = refit(data, old, subset)
+            return subset, new, squared_distances(data, new)
+
+        subset, end, _ = fori_loop(0, _STEPS, step, (data.live, unit_scatter(data), start[0]))
+        return subset, end.log_size
+
+    # A point's draws depend on its place alone, so padding does not change them.
+    draws = selection.noise(n * (_STARTS - len(ranks)), jnp.uint32(0)).reshape(n, -1).T
+    counts = jnp.where(lax.iota(jnp.int32, _STARTS) < len(ranks), count, jnp.minimum(d + 1, count))
+    group = min(_STARTS, 1 << max(0, (_GROUP_ENTRIES // (n * d)).bit_length() - 1))
+    return lax.map(concentrate, (jnp.concatenate([ranks, draws]), counts), batch_size=group)
+
+
+def _spans_a_gap(projections: Projections, subsets: Array) -> Array:
+    """Whether each subset falls into two groups along some direction, or is far too wide along one.
+
+    The second catches clusters on both sides of the good points.
     """
-    zero = jnp.zeros((), data.points.dtype)
-
-    def searched(subset: Array) -> _Step:
-        first = _Step(unit_scatter(data), subset, zero, zero)
-        return fori_loop(0, _FIRST_STEPS, lambda _, old: _step(data, count, old), first)
-
-    squares = jnp.square(data.points).sum(1)
-    ball = median(squares[:, None], data.live)[0]
-    found = lax.map(searched, _starts(data, count, squares <= 9 * ball, seed))
-    majority = 2 * count >= data.live.sum()
-    astray = majority & (jnp.square(found.scatter.center).sum(1) > ball)
-    best = jnp.where(jnp.isnan(found.covering), jnp.inf, found.covering + 1e3 * astray).argmin()
-    return jax.tree.map(lambda x: x[best], found)
-
-
-def _starts(data: Standardised, count: Array, near: Array, seed: Array) -> Array:
-    """Subsets by five estimates of the axes that outliers move little, and random ones of d + 1."""
-    (n, d), points = data.points.shape, data.points
-    lengths = jnp.linalg.norm(points, axis=1, keepdims=True)
-    directions = points / jnp.maximum(lengths, 1e-3)
-    bounded = jnp.stack(
-        [jnp.tanh(points / 1.5), jnp.sign(points), directions, points * near[:, None]]
-    )
-    axes = lapack.eigh(matmul(bounded.mT, bounded))[1]
-    axes = jnp.concatenate([axes, jnp.eye(d, dtype=axes.dtype)[None]])
-    turned = matmul(points, jnp.concatenate(axes, 1))
-    offsets = turned - median(turned, data.live)
-    offsets /= median(jnp.abs(offsets), data.live) + data.noise.max()
-    draws = selection.noise(_RANDOM_STARTS * n, seed).reshape(-1, n).astype(points.dtype)
-    ranks = jnp.concatenate([jnp.square(offsets).reshape(n, len(axes), d).sum(2).T, draws])
-    counts = jnp.where(jnp.arange(len(ranks)) < len(axes), count, jnp.minimum(d + 1, count))
-    return lax.map(lambda pair: nearest(pair[0], data.live, pair[1])[0], (ranks, counts))
+    cohesions, widths = lax.map(lambda x: cohesion_and_width(projections, x), subsets)
+    cohesion, width = cohesions.min(1), widths.max(1)
+    split = cohesion < jnp.minimum(_SPLIT, jnp.nanmax(cohesion) / _CLEARLY)
+    narrowest = jnp.nanmin(jnp.where(split, jnp.inf, width))
+    return split | (width > jnp.maximum(_WIDE, _CLEARLY * narrowest))

@@ -63,7 +63,7 @@ def points(
     dims: Sequence[int] | None = None,
     **style: Any,
 ) -> Axes:
-    """Points and the result of `enclosing_ellipsoid` or `robust_ellipsoid`, or rows and `solve`'s.
+    """Points and the result of `enclosing_ellipsoid` or a robust function, or rows and `solve`'s.
 
     Contacts are ringed, and outliers crossed. `style` is as for `ellipsoid`, and `c` may also hold
     a colour or a value for each point.

@@ -19,6 +19,7 @@ def operations(X):
     images = e.affine(X[:3], X[2]), e.polar(), e.inflated(0.5), e.scaled(2)
     each = e.contains(X), e.squared_mahalanobis(X), e.support(X), e.project(X), e.distance(X)
     sizes = e.matrix, e.volume, e.log_volume, e.axes, e.bounds, e.overlaps(made[0])
+    each += (e.signed_distance(X),)
     return Ellipsoid(X[0], X[:3]), made, images, each, sizes, e.sample(KEY, len(X))
 
 
@@ -34,6 +35,7 @@ CALLS = {
     "enclosing_ellipsoid": lambda X: jaxjohn.enclosing_ellipsoid(X),
     "inscribed_ellipsoid": lambda X: jaxjohn.inscribed_ellipsoid(X, ones(X)),
     "robust_ellipsoid": lambda X: jaxjohn.robust_ellipsoid(X),
+    "robust_covariance": lambda X: jaxjohn.robust_covariance(X, KEY, level=0.99),
     "optimal_design": lambda X: jaxjohn.optimal_design(X, criterion="I", max_weight=0.1),
     "exact_design": lambda X: jaxjohn.exact_design(X, 5, KEY, starts=2),
     "lewis_weights": lambda X: jaxjohn.lewis_weights(X, 1),

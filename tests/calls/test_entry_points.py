@@ -130,6 +130,7 @@ RESULTS = {
     "enclosing_ellipsoid": "EnclosingSolution",
     "inscribed_ellipsoid": "InscribedSolution",
     "robust_ellipsoid": "RobustSolution",
+    "robust_covariance": "RobustCovariance",
     "optimal_design": "OptimalDesign",
     "exact_design": "ExactDesign",
     "solve_stream": "StreamSolution",
@@ -154,8 +155,9 @@ def test_advice_names_only_arguments_that_the_function_has(name):
     ]
     allowed = {*own.parameters, *["max_steps"] * ("method" in own.parameters)}
     for status in list(Status)[1:]:
-        fields = dict.fromkeys(inspect.signature(kind).parameters)
-        result = kind(**fields | {"gap": np.ones(()), "status": np.array(status)})
+        fields = inspect.signature(kind).parameters
+        known = {"gap": np.ones(()), "status": np.array(status)}
+        result = kind(**{name: known.get(name) for name in fields})
         with pytest.raises(RuntimeError, match=status.name) as caught:
             result.raise_for_status()
         words = set(re.findall(r"\w+", str(caught.value)))

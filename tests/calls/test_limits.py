@@ -18,6 +18,7 @@ IN_MEMORY = [
     jaxjohn.solve,
     jaxjohn.enclosing_ellipsoid,
     jaxjohn.robust_ellipsoid,
+    jaxjohn.robust_covariance,
     jaxjohn.optimal_design,
     lambda A: jaxjohn.inscribed_ellipsoid(A, A[:, 0]),
     lambda A: jaxjohn.exact_design(A, 9, KEY),
@@ -79,7 +80,6 @@ def test_what_needs_more_than_the_process_may_have_is_refused():
         resource.setrlimit(resource.RLIMIT_DATA, (4 << 30, 4 << 30))
         table = np.random.default_rng(0).normal(size=(100, 5000))
         for call in (
-            lambda: jaxjohn.robust_ellipsoid(table),
             lambda: jaxjohn.solve(np.tile(table, 3)),
             lambda: jaxjohn.enclose_stream(table),
             lambda: jaxjohn.solve_stream(table[:, :1500], method=jaxjohn.FixedPoint()),

@@ -26,7 +26,7 @@ def operations(X):
         e.bounds,
     )
     made = Ellipsoid.from_covariance(X[1], e.matrix), Ellipsoid.from_matrix(X[1], e.matrix)
-    images += (*made, e.distance(X), e.touching_scale(made[0]))
+    images += (*made, e.distance(X), e.signed_distance(X), e.touching_scale(made[0]))
     return e.matrix, e.volume, e.axes, e.squared_mahalanobis(X), e.support(X), e.sample(KEY), images
 
 

@@ -1,0 +1,80 @@
+"""Whether points lie in an ellipsoid, in any units, and however thin or flat it is."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, row_scale
+from jaxjohn._kernels.span import flat_tolerance
+from jaxjohn._kernels.staging import is_lean
+
+
+class Gauge(NamedTuple):
+    """A finite ellipsoid, made ready for rows of points: `x = center + (u @ shape) * scale`."""
+
+    center: Array
+    scale: Array
+    shape: Array
+    inverse: Array
+
+    @classmethod
+    def of(cls, center: Array, factor: Array) -> "Gauge":
+        shape = factor / (scale := row_scale(factor))
+        return cls(center[..., None, :], scale.mT, shape.mT, pseudoinverse(shape).mT)
+
+    def squares(self, points: Array) -> Array:
+        """`|F^+ (x - c)|^2`; infinite if `x` is farther from the hull than rounding."""
+        return self._locate(points)[1]
+
+    def surely_contains(self, points: Array) -> Array:
+        """Whether `squares` is at most 1, in whatever order another program takes its sums.
+
+        That order moves the residual by about 2 roundoffs of its terms, and the sum by 4.
+        """
+        u, squares = self._locate(points)
+        error = 2 * roundoff(u) * matmul(jnp.abs(u), jnp.abs(self.shape))
+        first = 2 * (jnp.abs(matmul(u, self.inverse.mT)) * error).sum(-1)
+        second = jnp.square(matmul(error, jnp.abs(self.inverse))).sum(-1)
+        return squares + first + second <= 1 - 4 * roundoff(u)
+
+    def _locate(self, points: Array) -> tuple[Array, Array]:
+        """`u`, refined once, and `squares`."""
+        center, scale, shape, inverse = self
+        d, shifted = shape.shape[-1], points - center
+        # A solver calls a cloud flat up to twice its tolerance, next to each coordinate's size.
+        tolerance = flat_tolerance(shape, d)
+        grain = 2 * tolerance * jnp.abs(center)
+        # A coordinate with no extent has no unit either, so only the centre's rounding is allowed.
+        pinned = (shape == 0).all(-2, keepdims=True)
+        unpinned = (pinned & (jnp.abs(shifted) > math.sqrt(d) * grain)).any(-1)
+        offsets = jnp.where(pinned, 0 * shifted, shifted / scale)
+
+        u = matmul(offsets, inverse)
+        u += matmul(offsets - matmul(u, shape), inverse)
+        squares = jnp.square(u).sum(-1)
+        if is_lean():  # which is void for a flat ellipsoid
+            return u, squares
+
+        height = jnp.linalg.norm(lax.stop_gradient(offsets - matmul(u, shape)), axis=-1)
+        # That allows `2 sqrt(d)` tolerances over d normals, in units up to 4 times those of
+        # `scale`, since both are rounded to powers of two. Outside it grows with the distance.
+        thickness = 8 * math.sqrt(d) * tolerance * jnp.sqrt(jnp.maximum(squares, 1))
+        thickness += jnp.linalg.norm(jnp.where(pinned, 0, grain / scale), axis=-1)
+        # A thin solid one can leave as large a residual, but it has no hull to be off.
+        flat = rank(shape, inverse)[..., None] < d
+        return u, jnp.where(unpinned | (flat & (height > thickness)), jnp.inf, squares)
+
+
+def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
+    center, factor, sound = sound_ellipsoid(center, factor)
+    points, sound = stand_in(points, 1, sound[..., None])
+    return where_sound(sound, Gauge.of(center, factor).squares(points))
+
+
+def contains(center: Array, factor: Array, points: Array) -> Array:
+    return squared_mahalanobis(center, factor, points) <= 1

@@ -1,0 +1,61 @@
+"""The one search behind both robust functions: from the points to the subsets that they fit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._kernels.linalg import diagonal_matrix
+from jaxjohn._kernels.rows import take
+from jaxjohn._robust import blocks, columns, search, subsets, ties
+from jaxjohn._robust.order import nearest
+from jaxjohn._robust.scatter import Data, fit, solid_axes
+
+
+class Classes(NamedTuple):
+    units: columns.Units
+    picked: Array  # the places of the sample
+    sample: Data
+    near: Array  # of the sample
+    ties: ties.Ties
+    inliers: Array  # the most concentrated subset
+    kept: subsets.Fit  # the points that the estimate is fitted to
+    total: Array  # how many points were searched
+    size: Array  # and how many of them the subset holds
+
+
+def classify(points: Array, live: Array, coverage: Array | None, seed: Array) -> Classes:
+    """The rows must be padded to whole blocks."""
+    picked = columns.draw_sample(live, points.shape[1], seed)
+    units = columns.find_units(points, live, picked)
+    standard = columns.standardise(points, live, units)
+    few, sampled = take(standard, picked).T, take(live, picked)
+
+    tied = ties.find_ties(few, sampled)
+    # Half a step is the most that a column of two levels can deviate.
+    floor = diagonal_matrix(units.noise + jnp.where(tied.has_levels, tied.steps / 2, 0))
+    repeated = ties.repeated_row(few, tied.copies, 1 / 2 if coverage is None else coverage)
+    searched = live & (standard != repeated).any(1)
+    data = Data(blocks.to_blocks(standard), searched, floor)
+    sample = Data(few, take(searched, picked), floor)
+
+    near = search.near_points(sample)
+    whole = fit(sample, near)
+    rank = solid_axes(whole, units.noise).sum(dtype=jnp.int32)
+    totals = jnp.stack([x.sum(dtype=jnp.int32) for x in (sample.live, data.live, live)])
+    counts = _subset_size(totals, rank, coverage)
+    start = fit(sample, search.best_subset(sample, near, whole, counts[0]))
+    raw = subsets.concentrate(data, start, counts[1])
+    fewest = jnp.minimum(counts[1], _subset_size(totals[1], rank, None))
+    final = subsets.reweight(data, raw, units.noise, fewest)
+    inliers = nearest(raw.squares, live, counts[2])
+    return Classes(units, picked, sample, near, tied, inliers, final, totals[1], counts[1])
+
+
+def _subset_size(n: Array, rank: Array, coverage: Array | None) -> Array:
+    """At least enough to span the points."""
+    if coverage is None:
+        return jnp.minimum((n + rank + 1) // 2, n)
+    # The factor keeps a product that float32 rounds up from gaining a point.
+    wanted = jnp.ceil(jnp.nan_to_num(coverage) * n * (1 - 2e-7)).astype(jnp.int32)
+    return jnp.minimum(jnp.maximum(wanted, rank + 1), n)

@@ -1,0 +1,85 @@
+"""The program that both robust functions share: from the points to the rule that flags them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjohn._calls import Result, field, narrowing
+from jaxjohn._calls.arrays import SINGLE, on_host
+from jaxjohn._core.margins import DEFAULT_EPS
+from jaxjohn._core.status import Status, verdict
+from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
+from jaxjohn._kernels import selection
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.shards import on_any_mesh
+from jaxjohn._robust import blocks, calibration, columns, laws, ties
+from jaxjohn._robust.classify import classify
+from jaxjohn._robust.moments import moments_of
+
+
+def _narrow_covariance(matrix: np.ndarray, estimate: "Estimate", _: None) -> np.ndarray | None:
+    """One of full rank is there to be inverted."""
+    sizes = matrix.diagonal()
+    if on_host(estimate.rank) < len(matrix) or not ((sizes > 0) & (sizes < np.inf)).all():
+        return narrowing.gram(matrix)
+    return narrowing.information(matrix, None, DEFAULT_EPS[SINGLE])
+
+
+class Estimate(Result):
+    """The status is `SINGULAR` if there is a `tie`, or if the points are too few."""
+
+    _arguments = ""
+
+    covariance: Array = field(_narrow_covariance)
+    ellipsoid: Ellipsoid = field(lambda x, *_: narrowing.narrow_ellipsoid(x, 0))
+    distances: Array = field(axis=0, selects=True)
+    judged: Array = field(axis=0, selects=True)  # the points that count, unless it failed
+    enclosed: Array = field(axis=0)  # the inliers, and any point that is not finite
+    rank: Array = field(rank=True)
+    tie: Array  # as from `ties.deciding_tie`
+    status: Array
+
+
+@on_any_mesh
+def estimate(
+    points: Array, mask: Array | None, coverage: Array | None, tail: Array, key: Array | None
+) -> Estimate:
+    """A clean Gaussian point lies outside the ellipsoid with probability `tail`."""
+    n = len(points)
+    points, mask = map(blocks.pad_rows, (points, jnp.ones(n, bool) if mask is None else mask))
+    live = mask & jnp.isfinite(points).all(1)
+    found = classify(*lax.stop_gradient((points, live, coverage)), selection.seed_from(key))
+    units = found.units
+    standard = columns.standardise(points, live, units)
+    moments = moments_of(standard, units.noise, found.kept)
+
+    sizes = found.kept.subset.sum(), moments.rank, found.total, found.size
+    m, rank, total, count = (jnp.maximum(x, 1).astype(points.dtype) for x in sizes)
+    valid = (tail > 0) & (tail < 1)
+    cutoff = calibration.cutoff(m, rank, total, count, jnp.where(valid, tail, 1 / 2))
+    # The covariance is divided by m - 1, and makes up for the tails that were trimmed.
+    growth = m / jnp.maximum(m - 1, 1) / laws.shrinkage(rank, laws.TRIMMED)
+    squares = moments.squares + jnp.where(moments.heights > cutoff, moments.heights, 0)
+    distances = jnp.sqrt(jnp.where(squares > 0, squares, 1) / growth) * (live & (squares > 0))
+
+    flagged = take(squares > cutoff, found.picked)
+    tie = ties.deciding_tie(found.sample.points, found.ties, found.sample.live, found.near, flagged)
+    finite = valid & (live == mask).all()
+    status = verdict(
+        Status.CONVERGED,
+        ((tie != ties.NO_TIE) | (found.total <= moments.rank + 1), Status.SINGULAR),
+        (~finite, Status.NONFINITE),
+    )
+    sound = finite & live.any()
+    # A failed problem's units may be huge, and their squares would spoil a zero derivative.
+    factor = moments.factor * jnp.where(sound, units.scale, 1)[:, None]
+    rule = Ellipsoid._unchecked(
+        units.middle + moments.center * units.scale, factor * jnp.sqrt(cutoff)
+    )
+    values = matmul(factor, factor.T) * growth, rule, distances
+    covariance, rule, distances = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), values)
+    enclosed = (found.inliers & valid) | (mask & ~live)
+    per_point = distances[:n], (live & sound)[:n], enclosed[:n]
+    return Estimate(covariance, rule, *per_point, moments.rank * sound, tie, status)

@@ -1,0 +1,79 @@
+"""Directions along which whitened points fall into groups, after Pena and Prieto (2001).
+
+In many dimensions a cluster hides from every distance, and shows only along the line to it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._robust.order import median_and_spread
+from jaxjohn._robust.scatter import Data, shares_of
+
+# `benchmarks/outliers.py` shows what this much effort finds, and what it misses.
+_DIRECTIONS, _STEPS = 64, 20
+# Two tight groups of shares e and 1 - e, with mean 0 and variance 1, have their midpoint here.
+_SHARES = np.array([0.5, 0.3, 0.2, 0.1])
+_MIDPOINTS = (1 - 2 * _SHARES) / (2 * np.sqrt(_SHARES * (1 - _SHARES)))
+_FINEST = 1e-6  # a spread that float32 can still tell from none
+
+
+class Projections(NamedTuple):
+    """The points along each direction, from their median, in units of their robust spread."""
+
+    values: Array  # (directions, n)
+    floor: Array  # the data's own, in those units
+    spread: Array  # the unit itself
+
+
+def project(data: Data, near: Array, count: Array) -> Projections:
+    """The `near` points come first, and are white. A spread holds `count` points."""
+    directions = _splitting_directions(data.points, near)
+    along = matmul(directions, data.points)
+    middle, spread = median_and_spread(along, data.live, count)
+    floor = jnp.linalg.norm(matmul(directions, data.floor), axis=1) + _FINEST
+    spread += 2 * floor  # which is one step of a column with levels
+    return Projections((along - middle[:, None]) / spread[:, None], floor / spread, spread)
+
+
+def _splitting_directions(points: Array, near: Array) -> Array:
+    """Unit rows, by Hyvarinen's (1999) Newton steps `v <- E[g(v'x) x] - E[g'(v'x)] v`.
+
+    `g` is a smooth step at a midpoint. Each direction starts at one of the points.
+    """
+    shares = shares_of(near, points)
+    midpoints = np.resize(_MIDPOINTS, (_DIRECTIONS, 1)).astype(points.dtype)
+
+    def climb(_: Array, v: Array) -> Array:
+        u = 2 * (matmul(_unit_rows(v), points) - midpoints)
+        w = lax.rsqrt(1 + u * u)
+        slope = 2 * matmul(w**3, shares)
+        return matmul(u * w * shares, points.T) - slope[:, None] * _unit_rows(v)
+
+    places = lax.iota(jnp.int32, _DIRECTIONS) * near.sum(dtype=jnp.int32) // _DIRECTIONS
+    return _unit_rows(fori_loop(0, _STEPS, climb, take(points.T, places)))
+
+
+def _unit_rows(v: Array) -> Array:
+    return v * lax.rsqrt(jnp.square(v).sum(1, keepdims=True) + _FINEST**4)
+
+
+def cohesion_and_width(projections: Projections, subset: Array) -> tuple[Array, Array]:
+    """Along each direction, the subset's `kurtosis - skewness^2 - 1` and its standard deviation.
+
+    The cohesion is 2 for Gaussian points, 0.8 for uniform ones, and 0 for two tight groups of any
+    sizes. Equal groups that hold a small share of the variance have 4 times that share, and no
+    group counts as tighter than the floor.
+    """
+    values, floor, _ = projections
+    shares = shares_of(subset, values)
+    y = jnp.where(subset, values - matmul(values, shares)[:, None], 0)
+    variance = matmul(y * y, shares) + _FINEST**4
+    y *= lax.rsqrt(variance)[:, None]
+    cohesion = matmul(y**4, shares) - matmul(y**3, shares) ** 2 - 1 + 4 * floor**2 / variance
+    return cohesion, jnp.sqrt(variance)

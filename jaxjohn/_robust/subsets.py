@@ -1,0 +1,62 @@
+"""From the sample's best subset to the points that count as good, among all rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxjohn._kernels.tracing import while_loop
+from jaxjohn._robust import laws
+from jaxjohn._robust.order import nearest
+from jaxjohn._robust.scatter import Data, Scatter, refit, solid_axes, squared_distances
+
+_MOST_STEPS = 30
+_SETTLED = 1e-4  # a smaller change in the mean log length of the axes
+
+
+class Fit(NamedTuple):
+    subset: Array
+    scatter: Scatter  # the subset's
+    squares: Array  # each point's distance under it
+
+
+def _refit(data: Data, old: Fit, subset: Array) -> Fit:
+    scatter = refit(data, old.scatter, subset)
+    return Fit(subset, scatter, squared_distances(data, scatter))
+
+
+def concentrate(data: Data, start: Scatter, count: Array) -> Fit:
+    """Concentration steps on all rows, until the determinant settles."""
+
+    def advance(state: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
+        old, _, steps = state
+        new = _refit(data, old, nearest(old.squares, data.live, count))
+        shrinks = new.scatter.log_size < old.scatter.log_size - _SETTLED
+        return new, (steps < 1) | shrinks, steps + 1
+
+    first = Fit(data.live, start, squared_distances(data, start)), jnp.array(True), jnp.int32(0)
+    return while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), advance, first)[0]
+
+
+def reweight(data: Data, raw: Fit, noise: Array, fewest: Array) -> Fit:
+    """Keep each point that a fit to the other kept ones predicts, and repeat until that settles."""
+    dtype = raw.squares.dtype
+    n = data.live.sum(dtype=dtype)
+    z = ndtri(jnp.clip(raw.subset.sum(dtype=dtype) / jnp.maximum(n, 1), 0.01, 0.975))
+
+    def advance(state: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
+        old, _, steps = state
+        m = old.subset.sum(dtype=dtype)
+        rank = jnp.maximum(solid_axes(old.scatter, noise).sum(dtype=dtype), 1)
+        others = jnp.stack([m, m - 1])
+        shrinkage = laws.shrinkage(rank, jnp.where(steps == 0, z, laws.TRIMMED))
+        outer, inner = (others + 1) * jnp.expm1(laws.trimming_limit(others, rank)) / shrinkage
+        inner = jnp.where(m > rank + 1, laws.as_member(inner, m), jnp.inf)
+        kept = data.live & (old.squares <= jnp.where(old.subset, inner, outer))
+        kept |= old.subset & (kept.sum() < fewest)
+        moves = 1000 * (kept != old.subset).sum(dtype=dtype) > n
+        return _refit(data, old, kept), (steps < 1) | moves, steps + 1
+
+    first = raw, jnp.array(True), jnp.int32(0)
+    return while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), advance, first)[0]
