@@ -1,27 +1,96 @@
-"""Time `robust_ellipsoid` against scikit-learn's `MinCovDet`, with a tight cluster of outliers."""
+"""Time, detection and false alarms of the robust functions, with `MinCovDet` in brackets."""
+
+import argparse
+import functools
+import itertools
+import warnings
+from collections.abc import Callable
 
 import numpy as np
 from cases import gaussian
 from scipy.stats import chi2
 from sklearn.covariance import MinCovDet
-from timing import once, print_header, print_row, warm
+from timing import in_turns, print_header, print_row, warm
 
 import jaxjohn
 
-N, D, BAD = 10_000, 10, 3000
+Rule = Callable[[np.ndarray], np.ndarray]  # which of some points it flags
+DISTANCES = 1.25, 1.5, 2, 4  # of a cluster, as multiples of the cutoff's in a large table
 
 
-def shares(flagged: np.ndarray) -> list[str]:
-    return [f"{np.mean(part):.1%}" for part in np.split(np.asarray(flagged), [BAD])]
+def ours(points: np.ndarray) -> Rule:
+    ellipsoid = jaxjohn.robust_covariance(points).ellipsoid
+    return lambda x: ~np.asarray(ellipsoid.contains(x))
+
+
+def theirs(points: np.ndarray) -> Rule:
+    fit = MinCovDet(random_state=0).fit(points)
+    return lambda x: fit.mahalanobis(x) > chi2.ppf(0.975, x.shape[1])
+
+
+def with_cluster(n: int, d: int) -> np.ndarray:
+    points = gaussian(n, d)
+    points[: 3 * n // 10] = points[: 3 * n // 10] / 2 + 10
+    return points
+
+
+def speed() -> None:
+    points, functions = (
+        with_cluster(10_000, 10),
+        (jaxjohn.robust_covariance, jaxjohn.robust_ellipsoid),
+    )
+    calls = [functools.partial(f, points) for f in (*functions, theirs)]
+    first, later = in_turns(*calls, turns=5)
+    flags = [np.asarray(f(points).outliers) for f in functions] + [theirs(points)(points)]
+    print_header("Solver", "First call", "Warm", "Speed-up", "Cluster flagged", "Others flagged")
+    for i, name in enumerate(["robust_covariance", "robust_ellipsoid", "MinCovDet"]):
+        shares = (f"{part.mean():.1%}" for part in np.split(flags[i], [3000]))
+        times = f"{first[i]:.1f} s", f"{later[i]:.3f} s", f"{later[-1] / later[i]:.0f}"
+        print_row(f"`{name}`", *times, *shares)
+    print_header("Rows", *(f"`{f.__name__}`" for f in functions))
+    for n in (10**5, 10**6):
+        calls = [functools.partial(f, with_cluster(n, 10)) for f in functions]
+        print_row(f"{n:,}", *(f"{warm(call):.2f} s" for call in calls))
+
+
+def detection() -> None:
+    """Each cell has clusters of three spreads, in tables whose columns are mixed at random."""
+    rng, shapes = (
+        np.random.default_rng(0),
+        [(20, 2), (20, 5), (50, 5), (200, 20), (1000, 2), (1000, 20)],
+    )
+    print_header("Table", "Cluster", *(f"At {far:g}" for far in DISTANCES))
+    for (n, d), share in itertools.product([*shapes, (500, 50)], (0.1, 0.3, 0.4)):
+        if (k := round(share * n)) > (n - d - 1) // 2:
+            continue
+        cells = []
+        for far in DISTANCES:
+            found = []
+            for spread in [0.1, 0.5, 1] * (10 if n < 100 else 2):
+                points, way = rng.normal(size=(n, d)), rng.normal(size=d)
+                way *= far * chi2.ppf(0.975, d) ** 0.5 / np.linalg.norm(way)
+                points[:k] = points[:k] * spread + way
+                points = points @ rng.normal(size=(d, d))
+                found.append([fit(points)(points[:k]).mean() for fit in (ours, theirs)])
+            cells.append("{:.0%} ({:.0%})".format(*np.mean(found, 0)))
+        print_row(f"{n:,} x {d}", f"{share:.0%}", *cells)
+
+
+def false_alarms() -> None:
+    rng = np.random.default_rng(0)
+    print_header("Table", "Its own points", "New points")
+    for n, d in [(10, 2), (20, 2), (20, 5), (50, 5), (60, 40), (100, 5), (100, 25), (1000, 5)]:
+        rates = []
+        for points, new in rng.normal(size=(20_000 // n, 2, n, d)):
+            rules = [fit(points) for fit in (ours, theirs)]
+            rates.append([[rule(x).mean() for rule in rules] for x in (points, new)])
+        print_row(f"{n:,} x {d}", *("{:.1%} ({:.1%})".format(*x) for x in np.mean(rates, 0)))
 
 
 if __name__ == "__main__":
-    points = gaussian(N, D)
-    points[:BAD] = points[:BAD] / 2 + 10
-    first, result = once(lambda: jaxjohn.robust_ellipsoid(points))
-    ours = warm(lambda: jaxjohn.robust_ellipsoid(points))
-    theirs, fit = once(lambda: MinCovDet(random_state=0).fit(points))
-    print_header("Solver", "First call", "Warm", "Cluster flagged", "Others flagged")
-    print_row("`robust_ellipsoid`", f"{first:.1f} s", f"{ours:.3f} s", *shares(result.outliers))
-    print_row("`MinCovDet`", "", f"{theirs:.1f} s", *shares(fit.dist_ > chi2.ppf(0.975, D)))
-    print(f"Speed-up: {theirs / ours:.0f}")
+    parts = {part.__name__: part for part in (speed, detection, false_alarms)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    warnings.filterwarnings("ignore", module="sklearn")
+    for name in parser.parse_args().parts or parts:
+        parts[name]()

@@ -5,12 +5,14 @@ by `m`. Then `1 / (1 + D2 / (m + 1))` is `Beta((m - r) / 2, r / 2)`. So `T = log
 is nearly a gamma variable, and exactly one for r = 2 and for large `m`.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc, ndtr
 
+from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.tracing import fori_loop
 
 TRIMMED = 1.959964  # the normal quantile at 0.975, the share that reweighting usually keeps
@@ -70,3 +72,8 @@ def shrinkage(rank: Array, z: Array | float) -> Array:
 def as_member(squared: Array, m: Array) -> Array:
     """A point's `D2` from `m` points that include it, given that from the other `m - 1`."""
     return (m - 1) / (1 + m / squared)
+
+
+def squared_distance(T: Array, m: Array) -> Array:
+    """`D2` from its `T`. The cap is beyond any distance that rounding leaves a meaning."""
+    return (m + 1) * jnp.expm1(jnp.minimum(T, -2 * math.log(roundoff(T))))

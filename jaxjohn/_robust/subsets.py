@@ -51,7 +51,7 @@ def reweight(data: Data, raw: Fit, noise: Array, fewest: Array) -> Fit:
         rank = jnp.maximum(solid_axes(old.scatter, noise).sum(dtype=dtype), 1)
         others = jnp.stack([m, m - 1])
         shrinkage = laws.shrinkage(rank, jnp.where(steps == 0, z, laws.TRIMMED))
-        outer, inner = (others + 1) * jnp.expm1(laws.trimming_limit(others, rank)) / shrinkage
+        outer, inner = laws.squared_distance(laws.trimming_limit(others, rank), others) / shrinkage
         inner = jnp.where(m > rank + 1, laws.as_member(inner, m), jnp.inf)
         kept = data.live & (old.squares <= jnp.where(old.subset, inner, outer))
         kept |= old.subset & (kept.sum() < fewest)
