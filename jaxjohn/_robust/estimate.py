@@ -22,7 +22,9 @@ from jaxjohn._robust.moments import moments_of
 def _narrow_covariance(matrix: np.ndarray, estimate: "Estimate", _: None) -> np.ndarray | None:
     """One of full rank is there to be inverted."""
     sizes = matrix.diagonal()
-    if on_host(estimate.rank) < len(matrix) or not ((sizes > 0) & (sizes < np.inf)).all():
+    if np.isinf(sizes).any():
+        return None
+    if on_host(estimate.rank) < len(matrix) or not sizes.all():
         return narrowing.gram(matrix)
     return narrowing.information(matrix, None, DEFAULT_EPS[SINGLE])
 
@@ -58,13 +60,17 @@ def estimate(
     sizes = found.kept.subset.sum(), moments.rank, found.total, found.size
     m, rank, total, count = (jnp.maximum(x, 1).astype(points.dtype) for x in sizes)
     valid = (tail > 0) & (tail < 1)
-    cutoff = calibration.cutoff(m, rank, total, count, jnp.where(valid, tail, 1 / 2))
+    cutoff = calibration.cutoff(
+        m, rank, total, count, lax.stop_gradient(jnp.where(valid, tail, 1 / 2))
+    )
     # The covariance is divided by m - 1, and makes up for the tails that were trimmed.
     growth = m / jnp.maximum(m - 1, 1) / laws.shrinkage(rank, laws.TRIMMED)
     squares = moments.squares + jnp.where(moments.heights > cutoff, moments.heights, 0)
     distances = jnp.sqrt(jnp.where(squares > 0, squares, 1) / growth) * (live & (squares > 0))
 
-    flagged = take(squares > cutoff, found.picked)
+    # A low level flags much by itself, so for ties only points beyond the usual limit count.
+    beyond = (squares > cutoff) & (squares > laws.squared_distance(laws.trimming_limit(m, rank), m))
+    flagged = take(beyond, found.picked)
     tie = ties.deciding_tie(found.sample.points, found.ties, found.sample.live, found.near, flagged)
     finite = valid & (live == mask).all()
     status = verdict(

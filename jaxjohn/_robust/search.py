@@ -16,7 +16,7 @@ from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop
-from jaxjohn._robust.order import median, median_and_spread, nearest
+from jaxjohn._robust.order import median_and_spread, nearest, smallest_at
 from jaxjohn._robust.projections import Projections, cohesion_and_width, project
 from jaxjohn._robust.scatter import Data, Scatter, refit, squared_distances, unit_scatter, whiten
 
@@ -29,9 +29,13 @@ _SPLIT, _WIDE, _CLEARLY = 0.7, 2.0, 1.6
 
 
 def near_points(sample: Data) -> Array:
-    """Those within 10 times the median distance. Farther ones would make the rest look flat."""
-    squares = jnp.square(sample.points).sum(0)
-    return sample.live & (squares <= 100 * (median(squares, sample.live) + 1))
+    """Those within 10 times the distance that holds half of them, and enough to span.
+
+    Farther ones would make the rest look flat.
+    """
+    squares, n = jnp.square(sample.points).sum(0), sample.live.sum(dtype=jnp.int32)
+    count = jnp.clip((n + 1) // 2, len(sample.points) + 1, n)
+    return sample.live & (squares <= 100 * (smallest_at(squares, sample.live, count) + 1))
 
 
 def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Array:

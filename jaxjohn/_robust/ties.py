@@ -55,21 +55,22 @@ def repeated_row(sample: Array, copies: Array, share: Array | float) -> Array:
 
 
 def deciding_tie(sample: Array, ties: Ties, searched: Array, near: Array, flagged: Array) -> Array:
-    """The column whose one value flags a tenth of the rows, or `EQUAL_ROWS`, or `NO_TIE`.
+    """The column whose one value decides the flags, or `EQUAL_ROWS`, or `NO_TIE`.
 
-    In such a column, two thirds of the usual rows have the value, and four fifths of the rows
-    without it are flagged. Equal rows are to blame if that tenth is `near`, and the usual rows are
-    3 or more copies of as few as a small table has. On a grid that is normal.
+    In such a column, two thirds of the usual rows have the value. Four fifths of the rows without
+    it are flagged, and they are a twentieth of all. Equal rows are to blame if a tenth are flagged
+    though `near`, and the usual ones are 3 or more copies of a small table, but not on a grid.
     """
     usual, flagged = searched & ~flagged, searched & flagged
-    m, least = usual.sum(), jnp.maximum(searched.sum(), 1) / 10
+    m, n = usual.sum(), jnp.maximum(searched.sum(), 1)
     differs = sample != median(sample, usual)[:, None]
     caught, spared = (differs & jnp.stack([flagged, usual])[:, None]).sum(2)
-    decides = (3 * spared <= m) & (caught >= 4 * spared) & (caught >= least)
+    decides = (3 * spared <= m) & (caught >= 4 * spared) & (20 * caught >= n)
+    decides &= jnp.minimum(caught, m - spared) >= 3
 
     copies = jnp.where(usual, ties.copies, 0).sum() / jnp.maximum(m, 1)
     repeats = (
-        (copies >= 3) & (m <= 15 * (len(sample) + 1) * copies) & ((flagged & near).sum() >= least)
+        (copies >= 3) & (m <= 15 * (len(sample) + 1) * copies) & (10 * (flagged & near).sum() >= n)
     )
     rows = jnp.where(repeats & ~ties.on_grid, EQUAL_ROWS, NO_TIE)
     return jnp.where(decides.any(), decides.argmax(), rows).astype(jnp.int32)

@@ -16,6 +16,11 @@ from jaxjohn import Ellipsoid
 LENGTHS = st.lists(st.sampled_from([0, 1e-9, 1e-3, 0.3, 1, 2]), min_size=3, max_size=3)
 
 
+@jax.jit
+def signed_and_normals(e, points):
+    return jax.vmap(jax.value_and_grad(e.signed_distance))(points)
+
+
 def turned(rng, lengths):
     left, right = np.linalg.qr(rng.standard_normal((2, 3, 3)))[0]
     return Ellipsoid(rng.standard_normal(3), left * lengths @ right)
@@ -112,7 +117,14 @@ def everything(center, factor, x):
     e, shape = Ellipsoid(center, factor), (factor[:, None] * factor).sum(2) + jnp.eye(2)
     other = Ellipsoid.from_matrix(x[0], shape)
     root = Ellipsoid.from_covariance(center, shape, x[0, 0] ** 2)
-    parts = e.project(x), e.distance(x), e.touching_scale(other), root.factor, *e.bounds
+    parts = (
+        e.project(x),
+        e.distance(x),
+        e.signed_distance(x),
+        e.touching_scale(other),
+        root.factor,
+        *e.bounds,
+    )
     return jnp.concatenate([part.ravel() for part in parts])
 
 
@@ -146,6 +158,82 @@ def test_second_derivatives_flat_shapes_and_failed_members(rng):
         assert_close(bend, central_difference(lambda z, f=flat: both(z, f)[0][1], [z], [way]), 1e-4)
     value, gradient = both(z * np.nan, 0)[0]
     assert np.isnan(value) and not gradient.any()
+
+
+@given(st.integers(0, 10**6), LENGTHS)
+def test_signed_distances(seed, lengths):
+    """It is the largest `n'(x - c) - |F'n|` over unit vectors, and its gradient is that `n`."""
+    rng = np.random.default_rng(seed)
+    e, ways = turned(rng, lengths), rng.standard_normal((2000, 3))
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    center, factor = np.asarray(e.center), np.asarray(e.factor)
+    points = center + (ways[:6] * [[0], [1e-9], [0.3], [0.99], [1], [4]]) @ factor.T
+    signed, normals = map(np.asarray, signed_and_normals(e, points))
+    np.testing.assert_allclose(np.maximum(signed, 0), e.distance(points), atol=1e-14)
+    if min(lengths) == 0:
+        assert (signed >= 0).all()
+        return
+    np.testing.assert_allclose(signed[0], -min(lengths), atol=1e-14)
+    np.testing.assert_allclose(np.linalg.norm(normals, axis=1), 1, 1e-6)
+    offsets = points - center
+    reached = (normals * offsets).sum(1) - np.linalg.norm(normals @ factor, axis=1)
+    np.testing.assert_allclose(signed, reached, atol=1e-13)
+    assert (
+        offsets @ ways.T - np.linalg.norm(ways @ factor, axis=1) <= signed[:, None] + 1e-13
+    ).all()
+
+
+def test_signed_distances_where_two_feet_tie(call):
+    """On the long axis of an ellipse it is `-b sqrt(1 - x^2 / (a^2 - b^2))`, up to the evolute."""
+    x = np.array([0, 1e-30, 0.5, 1.5, 1.75, 2, 3])
+    expected = np.where(x <= 1.5, -np.sqrt(np.abs(1 - x * x / 3)), x - 2)
+    signed = call(lambda points: Ellipsoid([0, 0], np.diag([2.0, 1])).signed_distance(points))
+    for y in (0, 1e-30, 1e-9):
+        np.testing.assert_allclose(signed(np.c_[x, np.full(7, y)]), expected, atol=1e-6)
+
+
+def test_second_derivatives_of_the_signed_distance_inside_on_and_off_the_surface(rng):
+    def signed(z):
+        points = z[:2] + jnp.array([[0.3, 0.2], [1.2, 0.8], [2, 0], [3, 1]])
+        return Ellipsoid(np.zeros(2), z[2:].reshape(2, 2)).signed_distance(points)
+
+    z, way = np.array([0, 0, 2, 0, 0, 1.0]), rng.standard_normal(6)
+    both = jax.jit(lambda z: jax.jvp(lambda z: (signed(z), jax.jacrev(signed)(z)), (z,), (way,)))
+    for order in (0, 1):
+        expected = central_difference(lambda z, k=order: both(z)[0][k], [z], [way])
+        assert_close(both(z)[1][order], expected, 1e-6)
+    assert not np.asarray(both(z * np.nan)[0][1]).any()
+
+
+@pytest.mark.parametrize("thinness", [1, 1e-2, 1e-4, 1e-10, 0])
+def test_a_projected_point_is_inside_at_any_distance(rng, precision, thinness):
+    for far in (0, 1e3, 1e5, 1e12):
+        e = turned(rng, [1, 0.5, thinness])
+        e = Ellipsoid(*(np.asarray(x, precision) for x in (far * e.center, e.factor)))
+        points = (e.center + 5 * rng.standard_normal((200, 3))).astype(precision)
+        feet, grain = np.asarray(e.project(points)), np.finfo(precision).eps * (5 + far)
+        assert np.all(e.contains(feet)) and e.contains(feet[0])
+        if thinness > 1000 * grain:
+            moves = np.linalg.norm(points - feet, axis=1) - e.distance(points)
+            assert np.abs(moves).max() < 20 * grain / thinness**0.5
+
+
+def test_a_very_thin_ellipsoid_holds_its_points_however_its_factor_is_turned(rng):
+    e, u = turned(rng, [1, 1, 1e-11]), rng.uniform(-0.5, 0.5, (50, 3))
+    squares = e.squared_mahalanobis(e.center + u @ e.factor.T)
+    np.testing.assert_allclose(squares, np.square(u).sum(1), atol=1e-3)
+
+
+def test_what_is_not_known_to_be_apart_overlaps(rng, defaults):
+    ball = Ellipsoid([9, 9], np.eye(2))
+    unknown = Ellipsoid([[np.nan, 0], [0, 0], [0, 0]], [np.eye(2) + x for x in (0, np.nan, np.inf)])
+    assert np.all(unknown.overlaps(ball)) and np.all(ball.overlaps(unknown))
+    # Each plate's centre lies within a parallel one that is as thin as float32 can hold.
+    turns = np.linalg.qr(rng.standard_normal((200, 3, 3)))[0]
+    thin, flat = ((turns * [1, 1, x]).astype("f") for x in (1e-6, 0))
+    first = Ellipsoid(np.zeros((200, 3), "f"), thin)
+    assert np.all(first.overlaps(Ellipsoid(0.999 * thin[..., 2], flat)))
+    assert not np.any(first.overlaps(Ellipsoid(9 * thin[..., 2], flat)))
 
 
 def test_batches_broadcast_and_are_indexed():

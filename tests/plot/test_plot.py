@@ -38,6 +38,14 @@ def test_points_with_their_contacts_and_a_shadow(rng):
     assert plot.points(points, result, dims=(0, 1, 2)).name == "3d"
 
 
+def test_outliers_are_crossed_and_lie_outside_the_rule(rng):
+    points = rng.standard_normal((50, 2)) + 9 * (np.arange(50) < 5)[:, None]
+    result = jaxjohn.robust_covariance(points)
+    ax = plot.points(points, result)
+    np.testing.assert_array_equal(labelled(ax, "outliers").get_offsets(), points[result.outliers])
+    np.testing.assert_allclose(result.ellipsoid.squared_mahalanobis(ax.lines[0].get_xydata()), 1)
+
+
 def test_the_shadows_of_a_polytope(rng):
     change = rng.standard_normal((4, 4))
     A, b, corners = BOX @ np.linalg.inv(change), np.ones(8), grid(2, 4) @ change.T
