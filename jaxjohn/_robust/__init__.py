@@ -1,7 +1,7 @@
-"""An ellipsoid that outliers do not move: the smallest around the most concentrated points.
+"""Estimates that outliers do not move: `robust_covariance` and `robust_ellipsoid`.
 
-The subset comes from concentration steps (Rousseeuw and Van Driessen, 1999), from deterministic
-starts (Hubert, Rousseeuw and Verdonck, 2012) and random ones. `enclosing_ellipsoid` does the rest.
+Both find the most concentrated subset by concentration steps (Rousseeuw and Van Driessen, 1999),
+add the points that it predicts, and flag those beyond a cutoff that is calibrated for their number.
 
-Read `robust.py` first, then `search.py`.
+Read `flags.py` first, then `estimate.py`, `classify.py` and `search.py`.
 """

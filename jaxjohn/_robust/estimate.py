@@ -15,8 +15,8 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._robust import blocks, calibration, columns, laws, ties
-from jaxjohn._robust.classify import classify
-from jaxjohn._robust.moments import moments_of
+from jaxjohn._robust.classify import Classes, classify
+from jaxjohn._robust.moments import Moments, moments_of
 
 
 def _narrow_covariance(matrix: np.ndarray, estimate: "Estimate", _: None) -> np.ndarray | None:
@@ -57,20 +57,13 @@ def estimate(
     standard = columns.standardise(points, live, units)
     moments = moments_of(standard, units.noise, found.kept)
 
-    sizes = found.kept.subset.sum(), moments.rank, found.total, found.size
-    m, rank, total, count = (jnp.maximum(x, 1).astype(points.dtype) for x in sizes)
     valid = (tail > 0) & (tail < 1)
-    cutoff = calibration.cutoff(
-        m, rank, total, count, lax.stop_gradient(jnp.where(valid, tail, 1 / 2))
-    )
-    # The covariance is divided by m - 1, and makes up for the tails that were trimmed.
-    growth = m / jnp.maximum(m - 1, 1) / laws.shrinkage(rank, laws.TRIMMED)
-    squares = moments.squares + jnp.where(moments.heights > cutoff, moments.heights, 0)
+    cutoff, usual, growth = _limits(found, moments, lax.stop_gradient(jnp.where(valid, tail, 0.5)))
+    squares = moments.squares + jnp.where(moments.heights > usual, moments.heights, 0)
     distances = jnp.sqrt(jnp.where(squares > 0, squares, 1) / growth) * (live & (squares > 0))
 
-    # A low level flags much by itself, so for ties only points beyond the usual limit count.
-    beyond = (squares > cutoff) & (squares > laws.squared_distance(laws.trimming_limit(m, rank), m))
-    flagged = take(beyond, found.picked)
+    # A low level flags much by itself, which is no sign of ties.
+    flagged = take(squares > jnp.maximum(cutoff, usual), found.picked)
     tie = ties.deciding_tie(found.sample.points, found.ties, found.sample.live, found.near, flagged)
     finite = valid & (live == mask).all()
     status = verdict(
@@ -81,11 +74,23 @@ def estimate(
     sound = finite & live.any()
     # A failed problem's units may be huge, and their squares would spoil a zero derivative.
     factor = moments.factor * jnp.where(sound, units.scale, 1)[:, None]
-    rule = Ellipsoid._unchecked(
-        units.middle + moments.center * units.scale, factor * jnp.sqrt(cutoff)
-    )
+    center = units.middle + moments.center * units.scale
+    rule = Ellipsoid._unchecked(center, factor * jnp.sqrt(cutoff))
     values = matmul(factor, factor.T) * growth, rule, distances
     covariance, rule, distances = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), values)
     enclosed = (found.inliers & valid) | (mask & ~live)
     per_point = distances[:n], (live & sound)[:n], enclosed[:n]
     return Estimate(covariance, rule, *per_point, moments.rank * sound, tie, status)
+
+
+def _limits(found: Classes, moments: Moments, tail: Array) -> tuple[Array, Array, Array]:
+    """The squared distances that flag and that trim, and the factor that corrects the covariance.
+
+    That divides it by `m - 1` in place of `m`, and makes up for the trimmed tails.
+    """
+    sizes = found.kept.subset.sum(), moments.rank, found.total, found.size
+    m, rank, total, size = (jnp.maximum(x, 1).astype(tail.dtype) for x in sizes)
+    shrinkage = laws.shrinkage(rank, laws.TRIMMED)
+    usual = laws.squared_distance(laws.trimming_limit(m, rank), m) / shrinkage
+    growth = m / jnp.maximum(m - 1, 1) / shrinkage
+    return calibration.cutoff(m, rank, total, size, tail), usual, growth

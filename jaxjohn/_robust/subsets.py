@@ -40,7 +40,11 @@ def concentrate(data: Data, start: Scatter, count: Array) -> Fit:
 
 
 def reweight(data: Data, raw: Fit, noise: Array, fewest: Array) -> Fit:
-    """Keep each point that a fit to the other kept ones predicts, and repeat until that settles."""
+    """Keep each point that a fit to the other kept ones predicts, and repeat until that settles.
+
+    The first round allows for how narrow the `raw` subset is. No round leaves fewer than `fewest`,
+    and it has settled when at most one point in a thousand changes sides.
+    """
     dtype = raw.squares.dtype
     n = data.live.sum(dtype=dtype)
     z = ndtri(jnp.clip(raw.subset.sum(dtype=dtype) / jnp.maximum(n, 1), 0.01, 0.975))
