@@ -18,12 +18,12 @@ _SMALLEST_GROUP = 8
 _LONE_GROUPS = 4
 
 
-def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree]:
+def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> Callable[..., Tree]:
     """`function`, with a `vmap` rule that suits the platform.
 
     An accelerator runs the batch in lockstep. A CPU gains nothing from that and would make every
-    problem wait for the slowest, so it takes them one at a time, or up to `group` together.
-    On a mesh, each device does so with its own share of the problems.
+    problem wait for the slowest, so it takes them one at a time, or up to `group` together if
+    there are at least `fewest`. On a mesh, each device does so with its own share of the problems.
     """
     if is_lean():  # one problem on one device
         return function
@@ -44,7 +44,9 @@ def batched(function: Callable[..., Tree], group: int = 1) -> Callable[..., Tree
         def select(index: Array) -> tuple[Any, ...]:
             return jax.tree.map(lambda x, flag: take(x, index) if flag else x, args, flags)
 
-        grouped = group >= _SMALLEST_GROUP and not jax.export.is_symbolic_dim(size)
+        grouped = (
+            group >= _SMALLEST_GROUP and not jax.export.is_symbolic_dim(size) and size >= fewest
+        )
 
         def in_turn() -> Tree:
             if not grouped:

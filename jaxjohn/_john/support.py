@@ -35,15 +35,21 @@ class Support(NamedTuple):
 
 
 def differentiable_newton(
-    solver: Callable[..., Any], model: Callable[..., Any], names: str, data: Any, settings: Settings
+    solver: Callable[..., Any],
+    model: Callable[..., Any],
+    names: str,
+    data: Any,
+    settings: Settings,
+    **groups: int,
 ) -> Any:
     """`solver(*data, seed, eps)` with the derivatives of a `model`, as for `with_model`.
 
-    Newton's method ends sharply on its working set, so only a loose answer is solved again.
+    Newton's method ends sharply on its working set, so only a loose answer is solved again. The
+    `groups` are options of `batched`.
     """
 
     def solve(data: Any, key: Array | None, eps: Any) -> Any:
-        return batched(solver)(*constant((*data, selection.seed_from(key), eps)))
+        return batched(solver, **groups)(*constant((*data, selection.seed_from(key), eps)))
 
     def polished_model(data: Any, answer: Any) -> Any:
         if settings.polish is Polish.ALL:

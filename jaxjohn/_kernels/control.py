@@ -60,10 +60,25 @@ def _batched_like(reference: Array, tree: Any) -> Any:
 
 @_batched_like.def_vmap
 def _batched_like_rule(size: int, batched: Any, reference: Array, tree: Any) -> tuple[Any, Any]:
-    def spread(x: Array, has_axis: bool) -> Array:
-        return x if has_axis else lax.broadcast(x, (size,))
+    return _spread(size, batched[1], tree), jax.tree.map(lambda _: True, tree)
 
-    return jax.tree.map(spread, tree, batched[1]), jax.tree.map(lambda _: True, tree)
+
+def _spread(size: int, has_axis: Any, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x, has: x if has else lax.broadcast(x, (size,)), tree, has_axis)
+
+
+def with_batch_rule(single: Callable[..., Tree], batch: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`single`. Under `vmap` it is `batch`, whose arguments and results all have the batch axis."""
+    if is_lean():
+        return single
+    function = custom_vmap(single)
+
+    @function.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[Tree, Any]:
+        result = batch(*_spread(size, tuple(batched), args))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return function
 
 
 def batch_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels import staging
-from jaxjohn._kernels.control import batch_cond, choose
+from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import cond, fori_loop
@@ -53,7 +53,11 @@ class _State(NamedTuple):
 
 
 def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
-    """The best result, once the equations hold to `tolerance` or no longer get better."""
+    """The best result, once the equations hold to `tolerance` or no longer get better.
+
+    If `tolerance` has an axis, so has every array as its last. Those problems take their steps side
+    by side, and each keeps the result that it had when it finished.
+    """
     unit = roundoff(start.y)
 
     def advance(old: _State) -> _State:
@@ -69,20 +73,27 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
         data, point, result, duality, misfit = system.assess(old.data, point)
         # Rounding puts no floor under `y * z`. Pressing it lower shows which rows are in use.
         error = duality**0.7 + misfit
-        best, least = choose(error < old.error, (result, error), (old.best, old.error))
+        going = wanting(old) if tolerance.ndim else True
+        keep = functools.partial(jnp.where, going & (error < old.error))
+        best, least = jax.tree.map(keep, (result, error), (old.best, old.error))
         stuck = ~(error < 0.9 * old.error) & ~(error > 10 * unit**0.5)
         if system.stiff and point.y.dtype != jnp.float32:  # closer ties than float32 tells apart
             exact |= (error > old.error / 2) & (error < SUPPORT_ERROR)
-        idle = jnp.where(stuck, old.idle + 1, 0)
+        idle = jnp.where(going, jnp.where(stuck, old.idle + 1, 0), old.idle)
         return _State(data, point, best, least, idle, old.steps + 1, exact)
 
+    def wanting(state: _State) -> Array:
+        return (state.error > jnp.maximum(tolerance, 4 * unit)) & (state.idle < _PATIENCE)
+
     def unfinished(state: _State) -> Array:
-        wanting = state.error > jnp.maximum(tolerance, 4 * unit)
-        return wanting & (state.idle < _PATIENCE) & (state.steps < _MOST_STEPS)
+        return wanting(state).any() & (state.steps < _MOST_STEPS)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.assess, data, start)[2])
-    zero, infinity = jnp.int32(0), jnp.array(jnp.inf, start.y.dtype)
-    first = _State(data, start, blank, infinity, zero, zero, jnp.array(False))
+    idle, error = (
+        jnp.zeros(tolerance.shape, jnp.int32),
+        jnp.full(tolerance.shape, jnp.inf, start.y.dtype),
+    )
+    first = _State(data, start, blank, error, idle, jnp.int32(0), jnp.array(False))
     return staging.staged_loop(unfinished, advance, first).best
 
 
@@ -100,17 +111,20 @@ def _step(direction: Callable[[Array], Point], point: Point, error: Array) -> Po
     """
     y, z, _ = point
 
+    def dot(a: Array, b: Array) -> Array:
+        return matmul(a, b) if a.ndim == 1 else (a * b).sum(0)
+
     def length(change: Point, most: Array) -> Array:
-        return most / jnp.maximum(jnp.maximum(-change.y / y, -change.z / z).max(), most)
+        return most / jnp.maximum(jnp.maximum(-change.y / y, -change.z / z).max(0), most)
 
     def aim(stage: Array, last: tuple[Point, Array]) -> tuple[Point, Array]:
         """As a loop of two stages, the solve compiles once."""
         guess, step = last
-        centring = (matmul(y + step * guess.y, z + step * guess.z) / now) ** 2
+        centring = (dot(y + step * guess.y, z + step * guess.z) / now) ** 2
         target = jnp.minimum(centring, 1) * now / len(y) - step * guess.y * guess.z
         change = direction(jnp.where(stage == 0, 0, target))
         return change, length(change, jnp.where(stage == 0, 1, share))
 
-    now, share = matmul(y, z), jnp.clip(1 - error, 0.9, 1 - roundoff(y) ** 0.25)
+    now, share = dot(y, z), jnp.clip(1 - error, 0.9, 1 - roundoff(y) ** 0.25)
     change, step = fori_loop(0, 2, aim, (jax.tree.map(jnp.zeros_like, point), share))
     return jax.tree.map(lambda x, dx: x + step * dx, point, change)

@@ -15,12 +15,16 @@ from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
+from jaxjohn._polytopes import lockstep
 from jaxjohn._polytopes.driver import PolytopeAnswer, polytope_answer
 
 
 def differentiable_polytope(A: Array, b: Array, settings: Settings) -> PolytopeAnswer:
     solver = functools.partial(polytope_answer, max_steps=settings.method.max_steps)
-    return differentiable_newton(solver, _model, "center factor weights", (A, b), settings)
+    groups = {"group": lockstep.group_size(*A.shape), "fewest": lockstep.FEWEST_LANES}
+    return differentiable_newton(
+        solver, _model, "center factor weights", (A, b), settings, **groups
+    )
 
 
 @jax.jit

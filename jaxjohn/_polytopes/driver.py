@@ -51,7 +51,9 @@ def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int)
     polytope = halfspaces.normalise(A, b)
     base, status = _interior(polytope, seed)
     rounded = _rounded(polytope, base, eps, status == RUNNING)
-    outcome = _optimise(rounded.rows, seed, eps, max_steps, status, rounded.error / 2)
+    # In a group, a polytope with no answer takes the steps too. Rows of zeros end them at once.
+    rows = jnp.where(status == RUNNING, rounded.rows, 0)
+    outcome = _optimise(rows, seed, eps, max_steps, status, rounded.error / 2)
     return _answer(polytope, rounded, outcome, status == RUNNING, eps)
 
 

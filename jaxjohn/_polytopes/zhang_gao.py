@@ -10,44 +10,36 @@ matrices of a step positive definite, even from a centre that is outside.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._kernels.control import with_batch_rule
 from jaxjohn._kernels.linalg import matmul, serial_inverse_cholesky
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import gram
 from jaxjohn._newton.primal_dual import Point, Route, System, follow
 from jaxjohn._newton.systems import Equations, Hessian, factored, stiff_rows
+from jaxjohn._polytopes import lockstep
+from jaxjohn._polytopes.contacts import Constraints, Contacts
 from jaxjohn._polytopes.halfspaces import AffineMap
-
-
-class Contacts(NamedTuple):
-    """An ellipsoid, and how each constraint bears on it."""
-
-    affine: AffineMap
-    weights: Array  # they sum to d at the optimum
-    room: Array  # `1 - (reach / slack)^2`
-
-
-class _Constraints(NamedTuple):
-    """`rows @ u <= slack` in the coordinates of `affine`, which follow the ellipsoid."""
-
-    affine: AffineMap
-    rows: Array
-    slack: Array
 
 
 def fit_ellipsoid(
     affine: AffineMap, rows: Array, slack: Array, y: Array, z: Array, tolerance: Array
 ) -> Contacts:
     start = Point(y, z, jnp.zeros_like(affine.center))
-    system = System(_assess, _linearise, factored, stiff_rows(*rows.shape))
-    return follow(system, _Constraints(affine, rows, slack), start, tolerance)
+    together = rows.shape[1] <= lockstep.WIDEST
+    fit = with_batch_rule(_fit_alone, lockstep.fit_group) if together else _fit_alone
+    return fit(Constraints(affine, rows, slack), start, tolerance)
 
 
-def _assess(old: _Constraints, point: Point) -> tuple[_Constraints, Point, Contacts, Array, Array]:
+def _fit_alone(constraints: Constraints, start: Point, tolerance: Array) -> Contacts:
+    system = System(_assess, _linearise, factored, stiff_rows(*constraints.rows.shape))
+    return follow(system, constraints, start, tolerance)
+
+
+def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contacts, Array, Array]:
     """The point in coordinates where its ellipsoid is the unit ball."""
     y, z, move = point
     whitener = serial_inverse_cholesky(gram(old.rows, y))
@@ -58,7 +50,7 @@ def _assess(old: _Constraints, point: Point) -> tuple[_Constraints, Point, Conta
     overreach = jnp.where(squares > 0, 2 - 2 * slack * lax.rsqrt(squares), 0)
     duality, overreach = summarise(sums=[y * z], maxima=[overreach])
     return (
-        _Constraints(affine, rows, slack),
+        Constraints(affine, rows, slack),
         Point(y, z, jnp.zeros_like(move)),
         Contacts(affine, y * (squares + z), z / (squares + z)),
         duality / len(move),
@@ -66,7 +58,7 @@ def _assess(old: _Constraints, point: Point) -> tuple[_Constraints, Point, Conta
     )
 
 
-def _linearise(route: Route, constraints: _Constraints, point: Point) -> Callable[[Array], Point]:
+def _linearise(route: Route, constraints: Constraints, point: Point) -> Callable[[Array], Point]:
     """The Newton step, where `P' Y P = I`.
 
     With `H = (P P')^2`, squared entry by entry, `s = sqrt(h^2 + z)` and `B = S P`:

@@ -1,0 +1,87 @@
+"""The equations of `zhang_gao.py` for a group of polytopes with few columns, one in each lane.
+
+Every array is the transpose of a batch: rows are (d, m, lanes), and a factor lists its columns.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjohn._kernels import lanes
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.tracing import for_any_trace
+from jaxjohn._newton.primal_dual import Point, System, follow
+from jaxjohn._newton.systems import factored
+from jaxjohn._polytopes.contacts import Constraints, Contacts
+from jaxjohn._polytopes.halfspaces import AffineMap
+
+# `benchmarks/polytope_batches.py` shows the gain. It fades by 9 columns, or some thousand entries.
+WIDEST = 7
+_MOST_ENTRIES = 2048
+FEWEST_LANES = 16  # fewer gain too little for the longer compile
+
+
+def group_size(n: int, d: int) -> int:
+    """How many polytopes a CPU takes side by side: as many as stay in a core's cache."""
+    return 1 if d > WIDEST or n * d > _MOST_ENTRIES else 64 if n * d <= 128 else 32
+
+
+@for_any_trace
+def fit_group(constraints: Constraints, start: Point, tolerance: Array) -> Contacts:
+    """Arguments and results have the group as their first axis."""
+    constraints, start = jax.tree.map(jnp.transpose, (constraints, start))
+    found = follow(System(_assess, _linearise, factored, 0), constraints, start, tolerance)
+    return jax.tree.map(jnp.transpose, found)
+
+
+def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contacts, Array, Array]:
+    y, z, move = point
+    upper, (center, columns) = lanes.cholesky(lanes.inner(old.rows * y, old.rows)), old.affine
+    affine = AffineMap(center + lanes.combine(move, columns), lanes.solve_lower(upper, columns))
+    rows, slack = lanes.solve_lower(upper, old.rows), old.slack - lanes.combine(move, old.rows)
+    squares = lanes.combine(rows, rows)
+    overreach = jnp.where(squares > 0, 2 - 2 * slack * lax.rsqrt(squares), 0).max(0)
+    return (
+        Constraints(affine, rows, slack),
+        Point(y, z, jnp.zeros_like(move)),
+        Contacts(affine, y * (squares + z), z / (squares + z)),
+        (y * z).sum(0) / len(move),
+        jnp.maximum(overreach, 0) + jnp.abs(_sum_rows(rows, y * slack)).max(0),
+    )
+
+
+def _linearise(_: Any, constraints: Constraints, point: Point) -> Callable[[Array], Point]:
+    """The same step, from a system whose order `d (d + 3) / 2` does not grow with the rows.
+
+    `H = K K'`, where `K` holds the products of each row's pairs of entries. For `G = [K, B]`,
+    `E = Y / Z` and the first equation's right side `r`, the step is `dy = E (r - G u)`, where
+
+        (G' E G + diag(I, -I / 2)) u = G' E r + (0, P' (y slack)),    u = (K' dy, -2 dx).
+    """
+    (_, rows, slack), (y, z, _) = constraints, point
+    d, squares = len(rows), lanes.combine(rows, rows)
+    needed = jnp.sqrt(squares + z)
+    pairs = [rows[i] * rows[j] * (1 if i == j else 2**0.5) for i in range(d) for j in range(i + 1)]
+    G = jnp.concatenate([jnp.stack(pairs), rows * needed])
+    # The ridge of `by_features`, which keeps rounding in `G' E G` below the 1 that is added to it.
+    ease = 1 / (z / y + 8 * len(pairs) * roundoff(y) * squares**2)
+    shift = np.diag([1] * len(pairs) + [-0.5] * d).astype(y.dtype)
+    solve = lanes.normal_solver(G, ease, shift)
+    imbalance = jnp.pad(_sum_rows(rows, y * slack), ((len(pairs), 0), (0, 0)))
+
+    def direction(target: Array) -> Point:
+        push = target / y - z
+        r = push - 2 * needed * (slack - needed)
+        u = solve(_sum_rows(G, ease * r) + imbalance)
+        dy = ease * (r - lanes.combine(u, G))
+        return Point(dy, push - z * dy / y, -u[-d:] / 2)
+
+    return direction
+
+
+def _sum_rows(rows: Array, weights: Array) -> Array:
+    return lanes.inner(rows, weights[None])[:, 0]
