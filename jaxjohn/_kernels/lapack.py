@@ -51,5 +51,6 @@ cholesky = unthreaded(lambda x: lax.linalg.cholesky(x.mT, symmetrize_input=False
 qr = unthreaded(jnp.linalg.qr, 4)
 triangle_of_qr = unthreaded(lambda x: jnp.linalg.qr(x, mode="r"), 4)
 determinant = unthreaded(jnp.linalg.det, 4)
+row_order_of_lu = unthreaded(lambda x: lax.linalg.lu(x)[2], 1)
 svd = unthreaded(jnp.linalg.svd, 32)
 eigh = unthreaded(lambda x: jnp.linalg.eigh(x, symmetrize_input=False), 32)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import selection, staging
+from jaxjohn._kernels import lapack, selection, staging
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import batched_like, rare_cond, rare_update
+from jaxjohn._kernels.control import batch_cond, batched_like, rare_cond, rare_update
 from jaxjohn._kernels.floats import column_scale, power_of_two, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.rows import accumulate, all_finite, gram, row_scores, take, written_out
@@ -17,6 +17,9 @@ from jaxjohn._kernels.whitening import inflation
 
 # With no more rows than this, all are examined at once and none is sampled.
 FEW_ROWS = 256
+
+_MANY = 32  # rows for each column; reading that many costs less than a search
+_WIDE = 64  # with fewer columns a search takes milliseconds
 
 
 class Span(NamedTuple):
@@ -50,11 +53,27 @@ def find_span(A: Rows, seed: Array) -> Span:
         return _eliminate(A, anchors)[0]
     ones = jnp.ones(d, A.dtype)
     identity, zero = jnp.eye(d, dtype=A.dtype), jnp.zeros((), A.dtype)
-    full = Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
     doubtful = ~_clearly_independent(A, anchors)
+    if sampled and d >= _WIDE:
+        first = anchors, doubtful
+        anchors, doubtful = batch_cond(doubtful, lambda: _pivot_rows(A, seed), lambda: first)
+    full = Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
     if not sampled or staging.is_lean():
         return rare_update(doubtful, lambda _: _eliminate(A, anchors)[0], full)
     return _search(A, full, doubtful)
+
+
+def _pivot_rows(A: Rows, seed: Array) -> tuple[Array, Array]:
+    """Anchors that begin with the pivots of an LU of many rows, and whether they leave a doubt.
+
+    A small sample of sparse rows, as of a graph or a spline, seldom has full rank. LAPACK finds
+    rows that do in a small part of the time that complete pivoting takes.
+    """
+    n, d = A.shape
+    many = selection.sample(n, _MANY * d, seed) if n > _MANY * d else lax.iota(jnp.int32, n)
+    rows, scale = _with_units(A, many)
+    anchors = take(many, lapack.row_order_of_lu(rows / scale)[: anchor_count(d)])
+    return anchors, ~_clearly_independent(A, anchors)
 
 
 def independent_columns(A: Array, seed: Array) -> Array:
@@ -66,7 +85,7 @@ def independent_columns(A: Array, seed: Array) -> Array:
         return accumulate(d, span.columns, span.active.astype(jnp.int32)) > 0
 
     few = n <= max(anchor_count(d), FEW_ROWS)
-    if not (staging.is_lean() and n >= d if few else n <= 32 * d):
+    if not (staging.is_lean() and n >= d if few else n <= _MANY * d):
         return searched()
     # A sample of sparse rows seldom has full rank, and reading these all costs less than a search.
     # In a lean program, the answer is then a constant.
