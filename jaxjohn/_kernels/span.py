@@ -47,7 +47,7 @@ def find_span(A: Rows, seed: Array) -> Span:
     """The span of all rows. A sample settles it when the sample has full rank."""
     n, d = A.shape
     count = anchor_count(d)
-    sampled = n > max(count, FEW_ROWS)
+    sampled = n > max(2 * count if d >= _WIDE else count, FEW_ROWS)
     anchors = selection.sample(n, count, seed) if sampled else lax.iota(jnp.int32, n)
     if n < d:
         return _eliminate(A, anchors)[0]

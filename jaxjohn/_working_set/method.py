@@ -20,7 +20,7 @@ from jaxjohn._kernels.whitening import apply_whitening, whiten
 from jaxjohn._working_set import sizes
 from jaxjohn._working_set.active_set import NEARLY_SOLVED_GAP, SUPPORT_GAP, active_set, slots
 from jaxjohn._working_set.fallback import newton_step
-from jaxjohn._working_set.pool import solve_pool
+from jaxjohn._working_set.pool import LOOSE_GAP, solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
 from jaxjohn._working_set.ties import Ties, no_ties
 
@@ -80,7 +80,7 @@ class WorkingSet(Method[_State]):
             return Start(weighting, state, moved, solved=True)
         n, length = len(problem.rows), sizes.weighting_length(problem)
         if weights is None:
-            return Start(_sample(problem), state, steps)
+            return Start(_sample(problem), state, steps, empty=sizes.is_broad(problem))
         indices = selection.largest(weights, min(n, length))
         return Start(Weighting(indices, take(weights, indices)).padded(length), state, steps)
 
@@ -99,6 +99,8 @@ class WorkingSet(Method[_State]):
             rows = whitening.straighten(written_out(problem.rows))
             args = rows, held, problem.active, problem.target
             return on_every_device(lambda *args: active_set(*args)[0], *args), state
+        if sizes.is_broad(problem):  # at first every row counts as a violator
+            scores = jnp.where(cold, 2 * (written_out(problem.rows) != 0).any(1), scores)
         patient = state.newton_steps >= _MOST_NEWTON_STEPS
         judged = latest._replace(weighting=held, whitening=whitening)
 
@@ -140,7 +142,8 @@ def _through_pool(
             target = _pool_target(problem, held, scores)
         rows, scores = take(rows, members), take(scores, members)
     pool = problem._replace(rows=whitening.straighten(written_out(rows)), target=target)
-    solved, ties = on_every_device(solve_pool, pool, weights, scores, patient)
+    guess = cold & (len(members) < len(problem.rows))
+    solved, ties = on_every_device(solve_pool, pool, weights, scores, patient, guess)
     return Weighting(take(members, solved.indices), solved.weights), ties
 
 
@@ -148,7 +151,7 @@ def _pool_target(problem: Problem, held: Weighting, scores: Array) -> Array:
     """Loose while a nearly full support has many violators, since each of them moves all of it."""
     support, d = (held.weights > 0).sum(), len(problem.active)
     unsettled = (4 * support > d * (d + 1)) & ((scores > 1).sum() > support)
-    loose = jnp.minimum(0.1 * (scores.max() - 1), 5e-4)
+    loose = jnp.minimum(0.1 * (scores.max() - 1), LOOSE_GAP)
     return jnp.where(unsettled & (loose > problem.target), loose, problem.target)
 
 

@@ -18,6 +18,9 @@ from jaxjohn._working_set.rounds import ScoredWeights, capacity, plan_round, sco
 from jaxjohn._working_set.ties import Ties, no_ties
 
 _MOST_ROUNDS = 30
+LOOSE_GAP = 5e-4  # among ties, gradient steps get this far in a fifth of their number to 1e-6
+_GUESSED_GAP = 0.02  # the rows outside such a pool score higher than this in any case
+_NEAR_TIE = 0.1  # of a Gaussian pool, under a tenth scores this near to 1
 
 
 class _State(NamedTuple):
@@ -29,28 +32,31 @@ class _State(NamedTuple):
 
 
 def solve_pool(
-    pool: Problem, weights: Array, scores: Array, patient: Array
+    pool: Problem, weights: Array, scores: Array, patient: Array, guess: Array
 ) -> tuple[Weighting, Ties]:
     """The pool's optimal weighting, from `weights` that may be all zero and their `scores`.
 
-    Unless `patient`, it stops short at ties that suit Newton's method.
+    Unless `patient`, it stops short at ties that suit Newton's method. If the pool is only a
+    `guess` and most of it nearly ties, so will rows outside it, and it is solved loosely.
     """
     if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
         return active_set(written_out(pool.rows), weights, pool.active, pool.target)[0], no_ties()
-    return _in_rounds(pool, _whiten(pool, weights), scored(weights, scores), patient)
+    return _in_rounds(pool, _whiten(pool, weights), scored(weights, scores), patient, guess)
 
 
 def sharpened(pool: Problem, weights: Array, scores: Array) -> Weighting:
     """The same for rows that are white under nearly optimal `weights`. One round is enough."""
     if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
-        return solve_pool(pool, weights, scores, jnp.array(True))[0]
+        return solve_pool(pool, weights, scores, jnp.array(True), jnp.array(False))[0]
     rows = written_out(pool.rows)
     plan = plan_round(pool, scored(weights, scores), jnp.array(False), lambda: rows)
-    return solve_round(pool, plan._replace(tolerance=pool.target), lambda chunk: chunk)[0]
+    return solve_round(
+        pool, plan._replace(tolerance=pool.target, rough=jnp.array(False)), lambda chunk: chunk
+    )[0]
 
 
 def _in_rounds(
-    pool: Problem, rows: Array, first: ScoredWeights, patient: Array
+    pool: Problem, rows: Array, first: ScoredWeights, patient: Array, guess: Array
 ) -> tuple[Weighting, Ties]:
     def advance(old: _State) -> _State:
         problem = pool._replace(rows=rows, seed=pool.seed + old.steps.astype(jnp.uint32))
@@ -59,7 +65,9 @@ def _in_rounds(
         new = scored(weighting.dense(len(rows)), row_scores(rows, whitener))
         unsolved = (new.gap > 1.1 * pool.target) | (plan.tolerance > pool.target)
         handed_over = ties.few & ~patient & (new.gap < 1)
-        running = unsolved & (old.steps < _MOST_ROUNDS) & ~handed_over
+        tied = 2 * (new.scores > 1 - _NEAR_TIE).sum() > len(rows)
+        early = guess & tied & (new.gap < _GUESSED_GAP) & (pool.target < LOOSE_GAP)
+        running = unsolved & (old.steps < _MOST_ROUNDS) & ~handed_over & ~early
         return _State(weighting, new, ties, old.steps + 1, running)
 
     size = capacity(*rows.shape)

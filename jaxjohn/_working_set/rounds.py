@@ -4,22 +4,25 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.chunks import gather_chunks
+from jaxjohn._kernels.chunks import Chunks, gather_chunks
 from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.reductions import summarise
-from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._working_set.projected_gradient import projected_gradient
 from jaxjohn._working_set.ties import Ties, no_ties, ties_among
 
 HIGHEST_PRIORITY = 1e38
+_SINGLE_WIDTH = 128  # from here on, a second loop in float32 repays its compiling
+_FINEST_SINGLE = 3e-5  # the gap that float32 can show at 4,000 columns: `loop.precision_floor`
 
 
 class ScoredWeights(NamedTuple):
@@ -38,6 +41,7 @@ class RoundPlan(NamedTuple):
     start: Weighting
     filled: Array
     tolerance: Array
+    rough: Array  # whether float32 can tell that gap, and the start is far from it
 
 
 def priority(scores: Any, spread: Any, noise: Any) -> Any:
@@ -101,7 +105,9 @@ def plan_round(
     start = take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
     live = (lax.iota(jnp.int32, len(chosen)) < filled) & (scores != 0)
     weighting = Weighting(chosen, jnp.where(live, start, 0))
-    return RoundPlan(weighting, filled, _tolerance(state, problem.target))
+    tolerance = _tolerance(state, problem.target)
+    rough = (tolerance > _FINEST_SINGLE) & ~(started & (state.gap < 4 * tolerance))
+    return RoundPlan(weighting, filled, tolerance, rough)
 
 
 def solve_round(
@@ -112,7 +118,7 @@ def solve_round(
     size = len(plan.start.indices)
     places, start = (x.reshape(chunks, chunk) for x in plan.start.padded(chunks * chunk))
     rows = gather_chunks(problem.rows, places, plan.filled, whiten)
-    solved, whitener, slow = projected_gradient(rows, start, problem.active, plan.tolerance)
+    solved, whitener, slow = _descend(rows, start, problem.active, plan)
     weighting = Weighting(plan.start.indices, solved.reshape(-1)[:size])
 
     def diagnosed() -> Ties:
@@ -122,6 +128,31 @@ def solve_round(
         return ties_among(white, weighting.weights, len(whitener))
 
     return weighting, whitener, batch_cond(slow, diagnosed, no_ties)
+
+
+def _descend(
+    rows: Chunks, start: Array, active: Array, plan: RoundPlan
+) -> tuple[Array, Array, Array]:
+    """With many columns the products are all of the cost, and float32 halves it.
+
+    A round that starts near its tolerance is exact, so what rounding has hidden is then found.
+    """
+
+    def exactly() -> tuple[Array, Array, Array]:
+        return projected_gradient(rows, start, active, plan.tolerance)
+
+    def convert(tree: Any, dtype: Any) -> Any:
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+    def roughly() -> tuple[Array, Array, Array]:
+        single = convert((rows, start, active, plan.tolerance), jnp.float32)
+        return convert(projected_gradient(*single), start.dtype)
+
+    if start.dtype == jnp.float32 or len(active) < _SINGLE_WIDTH:
+        return exactly()
+    unsolved = start, jnp.full((len(active),) * 2, jnp.nan, start.dtype), jnp.array(False)
+    found = batch_cond(plan.rough, roughly, lambda: unsolved)
+    return batch_cond(~all_finite(found[1]), exactly, lambda: found)
 
 
 def _wanted(state: ScoredWeights, n: int, d: int) -> Array:

@@ -46,6 +46,12 @@ def ends_sharply(n: int, d: int) -> bool:
     return min(n, d) <= ACTIVE_SET_WIDTH and n <= 2 * _SMALLEST_POOL
 
 
+def is_broad(problem: Problem) -> bool:
+    """Whether most rows are likely to hold weight, so that scoring them first is no use."""
+    n, d = problem.rows.shape
+    return d >= 128 and n <= 4 * d and not is_wide(problem)
+
+
 def is_wide(problem: Problem) -> bool:
     whole = pool_size(problem) == len(problem.rows)
     return whole and math.prod(problem.rows.shape) > _LARGEST_WHOLE_POOL
