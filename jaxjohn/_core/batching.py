@@ -44,9 +44,8 @@ def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> C
         def select(index: Array) -> tuple[Any, ...]:
             return jax.tree.map(lambda x, flag: take(x, index) if flag else x, args, flags)
 
-        grouped = (
-            group >= _SMALLEST_GROUP and not jax.export.is_symbolic_dim(size) and size >= fewest
-        )
+        known = not jax.export.is_symbolic_dim(size)
+        grouped = known and group >= _SMALLEST_GROUP and size >= fewest
 
         def in_turn() -> Tree:
             if not grouped:

@@ -89,10 +89,8 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
         return wanting(state).any() & (state.steps < _MOST_STEPS)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.assess, data, start)[2])
-    idle, error = (
-        jnp.zeros(tolerance.shape, jnp.int32),
-        jnp.full(tolerance.shape, jnp.inf, start.y.dtype),
-    )
+    idle = jnp.zeros(tolerance.shape, jnp.int32)
+    error = jnp.full(tolerance.shape, jnp.inf, start.y.dtype)
     first = _State(data, start, blank, error, idle, jnp.int32(0), jnp.array(False))
     return staging.staged_loop(unfinished, advance, first).best
 

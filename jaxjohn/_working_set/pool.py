@@ -18,9 +18,10 @@ from jaxjohn._working_set.rounds import ScoredWeights, capacity, plan_round, sco
 from jaxjohn._working_set.ties import Ties, no_ties
 
 _MOST_ROUNDS = 30
-LOOSE_GAP = 5e-4  # among ties, gradient steps get this far in a fifth of their number to 1e-6
-_GUESSED_GAP = 0.02  # the rows outside such a pool score higher than this in any case
-_NEAR_TIE = 0.1  # of a Gaussian pool, under a tenth scores this near to 1
+# Among near ties most gradient steps go to the last digits, which the next pool would undo.
+LOOSE_GAP = 5e-4  # for a pool while violators wait
+_GUESSED_GAP = 0.02  # for the first pool, which a mere sample has chosen
+_NEAR_TIE = 0.1  # a score this near to 1
 
 
 class _State(NamedTuple):
@@ -50,9 +51,8 @@ def sharpened(pool: Problem, weights: Array, scores: Array) -> Weighting:
         return solve_pool(pool, weights, scores, jnp.array(True), jnp.array(False))[0]
     rows = written_out(pool.rows)
     plan = plan_round(pool, scored(weights, scores), jnp.array(False), lambda: rows)
-    return solve_round(
-        pool, plan._replace(tolerance=pool.target, rough=jnp.array(False)), lambda chunk: chunk
-    )[0]
+    plan = plan._replace(tolerance=pool.target, rough=jnp.array(False))
+    return solve_round(pool, plan, lambda chunk: chunk)[0]
 
 
 def _in_rounds(
