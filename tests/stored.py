@@ -37,6 +37,8 @@ def objects():
             jaxjohn.round_polytope(ROWS, np.ones(4)),
         ]
         trees += [jaxjohn.enclosing_ellipsoid(ROWS + 5e6)]  # which stays in float64
+    if hasattr(jaxjohn, "robust_covariance"):  # the third
+        trees += [jaxjohn.robust_covariance(ROWS)]
     functions = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if inspect.isfunction(x)]
     methods = jaxjohn.WorkingSet(max_steps=7), jaxjohn.FixedPoint(), jaxjohn.LazyUpdates()
     return [*jax.device_get(trees), *methods, *jaxjohn.Status, *functions]

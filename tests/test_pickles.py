@@ -15,6 +15,7 @@ from stored import ROWS, leaves
 import jaxjohn
 
 OLD, SECOND = (Path(__file__).parent / f"stored_by_{x}.pickle" for x in ("0_1_0", "c9ab375"))
+COVARIANCE = Path(__file__).parent / "stored_covariance.pickle"
 CLASSES = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if isinstance(x, type)]
 LATER = [jaxjohn.EnclosingStreamSolution, jaxjohn.RobustSolution, jaxjohn.RoundedPolytope]
 
@@ -25,8 +26,15 @@ def loaded(request):
 
 
 def test_every_class_has_been_stored():
-    first, second = ({type(x) for x, _ in pickle.loads(p.read_bytes())} for p in (OLD, SECOND))
-    assert set(CLASSES) - first == set(LATER) and set(CLASSES) <= second
+    paths = OLD, SECOND, COVARIANCE
+    first, second, third = ({type(x) for x, _ in pickle.loads(p.read_bytes())} for p in paths)
+    assert set(CLASSES) - first == set(LATER) | third and set(CLASSES) - second == third
+
+
+def test_a_stored_covariance_keeps_its_leaves_and_works():
+    ((result, stored),) = pickle.loads(COVARIANCE.read_bytes())
+    np.testing.assert_equal(leaves(result), stored)
+    assert result.converged and (result.ellipsoid.contains(ROWS) != result.outliers).all()
 
 
 def test_old_objects_keep_their_leaves(loaded):

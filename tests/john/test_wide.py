@@ -25,6 +25,7 @@ def test_graphs_whose_every_edge_holds_weight(rng, eps):
     assert_certified(uneven, jaxjohn.solve(uneven, eps=eps), eps=eps)
 
 
+@pytest.mark.slow
 def test_the_rank_of_sparse_rows_that_a_sample_misses(rng):
     """Each edge of a path is listed 9 times, at different scales."""
     steps, scales = np.repeat(np.arange(64), 9), rng.uniform(1, 2, (64, 9))

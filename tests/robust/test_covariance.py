@@ -112,6 +112,7 @@ def test_a_ragged_batch_under_jit_and_its_failures(rng, precision):
         batch.raise_for_status()
 
 
+@pytest.mark.slow
 def test_derivatives_also_of_a_flat_cloud_that_turns(rng):
     def outputs(points, change):
         result = robust_covariance(points @ change)

@@ -22,7 +22,7 @@ def toward(rng, count, d):
     return 2 * chi2.ppf(0.975, d) ** 0.5 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize(("n", "d"), [(250, 3), (1000, 20)])
+@pytest.mark.parametrize(("n", "d"), [(250, 3), pytest.param(1000, 20, marks=pytest.mark.slow)])
 def test_tight_nearby_clusters(rng, n, d):
     missed = []
     for share, spread, layout in itertools.product(
@@ -43,11 +43,11 @@ def test_tight_nearby_clusters(rng, n, d):
         (10, 3, 0.975, None),
         (17, 3, 0.975, None),
         (17, 3, 0.9, None),
-        (17, 3, 0.99, 0.75),
+        pytest.param(17, 3, 0.99, 0.75, marks=pytest.mark.slow),
         (40, 3, 0.975, 0.3),
         (40, 3, 0.975, 1),
         (250, 3, 0.999, None),
-        (60, 20, 0.975, None),
+        pytest.param(60, 20, 0.975, None, marks=pytest.mark.slow),
     ],
 )
 def test_clean_points_are_flagged_at_the_stated_rate(rng, n, d, level, coverage):
@@ -75,6 +75,7 @@ def test_a_small_table_ignores_the_key_the_order_and_the_padding(rng):
         np.testing.assert_allclose(other.distances[mask], result.distances[order], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_sorted_table_with_any_key(rng):
     points = rng.standard_normal((20_001, 3))
     points[:6000] = points[:6000] / 10 + toward(rng, 1, 3)
