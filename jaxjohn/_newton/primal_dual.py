@@ -62,7 +62,8 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
 
     def advance(old: _State) -> _State:
         def stepped(route: Route) -> Point:
-            return _step(system.linearise(route, old.data, old.point), old.point, old.error)
+            direction = system.linearise(route, old.data, old.point)
+            return predict_and_correct(direction, old.point, old.error)
 
         first = functools.partial(iterated, stiff=system.stiff) if system.stiff else system.exact
         point = cond((old.steps == 0) | old.exact, lambda: old.point, lambda: stepped(first))
@@ -101,7 +102,7 @@ def round_tolerance(excess: Array, target: Array, settled: Array | bool) -> Arra
     return jnp.where(settled, final, jnp.maximum(0.03 * excess, final))
 
 
-def _step(direction: Callable[[Array], Point], point: Point, error: Array) -> Point:
+def predict_and_correct(direction: Callable[[Array], Point], point: Point, error: Array) -> Point:
     """Predict with the target 0, then aim for `y z = sigma mean(y z) - t dy dz`.
 
     `t` is the length of the predicted step, and `sigma` the square of the share of `y'z` that it

@@ -57,4 +57,4 @@ def _allocated(
     experiment = Experiment(rows[:, None], prior, Criterion(None))
     shares = allocate(experiment, weights / weights.sum(), None, excess, tolerance, iterate=False)
     weights = jnp.where((rows != 0).any(1), shares * active.sum(dtype=rows.dtype), 0)
-    return weights, ties_among(lambda places: take(rows, places), weights, len(active))
+    return weights, ties_among(rows, weights)

@@ -1,6 +1,7 @@
 """The default method."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from jaxjohn._working_set.active_set import NEARLY_SOLVED_GAP, SUPPORT_GAP, acti
 from jaxjohn._working_set.fallback import newton_step
 from jaxjohn._working_set.pool import LOOSE_GAP, solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
-from jaxjohn._working_set.ties import Ties, no_ties
+from jaxjohn._working_set.ties import Cures, Ties, no_ties
 
 _TOP = int(np.float32(HIGHEST_PRIORITY).view(np.int32))
 # Each divides the gap by about five. If this many have not done, gradient steps go on alone.
@@ -111,7 +112,7 @@ class WorkingSet(Method[_State]):
                 solved, ties = _through_pool(problem, judged, scores, cold, patient)
             return solved.padded(len(held.weights)), ties
 
-        if len(problem.active) <= sizes.ACTIVE_SET_WIDTH:
+        if not sizes.cures(problem).merged:
             return usual()[0], state
         tied = rarely(state.ties.few & ~cold & ~patient)
         # In two conditionals, each of these costly routes is traced only once.
@@ -143,7 +144,8 @@ def _through_pool(
         rows, scores = take(rows, members), take(scores, members)
     pool = problem._replace(rows=whitening.straighten(written_out(rows)), target=target)
     guess = cold & (len(members) < len(problem.rows))
-    solved, ties = on_every_device(solve_pool, pool, weights, scores, patient, guess)
+    solve = functools.partial(solve_pool, cures=sizes.cures(problem))
+    solved, ties = on_every_device(solve, pool, weights, scores, patient, guess)
     return Weighting(take(members, solved.indices), solved.weights), ties
 
 
@@ -166,7 +168,8 @@ def _one_round(
     copies &= ~cold
     plan = plan_round(problem, state, copies, lambda: apply_whitening(whitening, active, rows))
     own = whiten(rows, plan.start, active, 1e-3)
-    weighting, _, ties = solve_round(problem, plan, lambda x: apply_whitening(own, active, x))
+    white = functools.partial(apply_whitening, own, active)
+    weighting, _, ties = solve_round(problem, plan, white, Cures(merged=True), False)
     return weighting, ties
 
 

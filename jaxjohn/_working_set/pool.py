@@ -15,7 +15,7 @@ from jaxjohn._kernels.whitening import regularise
 from jaxjohn._working_set import sizes
 from jaxjohn._working_set.active_set import active_set
 from jaxjohn._working_set.rounds import ScoredWeights, capacity, plan_round, scored, solve_round
-from jaxjohn._working_set.ties import Ties, no_ties
+from jaxjohn._working_set.ties import Cures, Ties, no_ties
 
 _MOST_ROUNDS = 30
 # Among near ties most gradient steps go to the last digits, which the next pool would undo.
@@ -33,7 +33,7 @@ class _State(NamedTuple):
 
 
 def solve_pool(
-    pool: Problem, weights: Array, scores: Array, patient: Array, guess: Array
+    pool: Problem, weights: Array, scores: Array, patient: Array, guess: Array, cures: Cures
 ) -> tuple[Weighting, Ties]:
     """The pool's optimal weighting, from `weights` that may be all zero and their `scores`.
 
@@ -42,26 +42,28 @@ def solve_pool(
     """
     if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
         return active_set(written_out(pool.rows), weights, pool.active, pool.target)[0], no_ties()
-    return _in_rounds(pool, _whiten(pool, weights), scored(weights, scores), patient, guess)
+    return _in_rounds(pool, _whiten(pool, weights), scored(weights, scores), patient, guess, cures)
 
 
 def sharpened(pool: Problem, weights: Array, scores: Array) -> Weighting:
     """The same for rows that are white under nearly optimal `weights`. One round is enough."""
     if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
-        return solve_pool(pool, weights, scores, jnp.array(True), jnp.array(False))[0]
+        return solve_pool(pool, weights, scores, jnp.array(True), jnp.array(False), Cures())[0]
     rows = written_out(pool.rows)
     plan = plan_round(pool, scored(weights, scores), jnp.array(False), lambda: rows)
     plan = plan._replace(tolerance=pool.target, rough=jnp.array(False))
-    return solve_round(pool, plan, lambda chunk: chunk)[0]
+    return solve_round(pool, plan, lambda chunk: chunk, Cures(), False)[0]
 
 
 def _in_rounds(
-    pool: Problem, rows: Array, first: ScoredWeights, patient: Array, guess: Array
+    pool: Problem, rows: Array, first: ScoredWeights, patient: Array, guess: Array, cures: Cures
 ) -> tuple[Weighting, Ties]:
     def advance(old: _State) -> _State:
         problem = pool._replace(rows=rows, seed=pool.seed + old.steps.astype(jnp.uint32))
         plan = plan_round(problem, old.scored, old.ties.copies, lambda: rows)
-        weighting, whitener, ties = solve_round(problem, plan, lambda chunk: chunk)
+        weighting, whitener, ties = solve_round(
+            problem, plan, lambda chunk: chunk, cures, old.ties.slow
+        )
         new = scored(weighting.dense(len(rows)), row_scores(rows, whitener))
         unsolved = (new.gap > 1.1 * pool.target) | (plan.tolerance > pool.target)
         handed_over = ties.few & ~patient & (new.gap < 1)

@@ -37,8 +37,7 @@ def projected_gradient(
     Returns them with their whitener, and whether the steps ran out first.
     """
     rank = active.sum(dtype=weights.dtype)
-    # Rows that miss a direction stay solvable, and the whitener then points out those that have it.
-    ridge = diagonal_matrix(jnp.where(active, target / (64 + 8 * len(active)), 1))
+    ridge = ridge_for(active, target)
 
     def advance(old: _State) -> _State:
         first = old.steps == 0
@@ -66,6 +65,11 @@ def projected_gradient(
     start = _State(weights, excess, ridge, one, ceiling, jnp.int32(0), one > 0)
     end = staging.staged_loop(lambda s: s.running, advance, start)
     return end.weights, end.whitener, end.steps > _MOST_STEPS
+
+
+def ridge_for(active: Array, target: Array) -> Array:
+    """Rows that miss a direction stay solvable, and the whitener points out those that have it."""
+    return diagonal_matrix(jnp.where(active, target / (64 + 8 * len(active)), 1))
 
 
 def _measure(move: Array, before: Array, after: Array, steps: Array) -> tuple[Array, Array]:

@@ -17,8 +17,9 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.weightings import Weighting
+from jaxjohn._working_set.interior import interior_point
 from jaxjohn._working_set.projected_gradient import projected_gradient
-from jaxjohn._working_set.ties import Ties, no_ties, ties_among
+from jaxjohn._working_set.ties import Cures, Ties, newton_size, no_ties, ties_among
 
 HIGHEST_PRIORITY = 1e38
 _SINGLE_WIDTH = 128  # from here on, a second loop in float32 repays its compiling
@@ -42,6 +43,7 @@ class RoundPlan(NamedTuple):
     filled: Array
     tolerance: Array
     rough: Array  # whether float32 can tell that gap, and the start is far from it
+    gap: Array  # of the start
 
 
 def priority(scores: Any, spread: Any, noise: Any) -> Any:
@@ -107,27 +109,35 @@ def plan_round(
     weighting = Weighting(chosen, jnp.where(live, start, 0))
     tolerance = _tolerance(state, problem.target)
     rough = (tolerance > _FINEST_SINGLE) & ~(started & (state.gap < 4 * tolerance))
-    return RoundPlan(weighting, filled, tolerance, rough)
+    return RoundPlan(weighting, filled, tolerance, rough, state.gap)
 
 
 def solve_round(
-    problem: Problem, plan: RoundPlan, whiten: Callable[[Array], Array]
+    problem: Problem, plan: RoundPlan, whiten: Callable[[Array], Array], cures: Cures, tied: Any
 ) -> tuple[Weighting, Array, Ties]:
-    """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any."""
+    """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any.
+
+    `tied` says that an earlier round was slow, so that Newton's method should go first.
+    """
     chunks, chunk = layout(*problem.rows.shape)
     size = len(plan.start.indices)
     places, start = (x.reshape(chunks, chunk) for x in plan.start.padded(chunks * chunk))
     rows = gather_chunks(problem.rows, places, plan.filled, whiten)
+    if cures.whole and rows.rows is not None:
+        args = rows.rows, start[0], problem.active, plan.gap, plan.tolerance
+        start = batch_cond(tied, lambda: interior_point(*args), lambda: args[1])[None]
     solved, whitener, slow = _descend(rows, start, problem.active, plan)
     weighting = Weighting(plan.start.indices, solved.reshape(-1)[:size])
 
     def diagnosed() -> Ties:
-        def white(places: Array) -> Array:
-            return matmul(whiten(take(problem.rows, take(weighting.indices, places))), whitener)
+        if rows.rows is not None:
+            return ties_among(matmul(rows.rows, whitener), solved[0])
+        heavy = selection.largest(weighting.weights, min(size, 2 * newton_size(len(whitener))))
+        white = matmul(whiten(take(problem.rows, take(weighting.indices, heavy))), whitener)
+        return ties_among(white, take(weighting.weights, heavy), (solved > 0).sum())
 
-        return ties_among(white, weighting.weights, len(whitener))
-
-    return weighting, whitener, batch_cond(slow, diagnosed, no_ties)
+    ties = batch_cond(slow, diagnosed, no_ties) if cures.merged else no_ties()
+    return weighting, whitener, ties._replace(slow=slow | tied)
 
 
 def _descend(

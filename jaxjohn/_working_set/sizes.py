@@ -3,8 +3,10 @@
 import math
 
 from jaxjohn._core.method import Problem
+from jaxjohn._kernels.staging import is_lean
 from jaxjohn._working_set.active_set import slots
-from jaxjohn._working_set.rounds import capacity
+from jaxjohn._working_set.rounds import capacity, layout
+from jaxjohn._working_set.ties import Cures, newton_size
 
 # Up to this width Newton steps on the support beat gradient steps on a working set.
 ACTIVE_SET_WIDTH = 7
@@ -55,6 +57,20 @@ def is_broad(problem: Problem) -> bool:
 def is_wide(problem: Problem) -> bool:
     whole = pool_size(problem) == len(problem.rows)
     return whole and math.prod(problem.rows.shape) > _LARGEST_WHOLE_POOL
+
+
+def cures(problem: Problem) -> Cures:
+    """Merging is left out where a whole working set is hardly larger than a merged one.
+
+    Near ties among many pools' worth of rows overfill a working set, and then need the full program
+    anyway. So the lean one of a tall problem is spared Newton's method, a sixth of its kernels.
+    """
+    n, d = problem.rows.shape
+    if d <= ACTIVE_SET_WIDTH:
+        return Cures()
+    tall = n > 8 * pool_size(problem)
+    whole = layout(n, d)[0] == 1 and not (tall and is_lean())
+    return Cures(whole, tall or not whole or capacity(n, d) > 1.5 * newton_size(d))
 
 
 def weighting_length(problem: Problem) -> int:

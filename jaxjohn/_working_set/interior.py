@@ -1,0 +1,63 @@
+"""Primal-dual Newton steps on a whole working set, for near ties that slow gradient steps.
+
+The optimum of `sum(w) - log det(B' W B)` has `scores + z = 1` and `w z = 0`, with `w, z >= 0`.
+For `K = B Q^-1 B'`, the step towards `w z = mu` solves `(K * K + Z / W) dw = scores - 1 + mu / w`.
+These are the equations of `_newton.allocation` without a criterion, a cap or a border, which leaves
+so few kernels that a lean program can afford them. Gradient steps then check and finish the result.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._kernels import staging
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, divider, inverse_cholesky, matmul
+from jaxjohn._kernels.reductions import summarise
+from jaxjohn._newton.primal_dual import Point, predict_and_correct
+from jaxjohn._working_set.projected_gradient import ridge_for
+
+_MOST_STEPS = 24  # twice the usual number
+_MARGIN = 0.03  # the share of the weight that is spread over all rows at the start
+
+
+class _State(NamedTuple):
+    point: Point
+    error: Array  # before the last step
+    steps: Array
+
+
+def interior_point(rows: Array, weights: Array, active: Array, gap: Array, target: Array) -> Array:
+    """Weights near the optimum on well-conditioned `rows`, from some whose gap is about `gap`."""
+    size, ridge = len(rows), ridge_for(active, target)
+    mean = active.sum(dtype=rows.dtype) / size
+
+    def advance(old: _State) -> _State:
+        w, z, _ = old.point
+        white = matmul(rows, inverse_cholesky(ridge + matmul(rows.T * w, rows)))
+        kernel = matmul(white, white.T)
+        scores = diagonal(kernel)
+        z = jnp.where(
+            old.steps == 0, jnp.maximum(1 - scores, jnp.clip(gap, target, 1) * mean / w), z
+        )
+        barrier = z / w + 4 * size**0.5 * roundoff(w) * scores**2  # ties make `K * K` singular
+        divide = divider(kernel**2 + diagonal_matrix(barrier))
+
+        def direction(mu: Array) -> Point:
+            dw = divide(divide(scores - 1 + mu / w), True)
+            return Point(dw, (mu - z * dw) / w - z, ())
+
+        # Dropping the rows that tend to zero moves the scores by about the sum of `w z`.
+        duality, misfit = summarise(sums=[w * z], maxima=[abs(scores + z - 1)])
+        error = duality + misfit / 8
+        return _State(predict_and_correct(direction, Point(w, z, ()), error), error, old.steps + 1)
+
+    def unfinished(state: _State) -> Array:
+        return (state.error > target) & (state.steps < _MOST_STEPS)
+
+    spread = (1 - _MARGIN) * weights + _MARGIN * mean
+    start = _State(Point(spread, spread, ()), jnp.full_like(target, jnp.inf), jnp.int32(0))
+    end = staging.staged_loop(unfinished, advance, start)
+    w, z, _ = end.point
+    return jnp.where(end.error < 1, jnp.where(w > jnp.minimum(z, target), w, 0), weights)
