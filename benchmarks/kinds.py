@@ -25,6 +25,12 @@ def noisy_sphere(n: int, d: int) -> tuple[np.ndarray]:
     return (unit_rows(n, d) * np.random.default_rng(2).normal(1, 1e-3, (n, 1)),)
 
 
+def grid(side: int) -> tuple[np.ndarray]:
+    """The edges of a square grid of nodes, one of which is grounded. Every row keeps weight."""
+    path, nodes = np.diff(np.eye(side), axis=0), np.eye(side)
+    return (np.r_[np.kron(path, nodes), np.kron(nodes, path)][:, 1:],)
+
+
 def cut_box(n: int, d: int, copies: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """A box, and random planes near its middle."""
     A = np.r_[np.eye(d), -np.eye(d), unit_rows(n - 2 * d, d)]
@@ -44,6 +50,14 @@ CASES = {
     "Chebyshev basis 2,001 x 12": (jaxjohn.solve, lambda: chebyshev(2001, 12)),
     "Chebyshev basis 20,001 x 21": (jaxjohn.solve, lambda: chebyshev(20_001, 21)),
     "Noisy sphere 20,000 x 30": (jaxjohn.solve, lambda: noisy_sphere(20_000, 30)),
+    "Cloud 6,000 x 18 on a noisy sphere": (
+        jaxjohn.enclosing_ellipsoid,
+        lambda: noisy_sphere(6000, 18),
+    ),
+    "Grid 924 x 483, to a gap of 1e-4": (
+        functools.partial(jaxjohn.solve, eps=1e-4),
+        lambda: grid(22),
+    ),
     "Polytope 30 x 3": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(30, 3)),
     "Polytope 60 x 7": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(60, 7)),
     "Polytope 1,000 x 100": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(1000, 100)),

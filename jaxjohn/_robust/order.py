@@ -37,7 +37,7 @@ def median_and_spread(values: Array, live: Array, count: Array) -> tuple[Array, 
 def nearest(squares: Array, live: Array, count: Array) -> Array:
     """Which `count` live points have the least `squares`.
 
-    They are compared in float32, and the first of equal ones win.
+    They are compared in float32, or among up to 1,024 rows to 13 bits. The first of equals win.
     """
     keys = _keys(jnp.where(jnp.isnan(squares), jnp.inf, squares).astype(jnp.float32), live)
     n = keys.shape[-1]

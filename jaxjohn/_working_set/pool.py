@@ -19,7 +19,7 @@ from jaxjohn._working_set.ties import Cures, Ties, no_ties
 
 _MOST_ROUNDS = 30
 # Among near ties most gradient steps go to the last digits, which the next pool would undo.
-LOOSE_GAP = 5e-4  # for a pool while violators wait
+LOOSE_GAP = 2e-3  # for a pool while violators wait
 _GUESSED_GAP = 0.02  # for the first pool, which a mere sample has chosen
 _NEAR_TIE = 0.1  # a score this near to 1
 

@@ -3,12 +3,14 @@
 import jax
 import numpy as np
 import pytest
+from programs import compilations
 from reference import assert_certified, assert_inscribed, efficiency_bound
 
 import jaxjohn
 from jaxjohn._kernels.linalg import serial_inverse_cholesky
 from jaxjohn._newton import systems
 from jaxjohn._polytopes import zhang_gao
+from jaxjohn._working_set.interior import interior_point
 
 
 def test_a_fine_grid_goes_to_newtons_method():
@@ -18,6 +20,29 @@ def test_a_fine_grid_goes_to_newtons_method():
         assert_certified(rows, solution, rank=rank)
         # Gradient steps would leave weight on many neighbours of each node.
         assert np.count_nonzero(np.asarray(solution.weights) > 1e-3) <= 3 * rank
+
+
+def test_a_narrow_fine_grid_needs_only_the_lean_program():
+    A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 1501), 9)
+    with compilations() as names:
+        solution = jaxjohn.solve(A)
+    assert len(names) == 1
+    assert_certified(A, solution)
+
+
+@pytest.mark.parametrize("kind", ["sphere", "copies", "padded and flat"])
+def test_newton_steps_alone_solve_a_working_set(kind, rng):
+    """Gradient steps follow them in a solve, and would hide a fault."""
+    rows, active = rng.standard_normal((96, 9)), np.ones(9, bool)
+    if kind == "padded and flat":
+        rows[:, 4], active[4] = 0, False
+    rows *= rng.normal(1, 1e-3, (96, 1)) / np.linalg.norm(rows, axis=1, keepdims=True)
+    rows[60:] = {"sphere": rows[60:], "copies": rows[:36]}.get(kind, 0)
+    start = np.where(np.arange(96) < 60, active.sum() / 60, 0)
+    weights = np.asarray(jax.jit(interior_point)(rows, start, active, 0.5, 1e-8))
+    live = rows[:, active]
+    scores = (live @ np.linalg.inv(live.T * weights @ live) * live).sum(1)
+    assert weights.min() == 0 and scores.max() * weights.sum() / active.sum() < 1 + 1e-6
 
 
 @pytest.mark.parametrize("kind", ["plain", "repeated", "tied"])
