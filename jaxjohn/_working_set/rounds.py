@@ -22,6 +22,7 @@ from jaxjohn._working_set.projected_gradient import projected_gradient
 from jaxjohn._working_set.ties import Cures, Ties, newton_size, no_ties, ties_among
 
 HIGHEST_PRIORITY = 1e38
+_LIGHT = 0.15  # of the mean weight: a seventh of the rows, if weights spread exponentially
 _SINGLE_WIDTH = 128  # from here on, a second loop in float32 repays its compiling
 _FINEST_SINGLE = 3e-5  # the gap that float32 can show at 4,000 columns: `loop.precision_floor`
 
@@ -94,9 +95,13 @@ def plan_round(
     """The next working set. `copies` says that those slowed the last one."""
     size, started = capacity(*problem.rows.shape), state.support > 0
     keep, most = (size * 3 // 4, size * 7 // 8) if size < len(problem.rows) else (size, size)
-    crowded, seed = copies | (state.support > most), problem.seed
+    # A loose solve of near ties leaves many light rows. Dropping them spares the full program.
+    mean = problem.active.sum(dtype=state.gap.dtype) / state.support.astype(state.gap.dtype)
+    light = (state.support > most) & ~copies & (state.weights < _LIGHT * mean)
+    weights, seed = jnp.where(light, 0, state.weights), problem.seed
+    crowded = copies | (summarise(sums=[weights > 0])[0] > most)
     weights = make_room(
-        state.weights, keep, lambda: (white_rows(), state.scores), state.gap, seed, crowded=crowded
+        weights, keep, lambda: (white_rows(), state.scores), state.gap, seed, crowded=crowded
     )
     chosen = _most_wanted(weights, state.scores, started, seed, size)
     filled = jnp.minimum(_wanted(state, *problem.rows.shape), len(chosen))

@@ -62,8 +62,8 @@ def is_wide(problem: Problem) -> bool:
 def cures(problem: Problem) -> Cures:
     """Merging is left out where a whole working set is hardly larger than a merged one.
 
-    Near ties among many pools' worth of rows overfill a working set, and then need the full program
-    anyway. So the lean one of a tall problem is spared Newton's method, a sixth of its kernels.
+    Newton's method is a sixth of a lean program's kernels, and a tall problem goes without it. Most
+    have no ties, and close ties among that many rows overfill a set and need the full program.
     """
     n, d = problem.rows.shape
     if d <= ACTIVE_SET_WIDTH:
