@@ -16,6 +16,8 @@ from jaxjohn._polytopes.inscribed import InscribedSolution, inscribed_ellipsoid
 from jaxjohn._robust.covariance import RobustCovariance, robust_covariance
 from jaxjohn._robust.robust import RobustSolution, robust_ellipsoid
 from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
+from jaxjohn._sampling.result import PolytopeSamples
+from jaxjohn._sampling.samples import sample_polytope
 from jaxjohn._streams.stream import (
     EnclosingStreamSolution,
     StreamSolution,
@@ -38,6 +40,7 @@ __all__ = [
     "InscribedSolution",
     "LazyUpdates",
     "OptimalDesign",
+    "PolytopeSamples",
     "RobustCovariance",
     "RobustSolution",
     "RoundedPolytope",
@@ -57,6 +60,7 @@ __all__ = [
     "robust_covariance",
     "robust_ellipsoid",
     "round_polytope",
+    "sample_polytope",
     "solve",
     "solve_stream",
 ]

@@ -180,7 +180,9 @@ class Call:
         parts = [result] if returns else vars(result).values()
         parts = list(map(self._cut, parts, fields))
         single = self._narrow(parts, fields, result) if self.narrows else parts
-        if single is None or self.numpy:
+        if self.numpy:  # what the host has made is its own already, and may be large
+            parts = jax.tree.map(lambda x: np.require(x, requirements="W"), parts)
+        elif single is None:
             parts = jax.tree.map(np.array, parts)
         else:
             parts = list(map(self._place, single, fields))

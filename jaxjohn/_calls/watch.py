@@ -36,6 +36,13 @@ def show(bar: Any, steps: Any, gap: Any) -> None:
         bar.update(0)
 
 
+def wait_for(future: concurrent.futures.Future[Any]) -> Any:
+    """Its result. The wait is in short spells, since on Windows Ctrl-C cannot break one."""
+    while not concurrent.futures.wait([future], 0.1).done:
+        pass
+    return future.result()
+
+
 class Watch:
     """What one watched program talks to. Calls of that program take turns."""
 
@@ -66,8 +73,6 @@ class Watch:
 
         try:
             threading.Thread(target=work, name="jaxjohn").start()
-            while not concurrent.futures.wait([future], 0.1).done:  # Windows cannot break a wait
-                pass
-            return future.result()
+            return wait_for(future)
         finally:
             stop.set()

@@ -25,6 +25,7 @@ class Status(enum.IntEnum, metaclass=PublicEnum):
     UNBOUNDED = 5
     SINGULAR = 6
     ONE_PASS = 7
+    NOT_MIXED = 8
 
     @property
     def message(self) -> str:
@@ -67,6 +68,7 @@ _MESSAGES = {
         "An iterator can be read only once, so the gap is a coreset's looser bound. Accept it, "
         "or pass a function that returns a fresh iterator."
     ),
+    Status.NOT_MIXED: "The Markov chains disagree, so their samples may not be uniform.",
 }
 # For each status, what an argument of that name can do.
 _REMEDIES = {

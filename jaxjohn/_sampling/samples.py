@@ -1,0 +1,108 @@
+"""Uniform samples of a polytope."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxjohn._calls import Digits, Given, Static, arguments, limits, run, runtime
+from jaxjohn._calls.arrays import real_array
+from jaxjohn._calls.watch import progress_bar
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._polytopes.inscribed import inscribed_ellipsoid
+from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
+from jaxjohn._sampling import threads, traced
+from jaxjohn._sampling.layout import Layout, choose_layout
+from jaxjohn._sampling.result import PolytopeSamples
+
+
+def sample_polytope(
+    polytope: Any,
+    key: Array,
+    size: int = 1000,
+    *,
+    chains: int | None = None,
+    progress: bool = False,
+) -> PolytopeSamples:
+    """`size` points that are uniform in a polytope, with the diagnostics of their Markov chains.
+
+    It runs a billiard walk where the polytope is round. A warm-up chooses the length of a step and
+    the steps between draws, and is then thrown away. A plain call runs in float64 on the CPU's
+    cores, and its points meet the constraints to the tolerance of `round_polytope`. Under a trace
+    it computes in the polytope's dtype. It has no derivative.
+
+    Args:
+        polytope: the result of `round_polytope`, or a pair `(A, b)` for `A x <= b`, which is
+            rounded first. Under a trace a pair must have an interior.
+        key: a PRNG key. The same key gives the same points, whatever the number of cores.
+        size: how many points to return.
+        chains: how many chains to run. By default there are at least 4, of at least 250 draws.
+        progress: whether a plain call shows its draws in a tqdm bar.
+
+    Returns:
+        A `PolytopeSamples`. Outside a JAX trace, one whose chains have not mixed also warns.
+
+    >>> import jax
+    >>> triangle = sample_polytope(([[-1, 0], [0, -1], [1, 1]], [0, 0, 3]), jax.random.key(0), 8000)
+    >>> triangle.points.shape, triangle.points.mean(0).round(1).tolist(), bool(triangle.converged)
+    ((8000, 2), [1.0, 1.0], True)
+    """
+    key, size = arguments.key(key, "sample_polytope"), limits.positive_integer(size, "size")
+    chains = None if chains is None else limits.positive_integer(chains, "chains")
+    progress_bar(progress, possible=False)  # which checks it before the work begins
+    is_pair = _is_pair(polytope)
+    if not runtime.is_plain(polytope, key):
+        return (_traced_pair if is_pair else _traced_rounded)(polytope, key, size, chains)
+    rounded = round_polytope(*polytope) if is_pair else polytope
+    layout = choose_layout(size, chains, len(rounded.b))
+    warned = is_pair and not rounded.converged
+    args = rounded, key, layout, progress
+    return run(threads.sample_rounded, *args, host=True, numpy=True, warns=not warned)
+
+
+def _is_pair(polytope: Any) -> bool:
+    if isinstance(polytope, tuple | list) and len(polytope) == 2:
+        return True
+    if not isinstance(polytope, RoundedPolytope):
+        raise TypeError(
+            "polytope must be the result of round_polytope, or a pair (A, b) for A x <= b, "
+            f"got {type(polytope).__name__}."
+        )
+    A, b, transform, shift = shapes = [np.shape(x) for x in _arrays(polytope)]
+    if len(b) != 1 or len(shift) != 1 or len(A) != 2 or (A[:1], transform) != (b, shift + A[1:]):
+        raise ValueError(
+            "A RoundedPolytope's A, b, transform and shift must have the shapes (m, rank), (m,), "
+            f"(d, rank) and (d,), got {shapes}. Use jax.vmap for a batch."
+        )
+    return False
+
+
+def _arrays(polytope: RoundedPolytope) -> tuple[Any, ...]:
+    return polytope.A, polytope.b, polytope.transform, polytope.shift
+
+
+def _traced_rounded(
+    polytope: RoundedPolytope, key: Array, size: int, chains: int | None
+) -> PolytopeSamples:
+    arrays = traced.without_derivative(_arrays(polytope))
+    given = (Given(real_array(x, "polytope"), Digits.SET) for x in arrays)
+    layout = Static(choose_layout(size, chains, len(polytope.b)))
+    return run(traced.sample_rounded, *given, polytope.status, key, layout)
+
+
+def _traced_pair(pair: Any, key: Array, size: int, chains: int | None) -> PolytopeSamples:
+    rows = arguments.matrix(pair[0], "A")
+    bounds = arguments.per_row(pair[1], "b", rows, Digits.SET)
+    layout = Static(choose_layout(size, chains, len(rows.value)))
+    return run(_round_and_sample, rows, bounds, key, layout)
+
+
+def _round_and_sample(A: Array, b: Array, key: Array, layout: Layout) -> PolytopeSamples:
+    """Linear programs cannot be traced, so the largest ellipsoid alone rounds the polytope."""
+    A, b = traced.without_derivative((A, b))
+    fit = inscribed_ellipsoid(A, b)
+    center, factor = fit.ellipsoid.center, fit.ellipsoid.factor
+    A = jnp.where(jnp.isposinf(b)[:, None], 0, A)
+    slacks = b - matmul(A, center)
+    return traced.sample_rounded(matmul(A, factor), slacks, factor, center, fit.status, key, layout)
