@@ -377,6 +377,24 @@ def rounding(rng: np.random.Generator, species: int, setting: Setting) -> Trial:
     return Trial(f"{kind}, cap {cap:g}", True, result.status == expected)
 
 
+def sampling(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """For a uniform point, its share of the way from an inner point to the rim is `U^(1/d)`."""
+    A, b, inside, expected, condition, kind = inputs.polytope(rng, n, d, setting.hardness(rng))
+    result = setting.call(jaxjohn.sample_polytope)((A, b), jax.random.key(rng.integers(2**31)))
+    clear, points = setting.affords(condition), np.asarray(result.points, float)
+    if result.converged:
+        share = 1e-6 if setting.name == "jit" else 1e-12
+        allowed = 1e-8 * abs(A).max(1) + share * abs(A) @ abs(points).max(0)
+        assert (points @ A.T <= b + allowed).all(), "a point is outside"
+    if clear and result.converged and expected == "CONVERGED":
+        shares = ((points - inside) @ A.T / (b - A @ inside)).max(1) ** d
+        # Five standard errors, if the 1,000 points are worth 200.
+        assert abs(shares.mean() - 0.5) < 5 / (12 * 200) ** 0.5, "not uniform"
+    if clear and expected == "UNBOUNDED":
+        assert result.status == Status.UNBOUNDED, f"{result} for {expected}"
+    return Trial(kind, clear and expected == "CONVERGED", bool(result.converged))
+
+
 _NETWORK_KINDS = ["as it is"] * 4 + ["in any units", "moved"] * 2 + ["starved", "uncapped"]
 
 # Each entry point's trial, its share of the run, and its shapes.
@@ -393,4 +411,5 @@ TRIALS = {
     "exact_design": (exact, 4, [(30, 3), (61, 4)]),
     "lewis_weights": (lewis, 8, [(10, 2), (400, 8)]),
     "round_polytope": (rounding, 10, [(4,), (7,), (12,)]),
+    "sample_polytope": (sampling, 2, [(8, 1), (30, 2), (100, 10), (2000, 4)]),
 }

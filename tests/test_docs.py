@@ -56,11 +56,12 @@ def test_the_layer_trains_down_to_its_floor_and_is_restored():
     chex.assert_trees_all_equal(*jax.device_get((results["restored"], fits)))
 
 
-def test_rounding_speeds_up_hit_and_run():
-    results = run_example("hit_and_run")
-    assert results["better"] > 10 * results["plain"]
+def test_flux_samples_are_steady_states(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = run_example("fluxes")
     assert abs(results["fluxes"] @ results["S"].T).max() < 1e-9
-    assert (abs(results["fluxes"]) <= results["widths"] * 1.001).all()
+    assert (abs(results["fluxes"]) <= results["widths"]).all()
+    assert results["samples"].ess.min() > 1000 and (tmp_path / "fluxes.png").exists()
 
 
 def test_ellipsoids_rule_out_more_collisions_than_spheres(capsys):

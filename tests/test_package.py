@@ -22,6 +22,7 @@ FOLDERS = [
         "_lewis",
         "paper",
         "_designs",
+        "_sampling",
         "_rounding",
         "_robust",
         "_polytopes",

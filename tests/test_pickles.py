@@ -15,7 +15,9 @@ from stored import ROWS, leaves
 import jaxjohn
 
 OLD, SECOND = (Path(__file__).parent / f"stored_by_{x}.pickle" for x in ("0_1_0", "c9ab375"))
-COVARIANCE = Path(__file__).parent / "stored_covariance.pickle"
+COVARIANCE, SAMPLES = (
+    Path(__file__).parent / f"stored_{x}.pickle" for x in ("covariance", "samples")
+)
 CLASSES = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if isinstance(x, type)]
 LATER = [jaxjohn.EnclosingStreamSolution, jaxjohn.RobustSolution, jaxjohn.RoundedPolytope]
 
@@ -26,8 +28,9 @@ def loaded(request):
 
 
 def test_every_class_has_been_stored():
-    paths = OLD, SECOND, COVARIANCE
-    first, second, third = ({type(x) for x, _ in pickle.loads(p.read_bytes())} for p in paths)
+    paths = OLD, SECOND, COVARIANCE, SAMPLES
+    first, second, *newer = ({type(x) for x, _ in pickle.loads(p.read_bytes())} for p in paths)
+    third = set().union(*newer)
     assert set(CLASSES) - first == set(LATER) | third and set(CLASSES) - second == third
 
 
@@ -35,6 +38,12 @@ def test_a_stored_covariance_keeps_its_leaves_and_works():
     ((result, stored),) = pickle.loads(COVARIANCE.read_bytes())
     np.testing.assert_equal(leaves(result), stored)
     assert result.converged and (result.ellipsoid.contains(ROWS) != result.outliers).all()
+
+
+def test_stored_samples_keep_their_leaves_and_work():
+    ((samples, stored),) = pickle.loads(SAMPLES.read_bytes())
+    np.testing.assert_equal(leaves(samples), stored)
+    assert "CONVERGED, size=200" in repr(samples) and (samples.points @ ROWS.T <= 1).all()
 
 
 def test_old_objects_keep_their_leaves(loaded):

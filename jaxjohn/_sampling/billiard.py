@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.linalg import matmul, small_matmul
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop, while_loop
 
@@ -31,6 +31,7 @@ class Table(NamedTuple):
 
     A: Array
     b: Array
+    columns: Array  # `A'`, since products with a transpose are slower
     products: Array | None  # `A A'`
     transform: Array
 
@@ -56,7 +57,7 @@ def set_table(polar: Array, transform: Array) -> Table:
     b = 1 / jnp.where(lengths > 0, lengths, 1)
     A, (walls, d) = polar * b[:, None], polar.shape
     paired = walls <= max(_MOST_PAIRED, _PAIRED_PER_DIMENSION * d)
-    return Table(A, b, matmul(A, A.T) if paired else None, transform)
+    return Table(A, b, A.T, matmul(A, A.T) if paired else None, transform)
 
 
 def walk(
@@ -77,7 +78,7 @@ def walk(
         u, slacks = fori_loop(jnp.int32(0), pace.spacing, step, state[:2])
         return u, slacks, lax.dynamic_update_index_in_dim(state[2], u, i, 1)
 
-    start = u, table.b - matmul(u, table.A.T), jnp.zeros((len(u), room, u.shape[1]), u.dtype)
+    start = u, table.b - matmul(u, table.columns), jnp.zeros((len(u), room, u.shape[1]), u.dtype)
     u, _, draws = fori_loop(jnp.int32(0), count, draw, start)
     return u, matmul(draws, table.transform.T)
 
@@ -87,19 +88,23 @@ def _step(table: Table, u: Array, slacks: Array, key: Array, time: Array) -> tup
     chains, d = u.shape
     noise = jax.random.normal(key, (chains * d + 1,), u.dtype)
     velocity, time = noise[1:].reshape(u.shape), time * (1 + jnp.tanh(noise[0]) / 2)
-    most = 1000 + 100 * d  # an ordinary step takes a few for each dimension
 
     def flying(flight: _Flight) -> Array:
-        return (flight.left.max() > 0) & (flight.bounces < most)
+        return (flight.left.max() > 0) & (flight.bounces < _most_bounces(d))
 
-    rates = matmul(velocity, table.A.T)
+    rates = matmul(velocity, table.columns)
     lines = jnp.stack([slacks - time * rates, rates])
     start = _Flight(lines, jnp.zeros_like(slacks), jnp.full(chains, time), jnp.int32(0))
     end = while_loop(flying, lambda flight: _bounce(table, flight), start)
     moved = u + time * velocity - matmul(end.pushes, table.A)
-    new = table.b - matmul(moved, table.A.T)
+    new = table.b - matmul(moved, table.columns)
     accepted = ((end.left == 0) & (new > 0).all(1))[:, None]
     return jnp.where(accepted, moved, u), jnp.where(accepted, new, slacks)
+
+
+def _most_bounces(d: int) -> int:
+    """An ordinary step takes one or two for each dimension."""
+    return 1000 + 100 * d
 
 
 def _bounce(table: Table, old: _Flight) -> _Flight:
@@ -109,7 +114,7 @@ def _bounce(table: Table, old: _Flight) -> _Flight:
     places = lax.iota(jnp.int32, len(wall)), wall
     turn = jnp.where(left > 0, 2 * old.lines.at[1, *places].get(mode="promise_in_bounds"), 0)
     if table.products is None:
-        products = matmul(take(table.A, wall), table.A.T)
+        products = small_matmul(take(table.A, wall), table.columns)
     else:
         products = take(table.products, wall)
     lines = old.lines + jnp.stack([turn * left, -turn])[..., None] * products

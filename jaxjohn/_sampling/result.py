@@ -50,7 +50,7 @@ class PolytopeSamples(Result):
     status: Any
 
     def _outcome(self, status: Status, index: tuple[int, ...]) -> str:
-        if status != Status.NOT_MIXED or self.r_hat is None:
+        if status != Status.NOT_MIXED:
             return status.name
         r_hat = on_host(self.r_hat)[index]
         return f"{status.name} with R-hat {r_hat.max():.3f} for variable {r_hat.argmax()}"
@@ -74,9 +74,13 @@ class Rounded(NamedTuple):
     status: Any
 
 
-def with_unit_directions(polar: Any, transform: Any, shift: Any, status: Any) -> Rounded:
-    """Tuning and diagnostics then see no unit and no origin. A map that is not finite is failed."""
+def normalise(A: Any, b: Any, transform: Any, shift: Any, status: Any) -> Rounded:
+    """For `A u <= b`, which has the origin inside. Tuning and diagnostics then see no unit.
+
+    A zero row with `b = 0` is padding. A map that is not finite stands for a failed rounding.
+    """
     xp = transform.__array_namespace__()
+    polar = A / xp.where(b > 0, b, xp.where(A.any(1) | (b != 0), xp.nan, xp.ones_like(b)))[:, None]
     sound = xp.isfinite(polar).all() & xp.isfinite(transform).all() & xp.isfinite(shift).all()
     polar, transform = (xp.where(sound, x, 0) for x in (polar, transform))
     peaks = xp.abs(transform).max(1, initial=0)

@@ -2,18 +2,15 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxjohn._calls import Digits, Given, Static, arguments, limits, run, runtime
 from jaxjohn._calls.arrays import real_array
 from jaxjohn._calls.watch import progress_bar
-from jaxjohn._kernels.linalg import matmul
-from jaxjohn._polytopes.inscribed import inscribed_ellipsoid
 from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
 from jaxjohn._sampling import threads, traced
-from jaxjohn._sampling.layout import Layout, choose_layout
+from jaxjohn._sampling.layout import choose_layout
 from jaxjohn._sampling.result import PolytopeSamples
 
 
@@ -35,7 +32,7 @@ def sample_polytope(
     Args:
         polytope: the result of `round_polytope`, or a pair `(A, b)` for `A x <= b`, which is
             rounded first. Under a trace a pair must have an interior.
-        key: a PRNG key. The same key gives the same points, whatever the number of cores.
+        key: a PRNG key. With the same rounding it gives the same bits on any number of cores.
         size: how many points to return.
         chains: how many chains to run. By default there are at least 4, of at least 250 draws.
         progress: whether a plain call shows its draws in a tqdm bar.
@@ -53,7 +50,9 @@ def sample_polytope(
     progress_bar(progress, possible=False)  # which checks it before the work begins
     is_pair = _is_pair(polytope)
     if not runtime.is_plain(polytope, key):
-        return (_traced_pair if is_pair else _traced_rounded)(polytope, key, size, chains)
+        given = _traced_arguments(polytope)
+        layout = choose_layout(size, chains, len(given[0].value))
+        return run(traced.sample, *given, key, Static(layout))
     rounded = round_polytope(*polytope) if is_pair else polytope
     layout = choose_layout(size, chains, len(rounded.b))
     warned = is_pair and not rounded.converged
@@ -82,27 +81,9 @@ def _arrays(polytope: RoundedPolytope) -> tuple[Any, ...]:
     return polytope.A, polytope.b, polytope.transform, polytope.shift
 
 
-def _traced_rounded(
-    polytope: RoundedPolytope, key: Array, size: int, chains: int | None
-) -> PolytopeSamples:
-    arrays = traced.without_derivative(_arrays(polytope))
-    given = (Given(real_array(x, "polytope"), Digits.SET) for x in arrays)
-    layout = Static(choose_layout(size, chains, len(polytope.b)))
-    return run(traced.sample_rounded, *given, polytope.status, key, layout)
-
-
-def _traced_pair(pair: Any, key: Array, size: int, chains: int | None) -> PolytopeSamples:
-    rows = arguments.matrix(pair[0], "A")
-    bounds = arguments.per_row(pair[1], "b", rows, Digits.SET)
-    layout = Static(choose_layout(size, chains, len(rows.value)))
-    return run(_round_and_sample, rows, bounds, key, layout)
-
-
-def _round_and_sample(A: Array, b: Array, key: Array, layout: Layout) -> PolytopeSamples:
-    """Linear programs cannot be traced, so the largest ellipsoid alone rounds the polytope."""
-    A, b = traced.without_derivative((A, b))
-    fit = inscribed_ellipsoid(A, b)
-    center, factor = fit.ellipsoid.center, fit.ellipsoid.factor
-    A = jnp.where(jnp.isposinf(b)[:, None], 0, A)
-    slacks = b - matmul(A, center)
-    return traced.sample_rounded(matmul(A, factor), slacks, factor, center, fit.status, key, layout)
+def _traced_arguments(polytope: Any) -> list[Any]:
+    if not isinstance(polytope, RoundedPolytope):
+        rows = arguments.matrix(polytope[0], "A")
+        return [rows, arguments.per_row(polytope[1], "b", rows, Digits.SET)]
+    given = (Given(real_array(x, "polytope"), Digits.SET) for x in _arrays(polytope))
+    return [*given, polytope.status]

@@ -23,10 +23,10 @@ from jaxjohn._sampling import billiard
 from jaxjohn._sampling.billiard import Pace, Table
 from jaxjohn._sampling.diagnostics import diagnose
 from jaxjohn._sampling.layout import Layout, batches, shared_walls
-from jaxjohn._sampling.result import PolytopeSamples, Rounded, conclude, with_unit_directions
+from jaxjohn._sampling.result import PolytopeSamples, Rounded, conclude, normalise
 from jaxjohn._sampling.tuning import FIRST_PACE, STAGE_DRAWS, STAGES, retune
 
-_PIECE_DRAWS, _PIECE_SECONDS = 16, 0.1  # the most that a piece takes, unless it is one draw
+_PIECE_DRAWS, _PIECE_SECONDS = 16, 0.5  # the most that a piece takes, unless it is one draw
 _BLOCK_ENTRIES = 2**18  # that are diagnosed at once, so that their spectra stay in the cache
 
 
@@ -44,8 +44,7 @@ def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) ->
     """For a `RoundedPolytope`."""
     parts = polytope.A, polytope.b, polytope.transform, polytope.shift
     A, b, transform, shift = (on_host(x).astype(DOUBLE, copy=False) for x in parts)
-    polar = A / np.where(b > 0, b, np.where(A.any(1) | (b != 0), np.nan, 1))[:, None]
-    rounded = with_unit_directions(polar, transform, shift, on_host(polytope.status))
+    rounded = normalise(A, b, transform, shift, on_host(polytope.status))
     draws = np.zeros((layout.chains, layout.draws, len(shift)))
     ess, r_hat = np.zeros(len(shift)), np.full(len(shift), np.inf)
     moving = np.flatnonzero(rounded.lengths)
@@ -59,7 +58,7 @@ def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) ->
         part *= rounded.lengths
         part += rounded.shift
 
-    if len(moving) and len(polar):
+    if len(moving) and len(A):
         total = STAGES * STAGE_DRAWS + layout.draws
         with progress_bar(progress, total=layout.chains * total, unit=" draws") as bar:
             _Chains(rounded, key, layout.chains, bar).run(draws)

@@ -1,27 +1,44 @@
 """The warm-up, the draws and their diagnostics as one pure program."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjohn._core.batching import batched
+from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._polytopes.inscribed import inscribed_ellipsoid
 from jaxjohn._sampling.billiard import Pace, set_table, walk
 from jaxjohn._sampling.diagnostics import diagnose
 from jaxjohn._sampling.layout import Layout
-from jaxjohn._sampling.result import PolytopeSamples, Rounded, conclude, with_unit_directions
+from jaxjohn._sampling.result import PolytopeSamples, Rounded, conclude, normalise
 from jaxjohn._sampling.tuning import FIRST_PACE, STAGE_DRAWS, STAGES, retune
 
 
-def sample_rounded(
+def sample(*args: Any) -> PolytopeSamples:
+    """For a pair or the arrays of a `RoundedPolytope`, and then the key and the layout."""
+    *polytope, key, layout = args
+    function = _sample_pair if len(polytope) == 2 else _sample_rounded
+    return batched(functools.partial(function, layout=layout))(*_without_derivative(polytope), key)
+
+
+def _sample_pair(A: Array, b: Array, key: Array, layout: Layout) -> PolytopeSamples:
+    """Linear programs cannot be traced, so the largest ellipsoid alone rounds the polytope."""
+    fit = inscribed_ellipsoid(A, b)
+    center, factor = fit.ellipsoid.center, fit.ellipsoid.factor
+    A = jnp.where(jnp.isposinf(b)[:, None], 0, A)
+    slacks = b - matmul(A, center)
+    return _sample_rounded(matmul(A, factor), slacks, factor, center, fit.status, key, layout)
+
+
+def _sample_rounded(
     A: Array, b: Array, transform: Array, shift: Array, status: Array, key: Array, layout: Layout
 ) -> PolytopeSamples:
-    """For `A u <= b`, which has the origin inside. A zero row with `b >= 0` is padding."""
-    inside = jnp.where(A.any(1), b > 0, b >= 0)
-    polar = A / jnp.where(inside, jnp.where(b > 0, b, 1), jnp.nan)[:, None]
-    rounded = with_unit_directions(polar, transform, shift, status)
-    if polar.size:
+    rounded = normalise(A, b, transform, shift, status)
+    if A.size:
         draws = _draw(rounded, key, layout)
         ess, r_hat = diagnose(draws.transpose(2, 0, 1))
     else:
@@ -44,12 +61,12 @@ def _draw(rounded: Rounded, key: Array, layout: Layout) -> Array:
 
 
 @jax.custom_jvp
-def without_derivative(arrays: Any) -> Any:
+def _without_derivative(arrays: Any) -> Any:
     """`arrays`. A derivative of the points through the map alone would be silently wrong."""
     return arrays
 
 
-@without_derivative.defjvp
+@_without_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "sample_polytope has no derivative in the polytope. If the points are to count as "

@@ -44,6 +44,7 @@ CALLS = {
     "solve_stream": lambda X: jaxjohn.solve_stream(X),
     "enclose_stream": lambda X: jaxjohn.enclose_stream(X),
     "round_polytope": lambda X: jaxjohn.round_polytope(X, ones(X)),
+    "sample_polytope": lambda X: jaxjohn.sample_polytope((X, ones(X)), KEY),
     "Ellipsoid": operations,
     "paper": steps,
 }

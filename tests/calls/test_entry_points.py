@@ -136,6 +136,7 @@ RESULTS = {
     "solve_stream": "StreamSolution",
     "enclose_stream": "EnclosingStreamSolution",
     "round_polytope": "RoundedPolytope",
+    "sample_polytope": "PolytopeSamples",
 }
 
 
@@ -156,7 +157,7 @@ def test_advice_names_only_arguments_that_the_function_has(name):
     allowed = {*own.parameters, *["max_steps"] * ("method" in own.parameters)}
     for status in list(Status)[1:]:
         fields = inspect.signature(kind).parameters
-        known = {"gap": np.ones(()), "status": np.array(status)}
+        known = {"gap": np.ones(()), "r_hat": np.ones(1), "status": np.array(status)}
         result = kind(**{name: known.get(name) for name in fields})
         with pytest.raises(RuntimeError, match=status.name) as caught:
             result.raise_for_status()
