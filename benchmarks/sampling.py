@@ -21,12 +21,12 @@ from timing import once, print_header, print_row, require
 import jaxjohn
 from jaxjohn._sampling import tuning
 
-HOPSY_SECONDS = 8  # for each walk and thinning
-# Each walk, with its thinnings as functions of the dimension.
+HOPSY_SECONDS = 8  # for each walk and setting
+# Each walk, with the settings to try for a dimension: thinnings, or the billiard's step sizes.
 WALKS = {
     "coordinate hit-and-run": (hopsy.UniformCoordinateHitAndRunProposal, lambda d: (d, d * d // 6)),
     "hit-and-run": (hopsy.UniformHitAndRunProposal, lambda d: (d * d // 6,)),
-    "billiard": (hopsy.BilliardWalkProposal, lambda d: (1, 4)),
+    "billiard": (hopsy.BilliardWalkProposal, lambda d: (2.5, 2.5 * d**0.5)),
 }
 
 
@@ -56,20 +56,21 @@ def judge(rounded: jaxjohn.RoundedPolytope, by_chain: np.ndarray) -> tuple[float
     return ess, max(float(arviz.rhat(x, method="split")) for x in columns)
 
 
-def hopsy_chain(A: np.ndarray, b: np.ndarray, walk: str, thinning: int, job: tuple) -> np.ndarray:
+def hopsy_chain(A: np.ndarray, b: np.ndarray, walk: str, setting: float, job: tuple) -> np.ndarray:
     start, seed, draws = job
-    chain = hopsy.MarkovChain(hopsy.Problem(A, b), WALKS[walk][0], starting_point=start)
-    if walk == "billiard":  # whose default path of length 1 is far too short
-        chain.proposal.stepsize = 2.5 * len(start) ** 0.5
-        chain.proposal.max_reflections = 100 * len(start)
-    return hopsy.sample(chain, hopsy.RandomNumberGenerator(seed), draws, thinning)[1][0]
+    problem, (proposal, _) = hopsy.Problem(A, b), WALKS[walk]
+    if walk == "billiard":  # whose default step of 1 is short
+        most = 1000 + 100 * len(start)
+        proposal, setting = proposal(problem, start, max_reflections=most, stepsize=setting), 1
+    chain = hopsy.MarkovChain(problem, proposal, starting_point=start)
+    return hopsy.sample(chain, hopsy.RandomNumberGenerator(seed), draws, setting)[1][0]
 
 
-def hopsy_rate(pool, rounded, starts: np.ndarray, walk: str, thinning: int) -> tuple[float, float]:
+def hopsy_rate(pool, rounded, starts: np.ndarray, walk: str, setting: float) -> tuple[float, float]:
     """Effective samples per second, and R-hat. Short runs first find how many draws fit."""
 
     def run(draws: int) -> np.ndarray:
-        chain = functools.partial(hopsy_chain, rounded.A, rounded.b, walk, thinning)
+        chain = functools.partial(hopsy_chain, rounded.A, rounded.b, walk, setting)
         u = np.array(pool.map(chain, [(start, i, draws) for i, start in enumerate(starts)]))
         return rounded.shift + u @ rounded.transform.T
 
@@ -94,8 +95,8 @@ def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> list[str]:
     scale = np.maximum(np.linalg.norm(rounded.transform, axis=1, keepdims=True), 1e-6)
     starts = 0.999 * np.linalg.lstsq(rounded.transform / scale, ends / scale)[0].T
     rates = {
-        walk: max(hopsy_rate(pool, rounded, starts, walk, k) for k in thinnings(int(rounded.rank)))
-        for walk, (_, thinnings) in WALKS.items()
+        walk: max(hopsy_rate(pool, rounded, starts, walk, k) for k in settings(int(rounded.rank)))
+        for walk, (_, settings) in WALKS.items()
     }
     best = max(rates, key=rates.__getitem__)
     rate, their_r_hat = rates[best]
@@ -114,7 +115,7 @@ def sweep_constants(rounded: jaxjohn.RoundedPolytope, size: int) -> list[str]:
     return cells
 
 
-SETTINGS = [("_TIME_PER_SPREAD", x) for x in (1.5, 2.5, 4)] + [
+SETTINGS = [("_TIME_PER_SPREAD", x) for x in (1.5, 2.3, 4)] + [
     ("_CORRELATION", x) for x in (0.15, 0.7)
 ]
 

@@ -40,7 +40,7 @@ def shared_walls(walls: int, d: int) -> int:
 
     Narrow polytopes take few bounces, so all small ones share one.
     """
-    step = max(1 << max(walls.bit_length() - 4, 0), 64 if d <= 8 else 16)
+    step = max(1 << max(walls.bit_length() - 4, 0), 64 if d <= 8 else 8)
     return -(-walls // step) * step
 
 

@@ -11,7 +11,7 @@ from jaxjohn._sampling.billiard import Pace
 
 STAGES, STAGE_DRAWS = 3, 16
 FIRST_PACE = Pace(1.0, 1)  # the polytope holds the unit ball, and seldom spreads much farther
-_TIME_PER_SPREAD = 2.5
+_TIME_PER_SPREAD = 2.3
 _CORRELATION = 0.35  # the most that is wanted between two draws in a row
 # These bound the time that a polytope which is not round can take.
 _LONGEST_TIME, _WIDEST_SPACING = 8.0, 16
@@ -29,6 +29,7 @@ def retune(pace: Pace, draws: Any) -> Pace:
     jumps = xp.square(draws[..., 1:] - draws[..., :-1]).mean((1, 2))
     spread = xp.sqrt(xp.square(variances).sum() / xp.where(moves.any(), variances.sum(), 1))
     time = xp.where(moves.any(), _TIME_PER_SPREAD * spread, pace.time / 4)
+    time = xp.minimum(time, _LONGEST_TIME).astype(draws.dtype)
 
     correlations = xp.clip(
         xp.where(moves, 1 - jumps / xp.where(moves, 2 * variances, 1), 0), 0, 0.99
@@ -38,5 +39,6 @@ def retune(pace: Pace, draws: Any) -> Pace:
     typical = correlations.sum() / xp.maximum(moves.sum(dtype=draws.dtype), 1)
     slowest = xp.maximum(xp.tanh(xp.atanh(correlations.max()) - luck), typical)
     steps = pace.spacing * (math.log(_CORRELATION) / xp.log(xp.maximum(slowest, 1e-9)))
+    steps *= xp.minimum(pace.time / time, 1)  # longer steps will go farther
     spacing = xp.clip(xp.ceil(steps), 1, _WIDEST_SPACING).astype(xp.int32)
-    return Pace(xp.minimum(time, _LONGEST_TIME).astype(draws.dtype), spacing)
+    return Pace(time, spacing)
