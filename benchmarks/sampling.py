@@ -2,10 +2,12 @@
 
 Both get the same rounded polytope and two cores, and ArviZ judges both over the original variables
 that vary. Our time includes the warm-up and the diagnostics. hopsy starts from our samples, so it
-needs no warm-up, and its time includes only the map back.
+needs no warm-up, and its time includes only the map back. Its coordinate walk gains from the
+triangular frame that `round_polytope` gives, so it is also timed in a frame turned at random.
 """
 
 import argparse
+import dataclasses
 import functools
 import logging
 import multiprocessing
@@ -82,6 +84,13 @@ def hopsy_rate(pool, rounded, starts: np.ndarray, walk: str, setting: float) -> 
     return ess / seconds, r_hat
 
 
+def turned_rate(pool, rounded: jaxjohn.RoundedPolytope, starts: np.ndarray) -> tuple[float, float]:
+    d, walk = int(rounded.rank), "coordinate hit-and-run"
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((d, d)))[0]
+    turned = dataclasses.replace(rounded, A=rounded.A @ turn, transform=rounded.transform @ turn)
+    return hopsy_rate(pool, turned, starts @ turn, walk, d * d // 6)
+
+
 def our_rate(rounded: jaxjohn.RoundedPolytope, size: int, seed: int) -> tuple:
     seconds, samples = once(lambda: jaxjohn.sample_polytope(rounded, jax.random.key(seed), size))
     require(samples.converged, f"No answer: {samples}")
@@ -98,11 +107,12 @@ def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> list[str]:
         walk: max(hopsy_rate(pool, rounded, starts, walk, k) for k in settings(int(rounded.rank)))
         for walk, (_, settings) in WALKS.items()
     }
+    turned = turned_rate(pool, rounded, starts)
     best = max(rates, key=rates.__getitem__)
     rate, their_r_hat = rates[best]
     ours = f"{size:,}", f"{first:.1f} s", f"{seconds:.1f} s", f"{ess:,.0f}", f"{r_hat:.3f}"
-    theirs = f"{rate:,.{1 if rate < 100 else 0}f}", best, f"{their_r_hat:.3f}"
-    return [*ours, f"{ess / seconds:,.0f}", *theirs, f"{ess / seconds / rate:.3g}"]
+    theirs = f"{rate:,.1f}", best, f"{their_r_hat:.3f}", f"{ess / seconds / rate:.3g}"
+    return [*ours, f"{ess / seconds:,.0f}", *theirs, f"{turned[0]:,.1f}", f"{turned[1]:.3f}"]
 
 
 def sweep_constants(rounded: jaxjohn.RoundedPolytope, size: int) -> list[str]:
@@ -127,7 +137,8 @@ if __name__ == "__main__":
         print_header("Polytope", "Size", *(f"{name} = {value}" for name, value in SETTINGS))
     else:
         ours = "Points", "First call", "Warm", "Least effective size", "R-hat", "Per second"
-        print_header("Polytope", "Size", *ours, "hopsy", "Its best walk", "Its R-hat", "Speed-up")
+        theirs = "hopsy", "Its best walk", "Its R-hat", "Speed-up", "Turned", "Its R-hat"
+        print_header("Polytope", "Size", *ours, *theirs)
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         for name, (build, size) in CASES.items():
             rounded = build()
