@@ -23,7 +23,7 @@ from timing import once, print_header, print_row, require
 import jaxjohn
 from jaxjohn._sampling import tuning
 
-HOPSY_SECONDS = 8  # for each walk and setting
+HOPSY_SECONDS = 6  # for each walk and setting
 # Each walk, with the settings to try for a dimension: thinnings, or the billiard's step sizes.
 WALKS = {
     "coordinate hit-and-run": (hopsy.UniformCoordinateHitAndRunProposal, lambda d: (d, d * d // 6)),
