@@ -81,4 +81,5 @@ def largest_error(name, by_chain):
     """In standard errors, which come from the scatter of the chains' own means."""
     values, exact = LAWS[name]()[1](np.asarray(by_chain, float))
     means = values.mean(1)
-    return (abs(means.mean(0) - exact) / scipy.stats.sem(means)).max()
+    with np.errstate(divide="ignore"):  # a biased walk may never reach a tail
+        return (abs(means.mean(0) - exact) / scipy.stats.sem(means)).max()
