@@ -75,7 +75,8 @@ def test_the_package_uses_nothing_private_or_experimental():
         assert not re.search(r"jax\._[a-z]|jaxlib\.|experimental[._]", path.read_text()), path
 
 
-@pytest.mark.parametrize("name", [x for x in CALLS if not re.search("stream|round", x)])
+# Those that the host drives need real values, and this test gives them zeros.
+@pytest.mark.parametrize("name", [x for x in CALLS if not re.search("stream|round|sample", x)])
 def test_no_cache_mixes_up_staged_and_ordinary_traces(name, monkeypatch):
     """An inner `jax.jit` would keep a lean or watched trace, and hand it to a caller's `jit`.
 

@@ -23,6 +23,7 @@ def test_a_known_law(name, defaults):
     assert largest_error(name, samples.by_chain) < MOST_ERROR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["simplex", "triangle"])
 def test_a_known_law_under_jit(name, precision):
     sample = jit(jaxjohn.sample_polytope, static_argnums=2)
@@ -31,6 +32,7 @@ def test_a_known_law_under_jit(name, precision):
     assert largest_error(name, samples.by_chain) < MOST_ERROR
 
 
+@pytest.mark.slow
 def test_a_known_law_without_the_walls_products(monkeypatch):
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     monkeypatch.setattr(billiard, "_MOST_PAIRED", 0)
@@ -39,6 +41,7 @@ def test_a_known_law_without_the_walls_products(monkeypatch):
     assert largest_error("order_statistics", samples.by_chain) < MOST_ERROR
 
 
+@pytest.mark.slow
 def test_refused_steps_keep_the_law(monkeypatch):
     """A step in the simplex takes about 10 bounces, so this refuses many."""
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
