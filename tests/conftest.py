@@ -83,6 +83,7 @@ def _programs(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", not optimised)
     if optimised:
         monkeypatch.setattr(runtime, "_OPTIONS", runtime._OPTIONS | ALL_PASSES)
+        monkeypatch.setattr(runtime, "_HOT_OPTIONS", runtime._HOT_OPTIONS | ALL_PASSES)
     else:
         monkeypatch.setattr(runtime, "_SMALL_OPTIONS", {})  # which would optimise again
 

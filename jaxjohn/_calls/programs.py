@@ -40,6 +40,7 @@ class _Variant(NamedTuple):
     light: bool = False  # a few formulas, and not a solver
     lean: bool = False
     watched: bool = False
+    hot: bool = False  # a short loop that takes nearly all of a call's time
 
 
 _Program = tuple[Any, Watch | None, int]  # the jitted function, its watch and its maps
@@ -79,13 +80,13 @@ def run(
     return jax.block_until_ready(_start(function, full, args, bar))
 
 
-def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def kept_jit(function: Callable[..., Any], hot: bool = False) -> Callable[..., Any]:
     """`jax.jit` for a host loop's formulas, with its programs among those that are kept."""
 
     def start(*args: Any) -> Any:
         if not runtime.is_plain(*args):
             return function(*args)
-        return _start(function, _Variant(light=True), args)
+        return _start(function, _Variant(light=True, hot=hot), args)
 
     return start
 
@@ -108,7 +109,8 @@ def _start(function: Any, variant: _Variant, args: tuple[Any, ...], bar: Any = N
 def _build(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Program:
     """JAX frees a program with the function that it was compiled from, so each gets its own."""
     watch = Watch() if variant.watched else None
-    jitted, compiled = runtime.compile_with_options(_stage(function, variant, watch), args)
+    staged = _stage(function, variant, watch)
+    jitted, compiled = runtime.compile_with_options(staged, args, variant.hot)
     if jax.default_backend() == "cpu" and (needs := compiled.memory_analysis()):
         limits.reserve(needs.temp_size_in_bytes + needs.output_size_in_bytes)
     maps = _MAPS["light" if variant.light else "lean" if variant.lean else "full"]

@@ -25,7 +25,8 @@ NEUTRAL = {
 }
 
 # A solver's kernels are mostly too small to gain from running side by side.
-_OPTIONS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_OPTIONS: dict[str, Any] = {**_IN_ORDER}
 if jax.__version_info__ < (0, 11):  # whose older code generator compiles in half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 # Small arrays gain nothing from vectorised loops, from sums split into a tree or from hoisting, all
@@ -36,6 +37,8 @@ _SMALL_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
 }
 _SMALL_ENTRIES = 2**11
+# A short program that runs for long repays the newer code generator, and a CPU's widest vectors.
+_HOT_OPTIONS = {"xla_cpu_prefer_vector_width": 512, **_IN_ORDER}
 _refused: set[str] = set()  # it only grows, so threads need no lock
 
 
@@ -69,10 +72,12 @@ def is_local(*arrays: Any) -> bool:
     return not any(isinstance(s, jax.NamedSharding) or len(s.device_set) > 1 for s in shardings)
 
 
-def compile_with_options(function: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
+def compile_with_options(
+    function: Callable[..., Any], args: tuple[Any, ...], hot: bool = False
+) -> tuple[Any, Any]:
     """`jax.jit(function)` with the options that this XLA takes, and its program for `args`."""
     small = all(np.size(x) <= _SMALL_ENTRIES for x in jax.tree.leaves(args))
-    wanted = _OPTIONS | (_SMALL_OPTIONS if small else {})
+    wanted = _HOT_OPTIONS if hot else _OPTIONS | (_SMALL_OPTIONS if small else {})
     options = {name: value for name, value in wanted.items() if name not in _refused}
     jitted = jax.jit(function, compiler_options=options)
     try:
@@ -81,7 +86,7 @@ def compile_with_options(function: Callable[..., Any], args: tuple[Any, ...]) ->
         if not (refused := {name for name in options if name in str(error)}):
             raise
     _refused.update(refused)
-    return compile_with_options(function, args)
+    return compile_with_options(function, args, hot)
 
 
 def setting(name: str) -> Any:

@@ -125,8 +125,9 @@ def _bounce(table: Table, old: _Flight) -> _Flight:
 def _greatest(times: Array) -> tuple[Array, Array]:
     """The greatest of each row of `times`, which are not negative, and its place.
 
-    In float64 the place rides in a time's last bits, so that one pass finds both. float32 has no
-    digits to spare. Slices are first folded together, which XLA vectorises better than a reduction.
+    In float64 the place rides in a time's last bits, so that one pass finds both. Such floats are
+    ordered as their bits are, and integers compare faster. float32 has no digits to spare. Slices
+    are first folded together, which XLA vectorises better than a reduction.
     """
 
     def peak(x: Array) -> Array:
@@ -137,6 +138,5 @@ def _greatest(times: Array) -> tuple[Array, Array]:
         top = peak(times)
         return top, peak(jnp.where(times == top[:, None], lax.iota(jnp.int32, walls), 0))
     last = (1 << walls.bit_length()) - 1
-    marked = lax.bitcast_convert_type(times, jnp.int64) & ~last | lax.iota(jnp.int64, walls)
-    top = lax.bitcast_convert_type(peak(lax.bitcast_convert_type(marked, times.dtype)), jnp.int64)
+    top = peak(lax.bitcast_convert_type(times, jnp.int64) & ~last | lax.iota(jnp.int64, walls))
     return lax.bitcast_convert_type(top & ~last, times.dtype), (top & last).astype(jnp.int32)

@@ -28,6 +28,9 @@ from jaxjohn._sampling.tuning import FIRST_PACE, STAGE_DRAWS, STAGES, retune
 
 _PIECE_DRAWS, _PIECE_SECONDS = 16, 0.5  # the most that a piece takes, unless it is one draw
 _BLOCK_ENTRIES = 2**18  # that are diagnosed at once, so that their spectra stay in the cache
+# A walk takes about 3 ns for each draw, wall and dimension. A hot program saves a third of that and
+# compiles 0.3 s longer, so it pays from here on.
+_HOT_WORK = 3e8
 
 
 def _piece(
@@ -37,7 +40,7 @@ def _piece(
     return billiard.walk(table, u, key, pace, first, count, _PIECE_DRAWS)
 
 
-_set_table, _walk_piece = kept_jit(billiard.set_table), kept_jit(_piece)
+_set_table = kept_jit(billiard.set_table)
 
 
 def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) -> PolytopeSamples:
@@ -61,7 +64,7 @@ def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) ->
     if len(moving) and len(A):
         total = STAGES * STAGE_DRAWS + layout.draws
         with progress_bar(progress, total=layout.chains * total, unit=" draws") as bar:
-            _Chains(rounded, key, layout.chains, bar).run(draws)
+            _Chains(rounded, key, layout, bar).run(draws)
         width = max(_BLOCK_ENTRIES // (layout.chains * layout.draws), 8)  # a cache line's worth
         _side_by_side(judge, np.split(moving, range(width, len(moving), width)))
     _side_by_side(map_back, np.array_split(draws, 2))
@@ -71,10 +74,11 @@ def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) ->
 class _Chains:
     """The batches of one call, and where they stand."""
 
-    def __init__(self, rounded: Rounded, key: Array, chains: int, bar: Any) -> None:
+    def __init__(self, rounded: Rounded, key: Array, layout: Layout, bar: Any) -> None:
         walls, d = rounded.polar.shape
         polar = padding.pad(rounded.polar, shared_walls(walls, d), 0, DOUBLE)
-        count, self.width = batches(chains, walls)
+        count, self.width = batches(layout.chains, walls)
+        self.walk = kept_jit(_piece, hot=layout.chains * layout.draws * polar.size > _HOT_WORK)
         self.table, self.key, self.bar = _set_table(polar, rounded.directions), key, bar
         self.places = [np.zeros((self.width, d))] * count
         self.stop, self.lock = threading.Event(), threading.Lock()
@@ -109,7 +113,7 @@ class _Chains:
 
     def _advance(self, batch: int, pace: Pace, first: int, count: int) -> np.ndarray:
         args = self.key, np.int32(batch), pace, np.int32(first), np.int32(count)
-        self.places[batch], piece = map(on_host, _walk_piece(self.table, self.places[batch], *args))
+        self.places[batch], piece = map(on_host, self.walk(self.table, self.places[batch], *args))
         return piece
 
 

@@ -65,8 +65,9 @@ def test_options_that_xla_has_dropped_are_left_out_on_every_thread(monkeypatch):
 
 
 @pytest.mark.optimised
-def test_this_xla_takes_every_option():
-    runtime.compile_with_options(lambda x: x, (np.ones(1),))
+@pytest.mark.parametrize("hot", [False, True])
+def test_this_xla_takes_every_option(hot):
+    runtime.compile_with_options(lambda x: x, (np.ones(1),), hot)
     assert not runtime._refused
 
 

@@ -25,8 +25,9 @@ if __name__ == "__main__":
             assert not thread.is_alive()
 
     rng = np.random.default_rng(0)
-    for walls, d in ((600, 150), (20_000, 4)):  # with the walls' products, and without
+    # A long walk with the walls' products, and a short one without.
+    for walls, d, size in ((600, 150, 4000), (20_000, 4, 1000)):
         rows = {"A": rng.standard_normal((walls, d)) / d**0.5, "b": np.ones(walls)}
         rounded = dataclasses.replace(segment, **rows, transform=np.eye(d), shift=np.zeros(d))
-        samples = jaxjohn.sample_polytope(rounded, key)
+        samples = jaxjohn.sample_polytope(rounded, key, size)
         print(hashlib.sha256(b"".join(x.tobytes() for x in jax.tree.leaves(samples))).hexdigest())

@@ -42,6 +42,15 @@ def test_a_known_law_without_the_walls_products(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
+def test_a_known_law_from_the_program_for_long_walks(monkeypatch):
+    monkeypatch.setattr("jaxjohn._sampling.threads._HOT_WORK", 0)
+    samples = jaxjohn.sample_polytope(LAWS["simplex"]()[0], KEY, SIZE)
+    assert any(variant.hot for _, variant, *_ in programs._programs)
+    assert samples.converged and largest_error("simplex", samples.by_chain) < MOST_ERROR
+
+
+@pytest.mark.slow
 def test_refused_steps_keep_the_law(monkeypatch):
     """A step in the simplex takes about 10 bounces, so this refuses many."""
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
