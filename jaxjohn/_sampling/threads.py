@@ -51,11 +51,14 @@ def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) ->
     draws = np.zeros((layout.chains, layout.draws, len(shift)))
     ess, r_hat = np.zeros(len(shift)), np.full(len(shift), np.inf)
     moving = np.flatnonzero(rounded.lengths)
+    at_once = max(_BLOCK_ENTRIES // (layout.chains * layout.draws), 1)
 
     def judge(block: np.ndarray) -> None:
         # float32 has digits enough, and halves the time.
         part = np.ascontiguousarray(draws.take(block, 2).transpose(2, 0, 1), np.float32)
-        ess[block], r_hat[block] = diagnose(part)
+        for i in range(0, len(block), at_once):
+            own = block[i : i + at_once]
+            ess[own], r_hat[own] = diagnose(part[i : i + at_once])
 
     def map_back(part: np.ndarray) -> None:
         part *= rounded.lengths
@@ -65,7 +68,7 @@ def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) ->
         total = STAGES * STAGE_DRAWS + layout.draws
         with progress_bar(progress, total=layout.chains * total, unit=" draws") as bar:
             _Chains(rounded, key, layout, bar).run(draws)
-        width = max(_BLOCK_ENTRIES // (layout.chains * layout.draws), 8)  # a cache line's worth
+        width = max(at_once, 8)  # the variables are read a cache line at a time
         _side_by_side(judge, np.split(moving, range(width, len(moving), width)))
     _side_by_side(map_back, np.array_split(draws, 2))
     return conclude(rounded, draws, ess, r_hat, layout.size)

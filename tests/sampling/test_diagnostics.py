@@ -42,6 +42,12 @@ def test_a_result_agrees_with_arviz(call, dtype):
     np.testing.assert_array_equal(samples.by_chain.reshape(-1, 12), samples.points)
 
 
+def test_long_chains_are_judged_a_few_variables_at_a_time(monkeypatch):
+    monkeypatch.setattr("jaxjohn._sampling.threads._BLOCK_ENTRIES", 3000)
+    samples = jaxjohn.sample_polytope(LAWS["simplex"]()[0], KEY)
+    np.testing.assert_allclose((samples.ess, samples.r_hat), by_arviz(samples.by_chain), 1e-3)
+
+
 def test_chains_that_never_move():
     ess, r_hat = diagnose(np.array([np.ones((2, 8)), np.repeat([[0.0], [1]], 8, 1)]))
     assert not ess.any() and np.isposinf(r_hat).all()
