@@ -29,8 +29,8 @@ from jaxjohn._sampling.tuning import FIRST_PACE, STAGE_DRAWS, STAGES, retune
 _PIECE_DRAWS, _PIECE_SECONDS = 16, 0.5  # the most that a piece takes, unless it is one draw
 _BLOCK_ENTRIES = 2**18  # that are diagnosed at once, so that their spectra stay in the cache
 # A walk takes about 3 ns for each draw, wall and dimension. A hot program saves a third of that and
-# compiles 0.3 s longer, so it pays from here on.
-_HOT_WORK = 3e8
+# compiles 0.3 s longer, so from here on it pays by the third call.
+_HOT_WORK = 1e8
 
 
 def _piece(
