@@ -7,7 +7,7 @@ from jaxjohn._core.status import Status
 from jaxjohn._rounding.constraints import Constraints, NoPolytope, joined, stated
 from jaxjohn._rounding.elimination import eliminate
 from jaxjohn._rounding.feasibility import feasible_point
-from jaxjohn._rounding.linear_programs import minimise
+from jaxjohn._rounding.linear_programs import TOLERANCE, minimise
 from jaxjohn._rounding.proofs import listed, significant
 
 # HiGHS can fail if some rows are left only by a direction of length 1e12. A limit on the length
@@ -63,6 +63,11 @@ def _escape(tight: Constraints, guess: np.ndarray) -> np.ndarray | None:
         feasible_point(joined(balance.only(~balance.empty), positive), guess)
     except NoPolytope as failure:
         if failure.multipliers is None:
+            # A dense basis leaves its error in multipliers that should be zero, and corrections
+            # never clear it. A `y` that does without those equalities is a proof all the same.
+            needed = ~tight.equal | (np.abs(guess) > TOLERANCE * np.abs(guess).max())
+            if not needed.all() and _escape(tight.only(needed), guess[needed]) is None:
+                return None
             raise NoPolytope(Status.STALLED, _doubt(tight)) from None
         escape = np.zeros(tight.A.shape[1])
         escape[~balance.empty] = -failure.multipliers[: (~balance.empty).sum()]

@@ -150,8 +150,10 @@ def test_float32_shares_that_miss_their_total():
         round_polytope(A_eq=groups, b_eq=np.float32([0.1, 0.9001, 1]), bounds=(0, 1))
 
 
-@pytest.mark.parametrize("kind", [np.float64, np.float32])
-def test_dense_equalities_with_redundant_rows_and_a_pinned_variable(kind, rng):
+@pytest.mark.parametrize(("kind", "seed"), [(np.float32, 0), *((float, k) for k in (0, 7, 75))])
+def test_dense_equalities_with_redundant_rows_and_a_pinned_variable(kind, seed):
+    """On some CPUs these seeds leave errors of up to 1e-12 in a linear program's multipliers."""
+    rng = np.random.default_rng(seed)
     E = rng.normal(size=(156, 160)) * 10 ** rng.uniform(-3, 3, 160)
     E = np.r_[E, rng.normal(size=(3, 156)) @ E].astype(kind)
     half, others = 1 / np.abs(E).max(0).astype(float), np.arange(160) != 7
