@@ -162,6 +162,7 @@ def test_ordinary_input_gives_float32_and_a_tight_eps_does_not(rng):
 
 
 @pytest.mark.parametrize("name", ["wine", "cancer", "digits", "features"])
+@pytest.mark.slow
 def test_ordinary_data_converges_in_float32_and_keeps_it(name, rng):
     X = {"wine": load_wine, "cancer": load_breast_cancer}.get(name, load_digits)().data
     if name == "features":

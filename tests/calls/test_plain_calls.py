@@ -155,6 +155,7 @@ def test_padding_gets_no_share_of_a_design_even_when_it_ties():
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
+@pytest.mark.slow
 def test_old_programs_are_freed(monkeypatch):
     def maps_after(widths):
         for d in widths:

@@ -85,6 +85,7 @@ def test_flat_thin_far_and_huge_clouds(rng, defaults):
         assert robust_covariance(plane).outliers[50]
 
 
+@pytest.mark.slow
 def test_a_ragged_batch_under_jit_and_its_failures(rng, precision):
     clouds, mask = np.array([planted(rng, 50)] * 7), np.ones((7, 50), bool)
     clouds[1, 40:], mask[1, 40:] = np.nan, False

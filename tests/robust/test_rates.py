@@ -23,6 +23,7 @@ def toward(rng, count, d):
 
 
 @pytest.mark.parametrize(("n", "d"), [(250, 3), pytest.param(1000, 20, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_tight_nearby_clusters(rng, n, d):
     missed = []
     for share, spread, layout in itertools.product(
@@ -50,6 +51,7 @@ def test_tight_nearby_clusters(rng, n, d):
         pytest.param(60, 20, 0.975, None, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_clean_points_are_flagged_at_the_stated_rate(rng, n, d, level, coverage):
     """Each case expects 150 flags or more, which come a few at a time."""
     own, new = [], []

@@ -57,6 +57,7 @@ def test_units_offsets_sentinels_and_tables(rng, defaults):
     )
 
 
+@pytest.mark.slow
 def test_a_ragged_batch_of_ugly_clouds_under_jit(rng, precision):
     clouds = np.array([planted(rng, 100, 20)] * 7)
     mask = np.ones((7, 100), bool)
