@@ -33,6 +33,11 @@ def coordinates(columns, points):
 
 def gap(A, weights, rank):
     """`max a' Q^-1 a - 1` for `Q = A' W A`, on the `rank` leading directions of the row space."""
+    return scores(A, weights, rank).max() - 1
+
+
+def scores(A, weights, rank):
+    """The same `a' Q^-1 a` for each row."""
     A, weights = np.asarray(A, float), np.asarray(weights, float)
     scale = np.abs(A).max(0)
     A = A / 2.0 ** np.round(np.log2(np.where(scale > 0, scale, 1)))
@@ -41,7 +46,7 @@ def gap(A, weights, rank):
         _, values, right = np.linalg.svd(A[used] * roots, full_matrices=False)
         wide = np.longdouble if values[0] > 1e4 * values[rank - 1] else float
         A = (A.astype(wide) @ (right[:rank].T / values[:rank])).astype(float)
-    return (A**2).sum(1).max() - 1
+    return (A**2).sum(1)
 
 
 def assert_contained(A, solution):
@@ -84,9 +89,12 @@ def assert_encloses(points, result, *, rank=None, center=None, slack=1e-3):
     if rank:
         origin, columns = np.asarray(result.ellipsoid.center, float), factor[:, factor.any(0)]
         assert (coordinates(columns, points - origin)[0] ** 2).sum(1).max() <= 1
-        u = coordinates(columns, rounded - origin)[0]
-        kept = None if center is None else solver_input(center, weights)[0][None] - origin
-        u -= np.average(u, 0, weights) if kept is None else coordinates(columns, kept)[0]
+        if center is None:
+            u = coordinates(columns, rounded - origin)[0]
+            u -= np.average(u, 0, weights)
+        else:  # the rows are the differences, as the solver's dtype holds them
+            rows = solver_input(rounded - solver_input(center, weights)[0], weights)[0]
+            u = coordinates(columns, rows)[0]
         spread = rank * u.T * weights @ u / weights.sum(dtype=float)
         assert np.linalg.slogdet(spread)[1] / (2 * rank) >= -slack
         if rank == len(factor):

@@ -51,9 +51,10 @@ def _into_row_space(span: Span, whitener: Array, outer: Array) -> Array:
     basis, triangle = lapack.qr(jnp.concatenate([outer[order], units]))
     sorted_inner = matmul(basis[:-k], invert_upper(triangle))
     inner = jnp.where(span.active, jnp.zeros_like(outer).at[order].set(sorted_inner), 0)
-    # An error here would break containment. So keep only the dependent columns' rows, and solve
-    # `outer' inner = I` for the rest.
+    # An error here would break containment. So keep only the dependent columns' rows, and take
+    # what they add to `A @ inner` off the whitener. That comes from the expansion, since `outer`
+    # holds an inverse, whose error would be multiplied by the condition number once more.
     independent = accumulate(len(outer), span.columns, span.active.astype(outer.dtype))
     inner = jnp.where(independent[:, None] > 0, 0, inner)
-    remainder = diagonal_matrix(span.active.astype(outer.dtype)) - matmul(outer.T, inner)
-    return inner.at[span.columns].add(matmul(whitener, remainder))
+    added = matmul(span.expansion, inner * span.scale[:, None]) / span.scale[span.columns, None]
+    return inner.at[span.columns].add(whitener - added)

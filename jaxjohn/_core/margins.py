@@ -19,6 +19,9 @@ from jaxjohn._kernels.staging import rarely
 DEFAULT_EPS = {np.dtype("float32"): 1e-4, np.dtype("float64"): 1e-6}
 # Roundings that a margin allows for: of the input, the factor, and the caller's own check.
 _ROUNDINGS = 8
+# Up to this share of a margin stands for roundings that change the volume themselves. It is most
+# for a distant cloud, whose margin is one rounding of the points and one of the centre.
+_REAL_SHARE = 1 / 2
 # With fewer columns, the rows themselves prove little more than the columns' sizes do.
 _MANY_COLUMNS = 8
 # A matrix scaled to a unit diagonal counts as symmetric and semidefinite if it is so to within
@@ -38,11 +41,14 @@ def rounding_margin(unit: float, spread: Any, roundings: int) -> Any:
 
 
 def allowed_margin(e: Any, d: int, rank: Any) -> Any:
-    """A margin `m` on each of `rank` axes with `(1 + m)^rank <= (1 + e)^max(d, 100)`.
+    """The margin that loses `m` on each of `rank` axes, with `(1 + m)^rank <= (1 + e)^max(d, 100)`.
 
-    This is the tangent at `e = 0`, which Bernoulli's inequality puts on the safe side.
+    `m` is the tangent at `e = 0`, which Bernoulli's inequality puts on the safe side. The roundings
+    that a margin guards against may go the other way, and add to its loss. Those of the `rank` or
+    more touching rows are independent, so their mean is smaller by the root of that number.
     """
-    return e * max(d, 100) / (rank + (rank == 0))
+    axes = rank + (rank == 0)
+    return e * max(d, 100) / (axes + _REAL_SHARE * axes**0.5)
 
 
 def allowance(eps: Array, d: int, rank: Array | int) -> Array:
@@ -54,11 +60,12 @@ def allowance(eps: Array, d: int, rank: Array | int) -> Array:
 def with_margin(gap: Array, status: Array, margin: Array, allowed: Array) -> tuple[Array, Array]:
     """The gap and status to report once the radius has changed by the fraction `margin`.
 
-    A margin that is too large to leave out makes the gap `(1 + gap) (1 + margin)^2 - 1`.
+    A margin that is too large to leave out makes the gap `(1 + gap) (1 + loss)^2 - 1`, where the
+    loss is the margin and the roundings behind it.
     """
     too_large = rarely(~(margin <= allowed))
     overruled = too_large & (status == Status.CONVERGED.value)
-    gap = jnp.where(too_large, (1 + gap) * (1 + margin) ** 2 - 1, gap)
+    gap = jnp.where(too_large, (1 + gap) * (1 + margin * (1 + _REAL_SHARE)) ** 2 - 1, gap)
     return gap, jnp.where(overruled, Status.STALLED.value, status)
 
 
@@ -83,7 +90,7 @@ def margin_of(
     # Columns that are all zero take no part. Any other flatness mixes the columns.
     regular = ((norms > 0).sum() == rank) & (span.residual == 0)
     if isinstance(A, Cloud):
-        margin += _offset_margin(A, span, reach, bounds, spread, regular)
+        margin += _offset_margin(A, span, factors.outer, reach, bounds, regular)
     if not at_hand or len(span.active) < max(_MANY_COLUMNS, len(norms)):
         return margin
 
@@ -96,12 +103,19 @@ def margin_of(
 
 
 def _offset_margin(
-    cloud: Cloud, span: Span, reach: Array, bounds: Array, spread: Array, regular: Array
+    cloud: Cloud, span: Span, outer: Array, reach: Array, bounds: Array, regular: Array
 ) -> Array:
     """The points and the centre are each rounded at their own size, from before the shift."""
     error = 2 * roundoff(cloud) * cloud.offsets() + span.residual * least_units(cloud)
-    # Projecting onto a flat hull mixes every coordinate's error into every other.
-    mixed = spread * jnp.linalg.norm(jnp.where(bounds > 0, error / bounds, 0))
+
+    def mixed_in(units: Array) -> Array:
+        """Projecting onto a flat hull mixes every coordinate's error into every other."""
+        return sensitivity(reach, units) * jnp.linalg.norm(jnp.where(units > 0, error / units, 0))
+
+    # `contains` projects in units of the ellipsoid's extents. One of those is far below its
+    # coordinate's bound if the hull took most of that coordinate for noise.
+    extents = jnp.linalg.norm(outer[:, cloud.lifted :] / span.scale[:, None], axis=1) * span.scale
+    mixed = jnp.maximum(mixed_in(bounds), mixed_in(extents))
     # What a coordinate with no extent has lost can only be measured against the others.
     lost = jnp.where(bounds > 0, 0, span.residual * span.scale).max()
     longest = bounds[cloud.lifted :].max()
