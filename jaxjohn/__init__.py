@@ -1,4 +1,9 @@
-"""Fast, certified John ellipsoids in JAX."""
+"""Fast, certified John ellipsoids in JAX.
+
+For points, start with `enclosing_ellipsoid` or `robust_covariance`. For a polytope, start with
+`inscribed_ellipsoid` or `sample_polytope`, and for an experiment with `exact_design`. `help()` on
+any function gives its arguments, its result and an example.
+"""
 
 import importlib as _importlib
 from typing import Any as _Any
@@ -18,6 +23,7 @@ from jaxjohn._robust.robust import RobustSolution, robust_ellipsoid
 from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
 from jaxjohn._sampling.result import PolytopeSamples
 from jaxjohn._sampling.samples import sample_polytope
+from jaxjohn._sparse.solve import SparseSolution, solve_sparse
 from jaxjohn._streams.stream import (
     EnclosingStreamSolution,
     StreamSolution,
@@ -29,7 +35,7 @@ from jaxjohn.paper._fixed_point import FixedPoint
 from jaxjohn.paper._lazy_updates import LazyUpdates
 from jaxjohn.paper._leverage import approx_leverage_scores, leverage_scores
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Ellipsoid",
@@ -45,6 +51,7 @@ __all__ = [
     "RobustSolution",
     "RoundedPolytope",
     "Solution",
+    "SparseSolution",
     "Status",
     "StreamSolution",
     "WorkingSet",
@@ -62,6 +69,7 @@ __all__ = [
     "round_polytope",
     "sample_polytope",
     "solve",
+    "solve_sparse",
     "solve_stream",
 ]
 

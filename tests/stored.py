@@ -39,6 +39,7 @@ def objects():
         trees += [jaxjohn.enclosing_ellipsoid(ROWS + 5e6)]  # which stays in float64
     if hasattr(jaxjohn, "robust_covariance"):  # the third
         trees += [jaxjohn.robust_covariance(ROWS), jaxjohn.sample_polytope((ROWS, [1] * 4), key)]
+        trees += [jaxjohn.solve_sparse(ROWS)]
     functions = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if inspect.isfunction(x)]
     methods = jaxjohn.WorkingSet(max_steps=7), jaxjohn.FixedPoint(), jaxjohn.LazyUpdates()
     return [*jax.device_get(trees), *methods, *jaxjohn.Status, *functions]

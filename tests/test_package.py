@@ -21,6 +21,7 @@ FOLDERS = [
         "_streams",
         "_lewis",
         "paper",
+        "_sparse",
         "_designs",
         "_sampling",
         "_rounding",
@@ -84,7 +85,7 @@ def test_imports_point_one_way():
 def test_importing_loads_no_extra_and_starts_no_backend():
     code = (
         "import sys, jax, jaxjohn\n"
-        "assert not {'matplotlib', 'tqdm'} & set(sys.modules)\n"
+        "assert not {'matplotlib', 'pymetis', 'tqdm'} & set(sys.modules)\n"
         "jax.config.update('jax_num_cpu_devices', 2)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)

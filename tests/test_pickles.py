@@ -15,8 +15,8 @@ from stored import ROWS, leaves
 import jaxjohn
 
 OLD, SECOND = (Path(__file__).parent / f"stored_by_{x}.pickle" for x in ("0_1_0", "c9ab375"))
-COVARIANCE, SAMPLES = (
-    Path(__file__).parent / f"stored_{x}.pickle" for x in ("covariance", "samples")
+COVARIANCE, SAMPLES, SPARSE = (
+    Path(__file__).parent / f"stored_{x}.pickle" for x in ("covariance", "samples", "sparse")
 )
 CLASSES = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if isinstance(x, type)]
 LATER = [jaxjohn.EnclosingStreamSolution, jaxjohn.RobustSolution, jaxjohn.RoundedPolytope]
@@ -28,7 +28,7 @@ def loaded(request):
 
 
 def test_every_class_has_been_stored():
-    paths = OLD, SECOND, COVARIANCE, SAMPLES
+    paths = OLD, SECOND, COVARIANCE, SAMPLES, SPARSE
     first, second, *newer = ({type(x) for x, _ in pickle.loads(p.read_bytes())} for p in paths)
     third = set().union(*newer)
     assert set(CLASSES) - first == set(LATER) | third and set(CLASSES) - second == third
@@ -44,6 +44,14 @@ def test_stored_samples_keep_their_leaves_and_work():
     ((samples, stored),) = pickle.loads(SAMPLES.read_bytes())
     np.testing.assert_equal(leaves(samples), stored)
     assert "CONVERGED, size=200" in repr(samples) and (samples.points @ ROWS.T <= 1).all()
+
+
+def test_a_stored_sparse_solution_keeps_its_leaves_and_works():
+    ((solution, stored),) = pickle.loads(SPARSE.read_bytes())
+    (path, Q), *others = leaves(solution)
+    assert path == stored[0][0] and not (stored[0][1] != Q).nnz
+    np.testing.assert_equal(others, stored[1:])
+    assert "CONVERGED" in repr(solution) and np.allclose(Q.toarray(), [[5, 3], [3, 5]], atol=1e-2)
 
 
 def test_old_objects_keep_their_leaves(loaded):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxjohn._calls import limits
-from jaxjohn._calls.arrays import is_table, on_host, real_array
+from jaxjohn._calls.arrays import is_table, on_host, real_array, require_dense
 from jaxjohn._calls.results import warn
 from jaxjohn._calls.runtime import is_plain, is_traced
 from jaxjohn._core.margins import MATRIX_NOISE
@@ -53,6 +53,7 @@ def matrix(value: Any, name: str, square: bool = True) -> Given:
         raise TypeError(
             f"{name} must be an array. Chunks go to `solve_stream`, or for points `enclose_stream`."
         )
+    require_dense(value, name)
     if len(shape := getattr(value, "shape", ())) == 2:  # a file or a table is not read yet
         limits.check_shape(shape, name, square)
     array = real_array(value, name)

@@ -10,15 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls.runtime import is_traced, settings
 
+MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
 # Zero is padding for rows, but for a cloud it is one more point.
 _UNMASK = {
     "points": "Remove those rows, or pass `points.data` with `mask=~points.mask.any(1)`.",
     "A": "Remove those rows.",
     "F": "Remove those candidates, or set all their entries to zero.",
+}
+
+
+_FOR_SPARSE = {
+    "points": "`enclose_stream` takes SciPy's sparse points.",
+    "A": (
+        "For SciPy's sparse rows, call `solve_sparse` in place of `solve`. `leverage_scores` and "
+        "`round_polytope` take them too."
+    ),
+    "F": "For SciPy's sparse candidates, `solve_sparse` gives D-optimal `weights / rank`.",
 }
 
 
@@ -51,9 +63,16 @@ def _kind(dtype: Any) -> str:
     return "whole" if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ else "other"
 
 
-def _host_array(value: Any, name: str) -> np.ndarray:
+def require_dense(value: Any, name: str) -> None:
     if hasattr(value, "todense"):
-        raise TypeError(f"{name} must be a dense array, got {type(value).__name__}.")
+        hint = _FOR_SPARSE.get(name, "")
+        raise TypeError(
+            f"{name} must be a dense array, got {type(value).__name__}. {hint}".rstrip()
+        )
+
+
+def _host_array(value: Any, name: str) -> np.ndarray:
+    require_dense(value, name)
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. {_UNMASK.get(name, 'Remove or fill them.')}")
     if is_table(value):

@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from jaxjohn._calls import arguments, arrays, narrowing, padding, programs, runtime
 from jaxjohn._calls.arguments import Digits, Given, Options
@@ -181,7 +182,7 @@ class Call:
         parts = list(map(self._cut, parts, fields))
         single = self._narrow(parts, fields, result) if self.narrows else parts
         if self.numpy:  # what the host has made is its own already, and may be large
-            parts = jax.tree.map(lambda x: np.require(x, requirements="W"), parts)
+            parts = jax.tree.map(_writable, parts)
         elif single is None:
             parts = jax.tree.map(np.array, parts)
         else:
@@ -209,6 +210,10 @@ class Call:
             return on_host(tree)
         moves = self.sharding or np.ndarray in map(type, jax.tree_util.tree_leaves(tree))
         return jax.device_put(tree, self.sharding) if moves else tree
+
+
+def _writable(x: Any) -> Any:
+    return x if scipy.sparse.issparse(x) else np.require(x, requirements="W")
 
 
 def _padding_has_a_share(result: Any, n: int) -> bool:

@@ -11,10 +11,27 @@ from jaxjohn._core.public import PublicEnum
 
 
 class Status(enum.IntEnum, metaclass=PublicEnum):
-    """The outcome of one problem. A result holds it as an integer array that compares with these.
+    """How one problem ended. A result's `status` is an integer array that compares with these.
 
+    Attributes:
+        CONVERGED: the gap is at most `eps`, so the answer is proved to be that near the best.
+        MAX_STEPS: the method ran out of steps. The best answer so far is returned, with its gap.
+        STALLED: the precision is spent. The best answer so far is returned, with its gap, or NaN
+            if none was found.
+        NONFINITE: the input holds NaN or infinity. There is no answer.
+        NO_INTERIOR: the polytope is empty or flat, or a fixed centre is not inside it. For a
+            design, no weights fit under the cap. There is no answer.
+        UNBOUNDED: the polytope holds ever larger ellipsoids. There is no answer.
+        SINGULAR: no design identifies the model, or a mask leaves no point. From
+            `robust_covariance`, it means that ties decide the flags, or the points are too few.
+        ONE_PASS: a stream could be read only once, so the gap is proved but loose.
+        NOT_MIXED: the sampler's chains disagree, so the points may not be uniform.
+
+    >>> from jaxjohn import Status
     >>> Status(1)
     <Status.MAX_STEPS: 1>
+    >>> Status.NONFINITE.message
+    'The input holds NaN or infinity. Remove those rows.'
     """
 
     CONVERGED = 0
@@ -74,6 +91,7 @@ _MESSAGES = {
 _REMEDIES = {
     Status.MAX_STEPS: {
         "method": "For a smaller one, give a method with a larger max_steps.",
+        "max_steps": "For a smaller one, give a larger max_steps.",
         "initial_weights": "Or continue from the weights, as initial_weights.",
         "eps": "A larger eps needs fewer steps.",
     },

@@ -1,7 +1,10 @@
 """One small call of every entry point, on 3 columns. Each returns a pytree of arrays."""
 
+import dataclasses
+
 import jax
 import numpy as np
+import scipy.sparse
 
 import jaxjohn
 from jaxjohn import Ellipsoid, paper
@@ -30,6 +33,11 @@ def steps(X):
     return paper.scores(X, R), paper.sketch(R, KEY, 2), paper.reset(X, ones(X), X[None, :3]), fixed
 
 
+def sparse(X):
+    solution = jaxjohn.solve_sparse(scipy.sparse.csr_array(X))
+    return dataclasses.replace(solution, Q=solution.Q.toarray())
+
+
 CALLS = {
     "solve": lambda X: jaxjohn.solve(X),
     "enclosing_ellipsoid": lambda X: jaxjohn.enclosing_ellipsoid(X),
@@ -42,6 +50,8 @@ CALLS = {
     "leverage_scores": lambda X: jaxjohn.leverage_scores(X),
     "approx_leverage_scores": lambda X: jaxjohn.approx_leverage_scores(X, KEY),
     "solve_stream": lambda X: jaxjohn.solve_stream(X),
+    "solve_sparse": sparse,
+    "sparse leverage": lambda X: jaxjohn.leverage_scores(scipy.sparse.coo_array(X)),
     "enclose_stream": lambda X: jaxjohn.enclose_stream(X),
     "round_polytope": lambda X: jaxjohn.round_polytope(X, ones(X)),
     "sample_polytope": lambda X: jaxjohn.sample_polytope((X, ones(X)), KEY),

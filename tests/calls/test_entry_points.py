@@ -41,7 +41,7 @@ def strict_settings():
 
 def test_the_table_is_complete():
     functions = {x for x in jaxjohn.__all__ if inspect.isfunction(getattr(jaxjohn, x))}
-    assert set(CALLS) == functions | {"Ellipsoid", "paper"}
+    assert set(CALLS) == functions | {"Ellipsoid", "paper", "sparse leverage"}
 
 
 @every
@@ -134,6 +134,7 @@ RESULTS = {
     "optimal_design": "OptimalDesign",
     "exact_design": "ExactDesign",
     "solve_stream": "StreamSolution",
+    "solve_sparse": "SparseSolution",
     "enclose_stream": "EnclosingStreamSolution",
     "round_polytope": "RoundedPolytope",
     "sample_polytope": "PolytopeSamples",

@@ -27,6 +27,8 @@ IN_MEMORY = [
     lambda A: paper.whitener(A, A[:, 0]),
 ]
 TOO_TALL = [
+    jaxjohn.solve_sparse,
+    lambda A: jaxjohn.leverage_scores(scipy.sparse.coo_array(A.shape)),
     jaxjohn.leverage_scores,
     lambda A: jaxjohn.round_polytope(bounds=A),
     lambda A: jaxjohn.optimal_design(A[: 2**31].reshape(2**16, 2**15, 2)),

@@ -77,7 +77,10 @@ def test_the_package_uses_nothing_private_or_experimental():
 
 
 # Those that the host drives need real values, and this test gives them zeros.
-@pytest.mark.parametrize("name", [x for x in CALLS if not re.search("stream|round|sample", x)])
+ON_THE_HOST = "stream|round|sample|sparse"
+
+
+@pytest.mark.parametrize("name", [x for x in CALLS if not re.search(ON_THE_HOST, x)])
 def test_no_cache_mixes_up_staged_and_ordinary_traces(name, monkeypatch):
     """An inner `jax.jit` would keep a lean or watched trace, and hand it to a caller's `jit`.
 

@@ -1,0 +1,122 @@
+"""Columns that are a basis of all, so that rank-deficient rows have a positive definite `Q`.
+
+The normal equations can only suspect a column: they see no difference between one that is in the
+span of the others, and one that leaves it by 1e-8. So the rows themselves are asked to confirm.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from jaxjohn._sparse import cholesky, scores
+from jaxjohn._sparse.cholesky import ROUNDOFF
+from jaxjohn._sparse.products import Products
+
+# Times the root of the rank, which is the growth in a network whatever node is dropped. Its square
+# is what a basis may cost the scores' accuracy before a better one is sought.
+_HARMLESS_GROWTH = 30
+# The ratios of the two penalties in `_draws`. Each round settles about half of what is unsettled.
+_RATIOS = np.geomspace(1e2, 1e10, 40)
+_REFINEMENTS = 12
+_ROUNDINGS = 16  # of a residual that counts as zero: the input's, the vector's and the sum's
+
+
+class Basis(NamedTuple):
+    kept: np.ndarray  # for each column
+    leverage: np.ndarray  # an upper bound, for each row
+    growth: float  # the largest norm of the coefficients that give a dropped column, roughly
+
+
+def find_basis(rows: Products) -> Basis | None:
+    """None if some direction is too thin for the normal equations, and yet not flat."""
+    if full := _confirm(rows, np.ones(rows.fronts.d, bool)):
+        return full
+    best = _confirm(rows, _earliest(rows))
+    if best and best.growth <= _HARMLESS_GROWTH * np.sqrt(best.kept.sum()):
+        return best
+    drawn = next(filter(None, (_confirm(rows, kept) for kept in _draws(rows))), None)
+    return min(filter(None, (best, drawn)), key=lambda x: x.growth, default=None)
+
+
+def _earliest(rows: Products) -> np.ndarray:
+    """The columns that do not depend on those before them. They may be nearly dependent still.
+
+    The pivot of `Q + shift * diag(Q)` is the least `|A x|^2 + shift * x' diag(Q) x` with `x_j = 1`
+    and later entries zero. So it doubles with a tiny shift just if `A x = 0` is possible.
+    """
+    ones, everything = np.ones(len(rows)), np.ones(rows.fronts.d, bool)
+    roots = []
+    for multiple in 2, 4:
+        if (found := scores.factor(rows, ones, everything, multiple * scores.noise(rows))) is None:
+            return everything
+        roots.append(found.roots)
+    return np.square(roots[1] / roots[0]) < np.sqrt(2)
+
+
+def _draws(rows: Products) -> Iterator[np.ndarray]:
+    """Sets of columns that are likely to be a well-conditioned basis, whatever their order.
+
+    With small penalties `t` on the diagonal of `Q`, `t_j Z_jj` is column j's share of the null
+    space. The shares sum to its dimension. Each round drops every column with that probability,
+    and gives the dropped ones a larger penalty. The complement of a good basis then takes all the
+    shares and is drawn again, while any other set changes where it is at fault.
+    """
+    fronts, ones, everything = rows.fronts, np.ones(len(rows)), np.ones(rows.fronts.d, bool)
+    diagonal = np.bincount(fronts.column[rows.rows.indices], np.square(rows.rows.data))
+    least = 4 * np.maximum(scores.noise(rows), np.median(scores.noise(rows)))
+    rng, kept, offered = np.random.default_rng(0), everything, everything
+    for ratio in _RATIOS:
+        shift = np.where(kept, least, ratio * least)
+        if (factor := scores.factor(rows, ones, everything, shift)) is None:
+            return
+        cholesky.invert(fronts, factor.buffer, side=0)
+        shares = shift * diagonal * factor.buffer[fronts.diagonal[fronts.pivots]]
+        before, kept = kept, rng.random(fronts.d) >= shares
+        if (kept == before).all() and (kept != offered).any():
+            yield (offered := kept)
+
+
+def _confirm(rows: Products, kept: np.ndarray) -> Basis | None:
+    """The basis, if the kept columns are independent and span the others."""
+    inverse = scores.inverse(rows, np.ones(len(rows)), kept)
+    if inverse is None:
+        return None
+    leverage = rows.forms(inverse.buffer)
+    del inverse
+    if not leverage.sum() > kept.sum() - 1 / 2:
+        return None
+    growth = 1 if kept.all() else _growth(rows, kept, leverage)
+    return None if growth is None else Basis(kept, leverage, growth)
+
+
+def _growth(rows: Products, kept: np.ndarray, leverage: np.ndarray) -> float | None:
+    """None unless there is an `x` with `A x = 0` that is random on the dropped columns.
+
+    Least squares with iterative refinement finds it. Each row's residual must then be within its
+    own rounding, plus the others' that the projection passes on in proportion to its leverage.
+    So even a tiny row is noticed if it alone carries a direction.
+    """
+    fronts, given = rows.fronts, rows.rows
+    A = csr_array((given.data, fronts.column[given.indices], given.indptr), (len(rows), fronts.d))
+    if (factor := scores.factor(rows, np.ones(len(rows)), kept, np.zeros(fronts.d))) is None:
+        return None
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        return cholesky.solve(fronts, factor.buffer, b) * kept[:, None]
+
+    # Column j has the coefficients `Q^-1 A' a_j`, whose norm a few random projections show.
+    rng = np.random.default_rng(0)
+    projections = A.T @ (A @ solve(rng.standard_normal((fronts.d, 4))))
+    norms = np.sqrt(1 + np.square(projections).mean(1))
+    # With every dependency at the same size, the rounding of one cannot hide another's residual.
+    x = rng.uniform(1 / 2, 1, (fronts.d, 2)) * rng.choice([-1, 1], (fronts.d, 2))
+    x *= (~kept / norms)[:, None]
+    sizes = abs(A).sum(1)
+    allowed = _ROUNDINGS * ROUNDOFF * (sizes + np.sqrt(leverage) * sizes.max())
+    for _ in range(_REFINEMENTS):
+        if (abs(residual := A @ x) <= abs(x).max() * allowed[:, None]).all():
+            return float(norms[~kept].max())
+        x -= solve(A.T @ residual)
+    return None

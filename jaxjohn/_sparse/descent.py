@@ -1,0 +1,147 @@
+"""Better weights on a working set, by L-BFGS on their square roots.
+
+The optimum minimises `f = sum(w) - log det Q(w)`. With `w = u^2` there is no constraint, and
+
+    df/du_i = 2 u_i (1 - s_i),    d2f/du_i^2 = 2 (1 - s_i) + 4 w_i s_i^2
+
+for the scores `s`. So one factorisation gives the gradient and the Hessian's diagonal.
+
+Near copies of a row, as on a fine grid, make a narrow valley: their total weight matters much, and
+its split little. The fixed point `w s` is Newton's step for such totals, so there it follows every
+step, and takes it back to the valley's floor.
+
+`benchmarks/sparse_constants.py` times other values of the constants here.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxjohn._sparse import scores
+from jaxjohn._sparse.cholesky import ROUNDOFF
+from jaxjohn._sparse.lbfgs import Curvature
+from jaxjohn._sparse.products import Products
+
+_FAR = 1.0  # the gap above which no quadratic model holds
+_OWN_SHARE = 0.2  # of `4 w s^2` in the diagonal, since similar rows can make up for each other
+_DAMPING = 2.0  # times the gap, added to the diagonal, which vanishes for a tied row with no weight
+_VALLEY = 3.0  # there is one if the fixed point ever divides the gap by this
+_PROBE = 8  # it is tried after every so many steps
+_SHORTENINGS = 4
+_LIGHTEST = 1e-20  # a row can come back from this weight, which is too small to move a score
+
+
+class Point(NamedTuple):
+    """Weights on a working set, and what their factorisation shows."""
+
+    members: np.ndarray  # the working set, as rising indices of all rows
+    rows: Products
+    kept: np.ndarray  # the columns of the basis
+    weights: np.ndarray
+    scores: np.ndarray  # upper bounds
+    inverse: scores.Inverse
+
+    @property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.kept))
+
+    @property
+    def scale(self) -> float:
+        """Dividing the weights by this makes them sum to the rank, and multiplies the scores."""
+        return self.weights.sum() / self.rank
+
+    @property
+    def gap(self) -> float:
+        """Within the working set."""
+        return max(self.scores.max() * self.scale - 1, 0)
+
+    @property
+    def value(self) -> float:
+        return self.weights.sum() - self.inverse.log_det
+
+    @property
+    def excess(self) -> float:
+        """What the bounds add to `w's`, which is the rank for the true scores."""
+        return max(self.weights @ self.scores - self.rank, ROUNDOFF * self.rank)
+
+    def error(self) -> float:
+        """The most that a bound adds to one score. This costs a factorisation."""
+        plain = scores.inverse(self.rows, self.weights, self.kept, side=0)
+        return (self.scores - self.rows.forms(plain.buffer)).max() if plain else np.inf
+
+    def moved(self, weights: np.ndarray) -> "Point | None":
+        return evaluate(self.members, self.rows, self.kept, weights)
+
+
+def evaluate(
+    members: np.ndarray, rows: Products, kept: np.ndarray, weights: np.ndarray
+) -> Point | None:
+    """None if the weighted rows are singular, as far as the normal equations can tell."""
+    weights = np.maximum(weights, _LIGHTEST)
+    if (inverse := scores.inverse(rows, weights, kept)) is None:
+        return None
+    found = rows.forms(inverse.buffer)
+    return Point(members, rows, kept, weights, found, inverse) if np.isfinite(found).all() else None
+
+
+class Descent:
+    """What is remembered from step to step, even when the working set changes."""
+
+    def __init__(self, first: Point) -> None:
+        self._members, self._curvature = first.members, Curvature(len(first.members))
+        self._signs = np.ones(len(first.members))  # of the roots, which the memory refers to
+        self._steps, self._in_valley = 0, False
+
+    def step(self, old: Point) -> Point | None:
+        """The fixed point never raises `f`, so it serves wherever the model does not."""
+        if old.members is not self._members:
+            self._follow(old.members)
+        if old.gap < _FAR and (new := self._quasi_newton(old)):
+            return new
+        self._curvature.forget()
+        return old.moved(old.weights * old.scores)
+
+    def _follow(self, members: np.ndarray) -> None:
+        _, before, after = np.intersect1d(self._members, members, True, True)
+        signs = np.ones(len(members))
+        signs[after] = self._signs[before]
+        self._curvature = self._curvature.carry(before, after, len(members))
+        self._members, self._signs = members, signs
+
+    def _quasi_newton(self, old: Point) -> Point | None:
+        roots, slack = np.copysign(np.sqrt(old.weights), self._signs), 1 - old.scores
+        gradient = 2 * roots * slack
+        diagonal = 2 * abs(slack) + 4 * _OWN_SHARE * old.weights * old.scores**2
+        direction = self._curvature.solve(gradient, diagonal + _DAMPING * max(old.gap, ROUNDOFF))
+        if direction is None:  # at the optimum, the Hessian's largest eigenvalue is 4
+            direction = gradient / 4
+        self._steps += 1
+        for shortened in range(_SHORTENINGS):
+            end = roots - direction / 3**shortened
+            if (new := self._settle(old.moved(end**2))) is None:
+                continue
+            end = np.copysign(np.sqrt(new.weights), end)
+            step, reached = end - roots, 2 * end * (1 - new.scores)
+            if _is_better(old, new, gradient @ step, reached @ step):
+                self._curvature.add(step, reached - gradient)
+                self._signs = end
+                return new
+        return None
+
+    def _settle(self, point: Point | None) -> Point | None:
+        if point is None or not (self._in_valley or self._steps % _PROBE == 0):
+            return point
+        settled = point.moved(point.weights * point.scores)
+        self._in_valley |= settled is not None and point.gap > _VALLEY * settled.gap
+        return settled
+
+
+def _is_better(old: Point, new: Point, before: float, after: float) -> bool:
+    """Armijo's test, given the slopes at both ends of the step.
+
+    Where rounding hides the fall of `f`, the slopes' mean stands in for it (Hager and Zhang, 2005).
+    """
+    rise, noise = new.value - old.value, old.excess + 8 * ROUNDOFF * abs(old.value)
+    if abs(rise) <= noise:
+        rise = (before + after) / 2
+    return rise < 1e-4 * min(before, 0)

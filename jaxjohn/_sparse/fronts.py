@@ -1,0 +1,114 @@
+"""Where every front lies in one buffer, in stacks that NumPy can factorise in one call each.
+
+A front is a square matrix over its slots: first its pivots, then its border. Only its lower
+triangle counts. The fronts of a stack are padded to one shape, and none depends on another.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from jaxjohn._sparse import memory
+from jaxjohn._sparse.ordering import column_graph, elimination_order
+from jaxjohn._sparse.schedule import Schedule, schedule
+from jaxjohn._sparse.tree import Tree, borders, one_front, tree_of_fronts
+
+
+class Stack(NamedTuple):
+    start: int  # in the buffer
+    p: int
+    columns: np.ndarray  # (fronts, p + q): of each slot, or d for padding
+    above: np.ndarray  # (fronts, q, q): where the parents keep the entries of these borders
+    lower: np.ndarray  # the lower triangle of a flattened q x q matrix
+    targets: np.ndarray  # `above` on that triangle
+
+    def view(self, buffer: np.ndarray) -> np.ndarray:
+        count, width = self.columns.shape
+        return buffer[self.start : self.start + count * width**2].reshape(count, width, width)
+
+    def padded_pivots(self, d: int) -> np.ndarray:
+        """Their diagonal entries in the buffer."""
+        (front, place), width = np.nonzero(self.columns[:, : self.p] == d), self.columns.shape[1]
+        return self.start + (front * width + place) * width + place
+
+
+class Fronts:
+    """The layout for the pattern of `A'A`. It numbers the columns in their order of elimination.
+
+    Attributes:
+        number: for each of the given columns.
+        owner: for each number, the front that eliminates it.
+        start, width: of each front. The buffer's `size` includes a last entry, for padding.
+        column, line, place: for each slot, its number, where its row starts in the buffer, and its
+            index in its front. Slots `u >= v` of one front meet at `line[u] + place[v]`.
+        pivots: for each number, the slot in which it is eliminated.
+        updates: for each number, how many products the factorisation takes from its entries.
+        cost: nanoseconds to factorise and invert.
+    """
+
+    def __init__(self, A: csr_array) -> None:
+        self.d = A.shape[1]
+        tree, edges, position = _analyse(A)
+        plan, widest = schedule(tree), (tree.pivots + tree.border).max()
+        memory.require(plan.memory, f"it has a dense block of {widest:,} columns")
+
+        tree = tree.reordered(plan.order)
+        order = np.argsort(tree.owner, kind="stable")
+        number = np.argsort(order)
+        self.number, self.owner = number[position], tree.owner[order]
+        self.cost, self.width = plan.cost, plan.p + plan.q
+        ends = np.cumsum(self.width**2)
+        self.start, self.size = ends - self.width**2, int(ends[-1]) + 1
+
+        own = self.owner * self.d + np.arange(self.d)
+        self._keys = np.sort(np.r_[own, borders(number[edges], self.owner, tree.parent)])
+        front, self.column = np.divmod(self._keys, self.d)
+        in_border = self.owner[self.column] != front
+        nth = np.arange(len(front)) - np.searchsorted(front, np.arange(len(ends)))[front]
+        self.place = nth + in_border * (plan.p - tree.pivots)[front]
+        self.line = self.start[front] + self.place * self.width[front]
+        self.diagonal, self.pivots = self.line + self.place, np.flatnonzero(~in_border)
+        self.updates = np.bincount(self.column, tree.pivots[front])
+
+        self.stacks = list(self._stacks(plan, tree.parent, front, in_border))
+        self.padding = np.concatenate([stack.padded_pivots(self.d) for stack in self.stacks])
+
+    def entries(self, first: int, last: int) -> slice:
+        """The part of the buffer that holds these fronts and those between."""
+        return slice(int(self.start[first]), int(self.start[last] + self.width[last] ** 2))
+
+    def slots(self, front: np.ndarray, column: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._keys, front * self.d + column)
+
+    def _stacks(
+        self, plan: Schedule, parent: np.ndarray, front: np.ndarray, in_border: np.ndarray
+    ) -> Iterator[Stack]:
+        """Each slot of a border has one in the parent. Padding leads to the buffer's last entry."""
+        first = np.r_[0, np.cumsum(self.width)]
+        at = first[front] + self.place
+        upper = self.slots(parent[front[in_border]], self.column[in_border])
+        padded = np.full((3, first[-1]), [[self.d], [self.size], [self.size]])
+        padded[0, at] = self.column
+        padded[1:, at[in_border]] = self.line[upper], self.place[upper]
+        for f, g in itertools.pairwise(plan.bounds):
+            columns, line, place = padded[:, first[f] : first[g]].reshape(3, g - f, -1)
+            p, is_lower = int(plan.p[f]), np.tri(plan.q[f], dtype=bool)
+            entries = np.minimum(line[:, p:, None] + place[:, None, p:], self.size - 1)
+            above = np.where(is_lower, entries, entries.mT)
+            lower, targets = np.flatnonzero(is_lower), above[:, is_lower].ravel()
+            yield Stack(int(self.start[f]), p, columns.copy(), above, lower, targets)
+
+
+def _analyse(A: csr_array) -> tuple[Tree, np.ndarray, np.ndarray]:
+    """The tree and the edges in a good order, and each column's position in that order."""
+    d, graph = A.shape[1], column_graph(A)
+    if graph is None:
+        return one_front(d), np.zeros((2, 0), int), np.arange(d)
+    position = np.argsort(elimination_order(graph))
+    i, j = (position[x] for x in scipy.sparse.triu(graph, 1).coords)
+    edges = np.array([np.minimum(i, j), np.maximum(i, j)])
+    return tree_of_fronts(edges, d), edges, position

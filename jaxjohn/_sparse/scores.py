@@ -1,0 +1,62 @@
+"""Scores `a' Q^-1 a` of sparse rows, as upper bounds that include their own rounding error.
+
+Rounding makes the computed factor that of `Q + E`. If the entries of a column are sums of m terms,
+each errs by about `sqrt(m)` roundoffs of `sqrt(Q_ii Q_jj)`, and up to m of them add up to a norm
+of m roundoffs. So `E <= S` as quadratic forms, for the diagonal `S_jj = m_j u Q_jj`. The factor of
+`Q - S` then belongs to a matrix below `Q`, and its scores are above the true ones. If that factor
+does not exist, the normal equations cannot tell `Q` from a singular matrix.
+
+Reference: S. M. Rump, Verification of positive definiteness, BIT 46, 2006.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxjohn._sparse import cholesky
+from jaxjohn._sparse.cholesky import FIXED_ROUNDINGS, ROUNDOFF
+from jaxjohn._sparse.products import Products
+
+TOO_THIN = (
+    "The normal equations square the condition number of A, so they cannot resolve columns that "
+    "are nearly dependent."
+)
+# On the diagonal, this removes a column exactly: those of the scaled `Q` are below 2^32.
+_REMOVED = 2.0**100
+
+
+class Factor(NamedTuple):
+    buffer: np.ndarray
+    roots: np.ndarray  # the diagonal of the Cholesky factor
+
+
+class Inverse(NamedTuple):
+    buffer: np.ndarray  # the entries of `Q^-1` in every front
+    log_det: float
+
+
+def noise(rows: Products) -> np.ndarray:
+    """`S_jj / Q_jj` for each column."""
+    return ROUNDOFF * (rows.terms + rows.fronts.updates + FIXED_ROUNDINGS)
+
+
+def factor(
+    rows: Products, weights: np.ndarray, kept: np.ndarray, shift: np.ndarray
+) -> Factor | None:
+    """Of `Q + shift * diag(Q)` on the `kept` columns, or None unless that is positive definite."""
+    fronts, buffer = rows.fronts, rows.half_gram(weights)
+    half = np.bincount(fronts.column, buffer[fronts.diagonal])
+    buffer[fronts.diagonal[fronts.pivots]] += np.where(kept, half + 2 * shift * half, _REMOVED)
+    try:
+        roots = cholesky.factorise(fronts, buffer)
+    except np.linalg.LinAlgError:
+        return None
+    return Factor(buffer, roots) if np.isfinite(roots).all() else None
+
+
+def inverse(rows: Products, weights: np.ndarray, kept: np.ndarray, side: int = 1) -> Inverse | None:
+    """`side` is 1 for an upper bound, and 0 for the best estimate."""
+    if (found := factor(rows, weights, kept, -side * noise(rows))) is None:
+        return None
+    cholesky.invert(rows.fronts, found.buffer, side)
+    return Inverse(found.buffer, 2 * np.log(found.roots[kept]).sum())
