@@ -53,8 +53,6 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """In each folder the optimised tests come first, so that the others reuse their programs."""
     for item in items:
-        if isinstance(item, pytest.DoctestItem):
-            item.add_marker("slow")
         if not item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
     items.sort(key=lambda item: (item.path.parent, not item.get_closest_marker("optimised")))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxjohn._calls import Digits, Given, Static, arguments, limits, padding
-from jaxjohn._calls.arrays import float_dtype, needs_double, on_host, real_array
+from jaxjohn._calls.arrays import float_dtype, needs_double, on_host, real_array, require_dense
 from jaxjohn._calls.runtime import is_local, is_traced
 from jaxjohn._core.margins import MATRIX_NOISE
 from jaxjohn._designs.candidates import room_for_cap
@@ -14,6 +14,7 @@ from jaxjohn._designs.candidates import room_for_cap
 
 def experiment(F: Any, prior: Any) -> tuple[Given, Given | None]:
     """`F` as rows or blocks, and `prior` as a matrix."""
+    require_dense(F, "F")
     if len(getattr(F, "shape", ())) > 1:  # a file or a table is not read yet
         limits.check_shape(F.shape, "F")
     F = real_array(F, "F")

@@ -1,10 +1,13 @@
 """Exact experimental designs: whole numbers of runs."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, Static, arguments, field, narrowing, run
 from jaxjohn._calls.limits import positive_integer
@@ -49,16 +52,16 @@ class ExactDesign(Certified):
 
 
 def exact_design(
-    F: Any,
+    F: ArrayLike,
     runs: int,
     key: Array,
     *,
     criterion: str = "D",
-    prior: Any = None,
+    prior: ArrayLike | None = None,
     repeats: bool = True,
     starts: int = 64,
     progress: bool = False,
-    earlier: Any = None,
+    earlier: ArrayLike | None = None,
 ) -> ExactDesign:
     """How often to run each candidate in an experiment of `runs` runs.
 
@@ -66,9 +69,10 @@ def exact_design(
     search is a heuristic; the efficiency that it reports is proven.
 
     Args:
-        F, criterion: as for `optimal_design`.
+        F: the candidates' regressors, of shape (n, d), or (n, r, d) if each gives r responses.
         runs: the number of runs.
         key: a PRNG key for the starts.
+        criterion: "D", "A" or "I", as for `optimal_design`.
         prior: information to add to that of all the runs, of shape (d, d).
         repeats: whether a candidate may be run more than once.
         starts: the effort: the most starts to search from. Very large problems get fewer.
@@ -77,12 +81,13 @@ def exact_design(
             `information` and `efficiency`, but not in `runs` or `counts`.
 
     Returns:
-        An `ExactDesign`. Outside a JAX trace, one that did not converge also warns.
+        An `ExactDesign`, with `counts` of shape (n,) and their `efficiency`. Outside a JAX trace,
+        one that did not converge also warns.
 
-    >>> import jax
+    >>> import jax, jaxjohn
     >>> quadratic = [[1, x, x * x] for x in (-1, -0.5, 0, 0.5, 1)]
-    >>> exact_design(quadratic, 6, jax.random.key(0)).counts.tolist()
-    [2, 0, 2, 0, 2]
+    >>> print(jaxjohn.exact_design(quadratic, 6, jax.random.key(0)).counts)
+    [2 0 2 0 2]
     """
     rows, known = design_inputs.experiment(F, prior)
     name = design_inputs.criterion(criterion, plain=False)

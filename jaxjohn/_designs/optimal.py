@@ -1,9 +1,12 @@
 """Optimal experimental designs: the share of the runs for each candidate."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, Static, field, narrowing, run
 from jaxjohn._core.method import Settings
@@ -42,11 +45,11 @@ class OptimalDesign(Certified):
 
 
 def optimal_design(
-    F: Any,
+    F: ArrayLike,
     key: Array | None = None,
     *,
     criterion: str = "D",
-    prior: Any = None,
+    prior: ArrayLike | None = None,
     max_weight: float | Array | None = None,
     eps: float | Array | None = None,
     progress: bool = False,
@@ -68,11 +71,13 @@ def optimal_design(
         progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
-        An `OptimalDesign`. Outside a JAX trace, one that did not converge also warns.
+        An `OptimalDesign`, with `weights` of shape (n,) and their `efficiency`. Outside a JAX
+        trace, one that did not converge also warns.
 
+    >>> import jaxjohn
     >>> quadratic = [[1, x, x * x] for x in (-1, -0.5, 0, 0.5, 1)]
-    >>> optimal_design(quadratic, criterion="A").weights.round(3).tolist()
-    [0.25, 0.0, 0.5, 0.0, 0.25]
+    >>> print(jaxjohn.optimal_design(quadratic, criterion="A").weights.round(2))
+    [0.25 0.   0.5  0.   0.25]
 
     Reference: F. Pukelsheim, Optimal Design of Experiments, SIAM, 2006.
     """

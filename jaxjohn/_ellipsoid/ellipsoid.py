@@ -1,5 +1,7 @@
 """Ellipsoids as images of the unit ball."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padding, run, runtime
 from jaxjohn._calls.arguments import key as checked_key
@@ -42,46 +45,74 @@ class Axes(NamedTuple):
 class Ellipsoid(Record):
     """The set `{center + factor @ u : |u| <= 1}`. A singular factor makes it flat.
 
-    `center` has shape (..., d) and `factor` (..., d, d). With leading axes it is a batch, and
-    points must then start with the same axes: (..., d) is one point for each ellipsoid, and
-    (..., m, d) is m points for each. A single point of shape (d,) goes to all.
-
     The factor is a root of the shape, and not the shape itself. For a covariance `S` call
     `Ellipsoid.from_covariance(center, S)`, and for a quadratic form `Ellipsoid.from_matrix`.
+
+    With leading axes it is a batch, and points must then start with the same axes: (..., d) is one
+    point for each ellipsoid, and (..., m, d) is m points for each. A single point of shape (d,)
+    goes to all.
 
     With x64 off, one that is too thin or too far away for float32 holds NumPy's float64 arrays.
     Outside a trace it then computes and answers in float64.
 
+    Args:
+        center: the centre, of shape (..., d).
+        factor: the matrix that maps the unit ball onto the ellipsoid, of shape (..., d, d).
+
+    >>> from jaxjohn import Ellipsoid
     >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
-    >>> ellipse.contains([[2.9, 0], [1, 1.1]]).tolist()
-    [True, False]
-    >>> Ellipsoid.from_covariance([1, 0], [[4, 0], [0, 1]]).axes.lengths.tolist()
-    [2.0, 1.0]
+    >>> print(ellipse.center, ellipse.contains([2.9, 0]))
+    [1. 0.] True
     """
 
     center: Array
     factor: Array
 
-    def __init__(self, center: Any, factor: Any) -> None:
+    def __init__(self, center: ArrayLike, factor: ArrayLike) -> None:
         given = arguments.center_and_square(center, factor, "factor")
         center, factor = run(_copies, *given, returns=Field(_narrow), host=True)
         vars(self).update(center=center, factor=factor)
         self.__post_init__()
 
     @classmethod
-    def from_matrix(cls, center: Any, M: Any) -> Self:
-        """`{x : (x - center)' M (x - center) <= 1}`, for a positive definite `M`.
+    def from_matrix(cls, center: ArrayLike, M: ArrayLike) -> Self:
+        """The ellipsoid `{x : (x - center)' M (x - center) <= 1}`.
 
-        Any other finite `M` raises `ValueError`, or gives NaN under a trace.
+        Args:
+            center: the centre, of shape (..., d).
+            M: a positive definite matrix, of shape (..., d, d).
+
+        Returns:
+            An `Ellipsoid`.
+
+        Raises:
+            ValueError: if a finite `M` is not positive definite. Under a trace the result is NaN.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> print(Ellipsoid.from_matrix([0, 0], [[0.25, 0], [0, 1]]).axes.lengths)
+        [2. 1.]
         """
         wanted = "positive definite. A flat ellipsoid comes from `from_covariance`"
         return cls._make(geometry.from_matrix, "M", wanted, center, M)
 
     @classmethod
-    def from_covariance(cls, center: Any, S: Any, radius: Any = 1) -> Self:
-        """The points within a Mahalanobis distance of `radius`. A singular `S` makes it flat.
+    def from_covariance(cls, center: ArrayLike, S: ArrayLike, radius: ArrayLike = 1) -> Self:
+        """The points within a Mahalanobis distance of `radius` from `center`.
 
-        A finite `S` that is not semidefinite raises `ValueError`, or gives NaN under a trace.
+        Args:
+            center: the centre, of shape (..., d).
+            S: a covariance matrix, of shape (..., d, d). A singular one makes the ellipsoid flat.
+            radius: a number, or one for each member of a batch.
+
+        Returns:
+            An `Ellipsoid`.
+
+        Raises:
+            ValueError: if a finite `S` is not semidefinite. Under a trace the result is NaN.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> print(Ellipsoid.from_covariance([0, 0], [[4, 0], [0, 1]], radius=3).axes.lengths)
+        [6. 3.]
         """
         radius = arguments.size(radius, "radius", real_array(center, "center").shape[:-1])
         args = center, S, Given(radius, Digits.FREE)
@@ -108,80 +139,241 @@ class Ellipsoid(Record):
 
     @property
     def matrix(self) -> Array:
-        """The `M` of `(x - center)' M (x - center) <= 1`; a pseudo-inverse if it is flat."""
+        """The matrix `M` of `(x - center)' M (x - center) <= 1`.
+
+        Returns:
+            An array of shape (..., d, d). It is a pseudo-inverse if the ellipsoid is flat.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> ellipse.matrix.tolist()
+        [[0.25, 0.0], [0.0, 1.0]]
+        """
         return _answer(geometry.quadratic_form, Given(self.factor, Digits.SET))
 
     @property
     def log_volume(self) -> Array:
-        """The logarithm of the d-dimensional volume, finite even where `volume` overflows."""
+        """The logarithm of the d-dimensional volume, finite even where `volume` overflows.
+
+        Returns:
+            A number, or an array with the shape of the batch.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(f"{ellipse.log_volume:.3f}")
+        1.838
+        """
         return _answer(geometry.log_volume, Given(self.factor, Digits.SET))
 
     @property
     def volume(self) -> Array:
-        """The d-dimensional volume: zero if the ellipsoid is flat."""
+        """The d-dimensional volume, which is zero if the ellipsoid is flat.
+
+        Returns:
+            A number, or an array with the shape of the batch.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(f"{ellipse.volume:.3f}")
+        6.283
+        """
         return _answer(geometry.volume, Given(self.factor, Digits.SET))
 
     @property
     def axes(self) -> Axes:
-        """The pair `(lengths, directions)`. The directions form a rotation, never a mirror."""
+        """The principal axes, longest first.
+
+        Returns:
+            The named pair `(lengths, directions)`, of shapes (..., d) and (..., d, d). The lengths
+            are half widths. The directions are the columns of a rotation, never of a mirror.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.axes.lengths, abs(ellipse.axes.directions[:, 0]))
+        [2. 1.] [1. 0.]
+        """
         return Axes(*_answer(geometry.principal_axes, Given(self.factor, Digits.SET)))
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        """The corners `(low, high)` of the smallest box around it whose sides follow the axes."""
+        """The smallest box around the ellipsoid whose sides follow the coordinate axes.
+
+        Returns:
+            Its corners `(low, high)`, each of shape (..., d).
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(*(corner.round() for corner in ellipse.bounds))
+        [-1. -1.] [3. 1.]
+        """
         return _answer(geometry.bounds, *self._given())
 
-    def contains(self, x: Any) -> Array:
-        """Whether each point lies inside. A flat ellipsoid is as thick as rounding error."""
+    def contains(self, x: ArrayLike) -> Array:
+        """Whether each point lies inside. A flat ellipsoid is as thick as rounding error.
+
+        Args:
+            x: points of shape (..., d). For a batch, they start with its axes.
+
+        Returns:
+            One boolean for each point, in the shape of `x` without its last axis.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.contains([[2.9, 0], [1, 1.1]]))
+        [ True False]
+        """
         return self._over_points(membership.contains, x, "x")
 
-    def squared_mahalanobis(self, x: Any) -> Array:
-        """`(x - center)' M (x - center)`: 1 on the boundary, infinite off a flat ellipsoid."""
+    def squared_mahalanobis(self, x: ArrayLike) -> Array:
+        """`(x - center)' M (x - center)`: 1 on the boundary, infinite off a flat ellipsoid.
+
+        Args:
+            x: points of shape (..., d). For a batch, they start with its axes.
+
+        Returns:
+            One number for each point, in the shape of `x` without its last axis.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.squared_mahalanobis([[3, 0], [1, 2]]))
+        [1. 4.]
+        """
         return self._over_points(membership.squared_mahalanobis, x, "x")
 
-    def support(self, direction: Any) -> Array:
-        """The largest `direction @ x` over the points `x` of the ellipsoid."""
+    def support(self, direction: ArrayLike) -> Array:
+        """The largest `direction @ x` over the points `x` of the ellipsoid.
+
+        The ellipsoid lies in the polytope `A x <= b` exactly if `support(A) <= b`.
+
+        Args:
+            direction: vectors of shape (..., d). For a batch, they start with its axes.
+
+        Returns:
+            One number for each vector, in the shape of `direction` without its last axis.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.support([[1, 0], [0, -1]]))
+        [3. 1.]
+        """
         return self._over_points(geometry.support, direction, "direction")
 
-    def project(self, x: Any) -> Array:
+    def project(self, x: ArrayLike) -> Array:
         """The nearest point of the solid ellipsoid to each point. One inside stays where it is.
 
-        The answer lies just far enough inside that `contains` agrees.
+        Args:
+            x: points of shape (..., d). For a batch, they start with its axes.
+
+        Returns:
+            Points in the shape of `x`. They lie just far enough inside that `contains` agrees.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.project([5, 0]).round(2))
+        [3. 0.]
         """
         return self._over_points(nearest.project, x, "x")
 
-    def distance(self, x: Any) -> Array:
-        """The Euclidean distance from each point to the solid ellipsoid: 0 inside."""
+    def distance(self, x: ArrayLike) -> Array:
+        """The Euclidean distance from each point to the solid ellipsoid, which is 0 inside.
+
+        Args:
+            x: points of shape (..., d). For a batch, they start with its axes.
+
+        Returns:
+            One number for each point, in the shape of `x` without its last axis.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.distance([[5, 0], [1, 0]]).round(3))
+        [2. 0.]
+        """
         return self._over_points(nearest.distance, x, "x")
 
-    def signed_distance(self, x: Any) -> Array:
+    def signed_distance(self, x: ArrayLike) -> Array:
         """The Euclidean distance from each point to the surface, with a minus sign inside.
 
-        >>> Ellipsoid([0, 0], [[2, 0], [0, 1]]).signed_distance([[5, 0], [0, 0.25]]).tolist()
-        [3.0, -0.75]
+        Args:
+            x: points of shape (..., d). For a batch, they start with its axes.
+
+        Returns:
+            One number for each point, in the shape of `x` without its last axis.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.signed_distance([[5, 0], [1, 0.25]]).round(2))
+        [ 2.   -0.75]
         """
         return self._over_points(surface.signed_distance, x, "x")
 
-    def touching_scale(self, other: "Ellipsoid") -> Array:
-        """The factor by which both must grow about their centres to touch: below 1 if they overlap.
+    def touching_scale(self, other: Ellipsoid) -> Array:
+        """The factor by which both must grow about their centres to touch.
 
-        It is infinite for flat ones that never meet. Batches broadcast as in NumPy.
+        Args:
+            other: an `Ellipsoid` in as many dimensions. Batches broadcast as in NumPy.
+
+        Returns:
+            A number, or an array with the shape of the batch. It is below 1 if they overlap, and
+            infinite for flat ones that never meet.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> ball = Ellipsoid([7, 0], [[1, 0], [0, 1]])
+        >>> print(f"{ellipse.touching_scale(ball):.2f}")
+        2.00
         """
         return self._against(touching.touching_scale, other)
 
-    def overlaps(self, other: "Ellipsoid") -> Array:
-        """Whether the two may share a point. Batches broadcast as in NumPy.
+    def overlaps(self, other: Ellipsoid) -> Array:
+        """Whether the two may share a point.
 
         It is false only if a plane is found to part them, so a NaN ellipsoid overlaps every other.
+
+        Args:
+            other: an `Ellipsoid` in as many dimensions. Batches broadcast as in NumPy.
+
+        Returns:
+            A boolean, or an array of them with the shape of the batch.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.overlaps(Ellipsoid([7, 0], [[1, 0], [0, 1]])))
+        False
         """
         return self._against(touching.overlaps, other)
 
-    def scaled(self, factor: Any) -> Self:
-        """The same with every axis `factor` times as long. It may differ within a batch."""
+    def scaled(self, factor: ArrayLike) -> Self:
+        """The ellipsoid with the same centre, and every axis `factor` times as long.
+
+        Args:
+            factor: a number, or an array with the shape of the batch.
+
+        Returns:
+            An `Ellipsoid`.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.scaled(3).axes.lengths)
+        [6. 3.]
+        """
         return self._mapped(geometry.scaled, arguments.size(factor, "factor", self._batch_shape))
 
-    def affine(self, matrix: Any, shift: Any = None) -> Self:
-        """The image under `x -> matrix @ x + shift`, for `matrix` of shape (..., m, d)."""
+    def affine(self, matrix: ArrayLike, shift: ArrayLike | None = None) -> Self:
+        """The image under the map `x -> matrix @ x + shift`.
+
+        Args:
+            matrix: of shape (..., m, d), for any m.
+            shift: of shape (..., m). By default it is zero.
+
+        Returns:
+            An `Ellipsoid` in m dimensions.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> shadow = ellipse.affine([[1, 0]], [10])
+        >>> print(shadow.center, shadow.axes.lengths)
+        [11.] [2.]
+        """
         matrix, d = real_array(matrix, "matrix"), self.center.shape[-1]
         if matrix.ndim < 2 or matrix.shape[-1] != d or matrix.shape[-2] == 0:
             raise ValueError(f"matrix must have shape (..., m, {d}), got {matrix.shape}.")
@@ -191,23 +383,55 @@ class Ellipsoid(Record):
                 raise ValueError(f"shift must have shape (..., {m}), got {shift.shape}.")
         return self._mapped(geometry.affine_image, matrix, shift)
 
-    def inflated(self, radius: Any) -> Self:
+    def inflated(self, radius: ArrayLike) -> Self:
         """An ellipsoid that holds every point within `radius` of this one.
 
         No axis is shorter than `radius`, so `log_volume` has a floor even if this one is flat.
-        For a batch, `radius` may differ between members. A traced negative one gives NaN.
+
+        Args:
+            radius: a number, or an array with the shape of the batch. A traced negative one
+                gives NaN.
+
+        Returns:
+            An `Ellipsoid` with the same centre.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> print(ellipse.contains([3.4, 0]), ellipse.inflated(0.5).contains([3.4, 0]))
+        False True
         """
         return self._mapped(geometry.inflated, arguments.size(radius, "radius", self._batch_shape))
 
     def polar(self) -> Self:
-        """`{y : y @ x <= 1 for all x inside}`, within the span if the ellipsoid is flat.
+        """The set `{y : y @ x <= 1 for all x inside}`, within the span if the ellipsoid is flat.
 
-        It is unbounded, and so NaN, unless the origin lies strictly inside.
+        Returns:
+            An `Ellipsoid`. The set is unbounded, and the result NaN, unless the origin lies
+            strictly inside.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> print(Ellipsoid([0, 0], [[2, 0], [0, 1]]).polar().axes.lengths.round(3))
+        [1.  0.5]
         """
         return self._mapped(geometry.polar)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Points drawn uniformly from the inside, of shape (..., *shape, d)."""
+        """Points that are drawn uniformly from the inside.
+
+        Args:
+            key: a PRNG key.
+            shape: how many points to draw, as a number or a tuple.
+
+        Returns:
+            An array of shape `(..., *shape, d)`, which starts with the axes of the batch.
+
+        >>> import jax
+        >>> from jaxjohn import Ellipsoid
+        >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
+        >>> points = ellipse.sample(jax.random.key(0), 100)
+        >>> print(points.shape, ellipse.contains(points).all())
+        (100, 2) True
+        """
         key = checked_key(key, hint="The key comes first, as in sample(jax.random.key(0), 100).")
         shape = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
         if any(size < 0 for size in shape):

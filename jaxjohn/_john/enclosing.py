@@ -1,11 +1,13 @@
 """The smallest ellipsoid around a cloud of points."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Method, Settings
@@ -46,14 +48,14 @@ class EnclosingSolution(Certified):
 
 
 def enclosing_ellipsoid(
-    points: Any,
+    points: ArrayLike,
     key: Array | None = None,
     *,
     eps: float | Array | None = None,
-    mask: Any = None,
-    center: Any = None,
+    mask: ArrayLike | None = None,
+    center: ArrayLike | None = None,
     method: Method | None = None,
-    initial_weights: Any = None,
+    initial_weights: ArrayLike | None = None,
     progress: bool = False,
 ) -> EnclosingSolution:
     """The ellipsoid of least volume that contains `points`.
@@ -65,17 +67,23 @@ def enclosing_ellipsoid(
     The ellipsoid and the weights are differentiable in `points` and `center`.
 
     Args:
-        points: of shape (n, d).
-        key, eps, method, initial_weights, progress: as for `solve`.
-        mask: n booleans, false for padding. Such points may hold anything, even NaN.
+        points: one in each row, of shape (n, d).
+        key: a PRNG key for the starting sample. Without one the sample is fixed.
+        eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
+        mask: booleans of shape (n,), false for points to ignore. Those may hold even NaN.
         center: a centre of shape (d,) to keep. By default the best one is found.
+        method: the algorithm and its options; by default `WorkingSet()`.
+        initial_weights: weights of a similar problem to start from, of shape (n,) and any sum.
+        progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
-        An `EnclosingSolution`. Outside a JAX trace, one that did not converge also warns.
+        An `EnclosingSolution`, with the `ellipsoid` and `weights` of shape (n,). Outside a JAX
+        trace, one that did not converge also warns.
 
-    >>> result = enclosing_ellipsoid([[-1, 1], [-1, -1], [1, -1], [2, 2]])
-    >>> result.ellipsoid.center.round(3).tolist(), (32 * result.weights).round(1).tolist()
-    ([0.5, 0.5], [9.0, 4.0, 9.0, 10.0])
+    >>> import jaxjohn
+    >>> result = jaxjohn.enclosing_ellipsoid([[-1, 1], [-1, -1], [1, -1], [2, 2]])
+    >>> print(result.ellipsoid.center.round(2), result.ellipsoid.contains([[0, 0], [3, 3]]))
+    [0.5 0.5] [ True False]
     """
     rows = arguments.cloud(points)
     others = arguments.center(center, rows), arguments.mask(mask, rows)

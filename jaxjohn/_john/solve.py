@@ -1,8 +1,9 @@
 """The John ellipsoid of a centrally symmetric polytope."""
 
-from typing import Any
+from __future__ import annotations
 
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Method, Settings
@@ -16,7 +17,7 @@ class Solution(Certified):
 
     Attributes:
         Q: `A' diag(weights) A`, of shape (d, d).
-        weights: one per row, non-negative and summing to `rank`.
+        weights: of shape (n,), non-negative and summing to `rank`.
         inscribed: the ellipsoid inside `{x : |Ax|_inf <= 1}`.
         enclosing: the ellipsoid around the points `+-a_i`.
         gap: `max_i a_i' Q^-1 a_i - 1` over all rows, clamped at 0.
@@ -38,12 +39,12 @@ class Solution(Certified):
 
 
 def solve(
-    A: Any,
+    A: ArrayLike,
     key: Array | None = None,
     *,
     eps: float | Array | None = None,
     method: Method | None = None,
-    initial_weights: Any = None,
+    initial_weights: ArrayLike | None = None,
     progress: bool = False,
 ) -> Solution:
     """The largest ellipsoid in `{x : |Ax|_inf <= 1}`, and the smallest around the rows `+-a_i`.
@@ -65,11 +66,13 @@ def solve(
         progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
-        A `Solution`. Outside a JAX trace, one that did not converge also warns.
+        A `Solution`, with `Q` of shape (d, d), `weights` of shape (n,), and the ellipsoids
+        `inscribed` and `enclosing`. Outside a JAX trace, one that did not converge also warns.
 
-    >>> solution = solve([[-1, 1], [-1, -1], [1, -1], [2, 2]])
-    >>> bool(solution.converged), solution.Q.round(2).tolist()
-    (True, [[5.0, 3.0], [3.0, 5.0]])
+    >>> import jaxjohn
+    >>> solution = jaxjohn.solve([[-1, 1], [-1, -1], [1, -1], [2, 2]])
+    >>> print(solution.converged, solution.Q.round(2).tolist())
+    True [[5.0, 3.0], [3.0, 5.0]]
 
     Reference: M. J. Todd, Minimum-Volume Ellipsoids: Theory and Algorithms, SIAM, 2016.
     """

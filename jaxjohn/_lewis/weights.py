@@ -1,10 +1,13 @@
 """Lewis weights, from leverage scores at p = 2 to John's weights at infinity."""
 
+from __future__ import annotations
+
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._calls.runtime import is_traced
@@ -34,7 +37,7 @@ class _Weights(Certified):
     status: Array
 
 
-def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Array:
+def lewis_weights(A: ArrayLike, p: float, *, eps: float | Array | None = None) -> Array:
     """The l_p Lewis weights: `w_i` is the leverage of row i in `diag(w)^(1/2 - 1/p) A`.
 
     They sum to the rank, ignore the columns' units, and are differentiable in `A`. They are NaN if
@@ -47,8 +50,12 @@ def lewis_weights(A: Any, p: float, *, eps: float | Array | None = None) -> Arra
         eps: the relative error to reach on every row: by default that of `solve`, or the
             rounding error of 16 p^2 roundoffs where that is more.
 
-    >>> lewis_weights([[1], [3]], 1).round(3).tolist()
-    [0.25, 0.75]
+    Returns:
+        The weights, of shape (n,).
+
+    >>> import jaxjohn
+    >>> print(jaxjohn.lewis_weights([[1], [3]], 1).round(2))
+    [0.25 0.75]
 
     Reference: M. B. Cohen and R. Peng, l_p Row Sampling by Lewis Weights, STOC 2015.
     """

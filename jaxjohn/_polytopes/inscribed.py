@@ -1,10 +1,13 @@
 """The largest ellipsoid inside any polytope."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Digits, Options, arguments, field, narrowing, run
 from jaxjohn._core.implicit import constant
@@ -46,12 +49,12 @@ class InscribedSolution(Certified):
 
 
 def inscribed_ellipsoid(
-    A: Any,
-    b: Any,
+    A: ArrayLike,
+    b: ArrayLike,
     key: Array | None = None,
     *,
     eps: float | Array | None = None,
-    center: Any = None,
+    center: ArrayLike | None = None,
     method: Method | None = None,
     progress: bool = False,
 ) -> InscribedSolution:
@@ -74,11 +77,13 @@ def inscribed_ellipsoid(
         progress: whether a plain call shows its steps and gap in a tqdm bar.
 
     Returns:
-        An `InscribedSolution`. Outside a JAX trace, one that did not converge also warns.
+        An `InscribedSolution`, with the `ellipsoid` and `weights` of shape (n,). Outside a JAX
+        trace, one that did not converge also warns.
 
-    >>> triangle = inscribed_ellipsoid([[-1, 0], [0, -1], [1, 1]], [0, 0, 3])
-    >>> triangle.ellipsoid.center.round(3).tolist()
-    [1.0, 1.0]
+    >>> import jaxjohn
+    >>> triangle = jaxjohn.inscribed_ellipsoid([[-1, 0], [0, -1], [1, 1]], [0, 0, 3])
+    >>> print(triangle.ellipsoid.center.round(2))
+    [1. 1.]
 
     Reference: Y. Zhang and L. Gao, On Numerical Solution of the Maximum Volume Ellipsoid Problem,
     SIAM Journal on Optimization 14(1), 2003.

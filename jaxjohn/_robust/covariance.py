@@ -1,11 +1,14 @@
 """A mean and a covariance that outliers do not move, and the rule that flags them."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Result, field, runtime
 from jaxjohn._calls.results import warn
@@ -53,12 +56,12 @@ class RobustCovariance(Result):
 
 
 def robust_covariance(
-    points: Any,
+    points: ArrayLike,
     key: Array | None = None,
     *,
     level: float | Array = 0.975,
     coverage: float | Array | None = None,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
 ) -> RobustCovariance:
     """The mean and covariance of the bulk of `points`, and the outliers that they show.
 
@@ -78,14 +81,16 @@ def robust_covariance(
         mask: n booleans, false for padding. Such points may hold anything, even NaN.
 
     Returns:
-        A `RobustCovariance`. Outside a JAX trace, one that did not converge also warns.
+        A `RobustCovariance`, with `center` of shape (d,), `covariance` of shape (d, d) and
+        `outliers` of shape (n,). Outside a JAX trace, one that did not converge also warns.
 
+    >>> import jaxjohn
     >>> square = [[x, y] for x in range(5) for y in range(5)]
-    >>> result = robust_covariance([*square, [30, 2], [31, 3]])
-    >>> result.center.round(3).tolist(), np.flatnonzero(result.outliers).tolist()
-    ([2.0, 2.0], [25, 26])
-    >>> result.ellipsoid.contains([[4, 5], [9, 9]]).tolist()
-    [True, False]
+    >>> result = jaxjohn.robust_covariance([*square, [30, 2], [31, 3]])
+    >>> print(result.center.round(2), *result.outliers.nonzero())
+    [2. 2.] [25 26]
+    >>> print(result.ellipsoid.contains([[4, 5], [9, 9]]))
+    [ True False]
     """
     found, outliers = flags.flag_outliers(flags.tall_cloud(points), key, level, coverage, mask)
     values = found.ellipsoid.center, found.covariance, found.ellipsoid, found.distances

@@ -1,10 +1,13 @@
 """The smallest ellipsoid around the most concentrated points, and the outliers that it shows."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._calls.results import warn
@@ -43,11 +46,11 @@ class RobustSolution(Certified):
 
 
 def robust_ellipsoid(
-    points: Any,
+    points: ArrayLike,
     key: Array | None = None,
     *,
     coverage: float | Array | None = None,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     eps: float | Array | None = None,
     level: float | Array = 0.975,
 ) -> RobustSolution:
@@ -60,18 +63,23 @@ def robust_ellipsoid(
     The ellipsoid and the distances are differentiable in `points`, for as long as the subsets stay.
 
     Args:
-        points, key, mask, level: as for `robust_covariance`.
+        points: of shape (n, d), with n > d.
+        key: a PRNG key. It picks the rows that the search starts on, if there are over 1,024.
         coverage: the subset's share of the points, in (0, 1]. By default it has
             `(n + rank + 1) // 2` of them, which resists the most outliers.
-        eps: as for `enclosing_ellipsoid`.
+        mask: booleans of shape (n,), false for points to ignore. Those may hold even NaN.
+        eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
+        level: the share of clean Gaussian points that should not be flagged, in (0, 1).
 
     Returns:
-        A `RobustSolution`. Outside a JAX trace, one that did not converge also warns, and so
-        does one whose flags are decided by ties.
+        A `RobustSolution`, with the `ellipsoid`, and `inliers` and `outliers` of shape (n,).
+        Outside a JAX trace, one that did not converge also warns, and so does one whose flags
+        are decided by ties.
 
+    >>> import jaxjohn
     >>> square = [[x, y] for x in range(5) for y in range(5)]
-    >>> np.flatnonzero(robust_ellipsoid([*square, [30, 2], [31, 3]]).outliers).tolist()
-    [25, 26]
+    >>> print(*jaxjohn.robust_ellipsoid([*square, [30, 2], [31, 3]]).outliers.nonzero())
+    [25 26]
     """
     rows = flags.tall_cloud(points)
     eps = eps if eps is None else arguments.tolerance(eps)

@@ -1,11 +1,16 @@
 """A polytope with equalities and bounds, in coordinates where it is round."""
 
+from __future__ import annotations
+
 import functools
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, run
+from jaxjohn._calls.arrays import MatrixLike
 from jaxjohn._calls.results import warn
 from jaxjohn._calls.watch import progress_bar
 from jaxjohn._core.method import Settings
@@ -16,6 +21,8 @@ from jaxjohn._rounding.arguments import constraints
 from jaxjohn._rounding.constraints import Constraints, NoPolytope
 from jaxjohn._rounding.steps import Rounding, find_rounding
 from jaxjohn._working_set.method import DEFAULT_METHOD
+
+Bounds = ArrayLike | Sequence[float | None] | Sequence[Sequence[float | None]]
 
 
 class RoundedPolytope(Certified):
@@ -56,12 +63,12 @@ class RoundedPolytope(Certified):
 
 
 def round_polytope(
-    A: Any = None,
-    b: Any = None,
+    A: MatrixLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    bounds: Any = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     eps: float | None = None,
     progress: bool = False,
 ) -> RoundedPolytope:
@@ -74,9 +81,11 @@ def round_polytope(
     for the equalities, if some were rounded to float32.
 
     Args:
-        A, b: the inequalities; `A` may be a SciPy sparse matrix. `b = inf` stands for none.
-        A_eq, b_eq: the equalities, likewise. They may be redundant.
-        bounds: a pair `(low, high)` for all variables, or one for each. None, NaN or an infinity
+        A: the inequalities' coefficients, of shape (n, d), dense or SciPy sparse.
+        b: their right sides, of shape (n,). A row with `+inf` is ignored.
+        A_eq: the equalities' coefficients, of shape (m, d), likewise. They may be redundant.
+        b_eq: their right sides, of shape (m,).
+        bounds: a pair `(low, high)` for all variables, or d pairs. None, NaN or an infinity
             stands for no bound, and unlike in `linprog` there are none by default.
         eps: the gap to reach; by default 1e-6.
         progress: whether to show the solver's steps and gap in a tqdm bar.
@@ -85,9 +94,10 @@ def round_polytope(
         A `RoundedPolytope`. One that did not converge also warns, and names a row or a variable at
         fault. An empty polytope ends in `Status.NO_INTERIOR`, and an unbounded one in `UNBOUNDED`.
 
-    >>> simplex = round_polytope(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None))
-    >>> int(simplex.rank), simplex.shift.round(3).tolist()
-    (2, [0.333, 0.333, 0.333])
+    >>> import jaxjohn
+    >>> simplex = jaxjohn.round_polytope(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None))
+    >>> print(simplex.rank, simplex.shift.round(3))
+    2 [0.333 0.333 0.333]
     """
     arguments.require_plain("round_polytope", "solves linear programs", A, b, A_eq, b_eq, bounds)
     progress_bar(progress, possible=False)  # which checks it before the work begins

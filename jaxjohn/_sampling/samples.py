@@ -1,12 +1,15 @@
 """Uniform samples of a polytope."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Digits, Given, Static, arguments, limits, run, runtime
-from jaxjohn._calls.arrays import real_array
+from jaxjohn._calls.arrays import MatrixLike, real_array
 from jaxjohn._calls.watch import progress_bar
 from jaxjohn._rounding.rounded import RoundedPolytope, round_polytope
 from jaxjohn._sampling import threads, traced
@@ -15,7 +18,7 @@ from jaxjohn._sampling.result import PolytopeSamples
 
 
 def sample_polytope(
-    polytope: Any,
+    polytope: RoundedPolytope | tuple[MatrixLike, ArrayLike],
     key: Array,
     size: int = 1000,
     *,
@@ -30,20 +33,22 @@ def sample_polytope(
     it computes in the polytope's dtype. It has no derivative.
 
     Args:
-        polytope: the result of `round_polytope`, or a pair `(A, b)` for `A x <= b`, which is
-            rounded first. Under a trace a pair must have an interior.
+        polytope: the result of `round_polytope`, or a pair `(A, b)` of shapes (n, d) and (n,) for
+            `A x <= b`, which is rounded first. Under a trace a pair must have an interior.
         key: a PRNG key. With the same rounding it gives the same bits on any number of cores.
         size: how many points to return.
         chains: how many chains to run. By default there are at least 4, of at least 250 draws.
         progress: whether a plain call shows its draws in a tqdm bar.
 
     Returns:
-        A `PolytopeSamples`. Outside a JAX trace, one whose chains have not mixed also warns.
+        A `PolytopeSamples`, with `points` of shape (size, d). Outside a JAX trace, one whose
+        chains have not mixed also warns.
 
-    >>> import jax
-    >>> triangle = sample_polytope(([[-1, 0], [0, -1], [1, 1]], [0, 0, 3]), jax.random.key(0), 8000)
-    >>> triangle.points.shape, triangle.points.mean(0).round(1).tolist(), bool(triangle.converged)
-    ((8000, 2), [1.0, 1.0], True)
+    >>> import jax, jaxjohn
+    >>> triangle = [[-1, 0], [0, -1], [1, 1]], [0, 0, 3]
+    >>> samples = jaxjohn.sample_polytope(triangle, jax.random.key(0), 8000)
+    >>> print(samples.points.shape, samples.points.mean(0).round(1), samples.converged)
+    (8000, 2) [1. 1.] True
     """
     key, size = arguments.key(key, "sample_polytope"), limits.positive_integer(size, "size")
     chains = None if chains is None else limits.positive_integer(chains, "chains")
@@ -53,7 +58,7 @@ def sample_polytope(
         given = _traced_arguments(polytope)
         layout = choose_layout(size, chains, len(given[0].value))
         return run(traced.sample, *given, key, Static(layout))
-    rounded = round_polytope(*polytope) if is_pair else polytope
+    rounded = polytope if isinstance(polytope, RoundedPolytope) else round_polytope(*polytope)
     layout = choose_layout(size, chains, len(rounded.b))
     warned = is_pair and not rounded.converged
     args = rounded, key, layout, progress

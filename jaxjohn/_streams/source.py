@@ -9,11 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxjohn._calls import limits, runtime
+from jaxjohn._calls.arrays import MatrixLike
 from jaxjohn._streams.blocks import Block, block_rows, checked, cut
 from jaxjohn._streams.checksums import checksum
 from jaxjohn._streams.lifting import lifted
 
 Result = TypeVar("Result")
+SourceLike = MatrixLike | Iterable[MatrixLike] | Callable[[], Iterable[MatrixLike]]
 
 
 class Source:

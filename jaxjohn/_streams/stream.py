@@ -1,8 +1,11 @@
 """The two functions for rows or points that do not fit in memory, and their results."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, field, kept_jit, narrowing
 from jaxjohn._core.method import Method
@@ -11,6 +14,7 @@ from jaxjohn._john.answer import Answer
 from jaxjohn._john.enclosing import centred, unlifted
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._streams.driver import run_stream
+from jaxjohn._streams.source import SourceLike
 from jaxjohn._working_set.method import DEFAULT_METHOD, or_default
 
 
@@ -35,7 +39,7 @@ class StreamSolution(Certified):
 
 
 def solve_stream(
-    source: Any,
+    source: SourceLike,
     key: Array | None = None,
     *,
     eps: float | None = None,
@@ -50,18 +54,22 @@ def solve_stream(
         source: anything with a `shape` and row slices, such as a memory map, an HDF5 or zarr
             array or a SciPy sparse matrix; or a list of chunks, or a function that returns a
             fresh iterator of them. A plain iterator is read once, and proves only a loose gap.
-        key, eps: as for `solve`.
+            Each chunk has a shape (any, d).
+        key: a PRNG key for the starting sample. Without one the sample is fixed.
+        eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
         method: `WorkingSet()` by default, or `FixedPoint()` for the paper's streaming algorithm.
         progress: whether to show the pass and the gap in a tqdm bar.
 
     Returns:
-        A `StreamSolution`. One that did not converge also warns.
+        A `StreamSolution`, with `Q` of shape (d, d) and both ellipsoids. One that did not converge
+        also warns.
 
     Raises:
         ValueError: if the source is empty, changes between passes, or has a faulty chunk.
 
-    >>> solution = solve_stream(lambda: iter([[[-1, 1]], [[-1, -1], [1, -1], [2, 2]]]))
-    >>> solution.Q.round(2).tolist()
+    >>> import jaxjohn
+    >>> chunks = [[[-1, 1]], [[-1, -1], [1, -1], [2, 2]]]
+    >>> jaxjohn.solve_stream(lambda: iter(chunks)).Q.round(2).tolist()
     [[5.0, 3.0], [3.0, 5.0]]
     """
     options = Options(or_default(method), key, eps)
@@ -92,18 +100,22 @@ class EnclosingStreamSolution(Certified):
 
 
 def enclose_stream(
-    source: Any,
+    source: SourceLike,
     key: Array | None = None,
     *,
     eps: float | None = None,
-    center: Any = None,
+    center: ArrayLike | None = None,
     progress: bool = False,
 ) -> EnclosingStreamSolution:
     """`enclosing_ellipsoid` for points that are read a block at a time. It cannot be traced.
 
     Args:
-        source, progress: as for `solve_stream`. Every row is a point, even one of zeros.
-        key, eps, center: as for `enclosing_ellipsoid`.
+        source: an array of shape (n, d) on disk, or chunks of shape (any, d), as for
+            `solve_stream`. Every row is a point, even one of zeros.
+        key: a PRNG key for the starting sample. Without one the sample is fixed.
+        eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
+        center: a centre of shape (d,) to keep. By default the best one is found.
+        progress: whether to show the pass and the gap in a tqdm bar.
 
     Returns:
         An `EnclosingStreamSolution`. One that did not converge also warns.
@@ -111,9 +123,10 @@ def enclose_stream(
     Raises:
         ValueError: if the source is empty, changes between passes, or has a faulty chunk.
 
-    >>> result = enclose_stream(lambda: iter([[[-1, 1]], [[-1, -1], [1, -1], [2, 2]]]))
-    >>> result.ellipsoid.center.round(3).tolist()
-    [0.5, 0.5]
+    >>> import jaxjohn
+    >>> chunks = [[[-1, 1]], [[-1, -1], [1, -1], [2, 2]]]
+    >>> print(jaxjohn.enclose_stream(lambda: iter(chunks)).ellipsoid.center.round(2))
+    [0.5 0.5]
     """
     options = Options(DEFAULT_METHOD, key, eps, lifted=center is None)
     return run_stream("enclose_stream", _enclosing_solution, source, options, progress, center)

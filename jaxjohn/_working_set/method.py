@@ -48,8 +48,10 @@ class WorkingSet(Method[_State]):
     Args:
         max_steps: the most steps to take before stopping with `Status.MAX_STEPS`.
 
-    >>> WorkingSet(max_steps=5)
-    WorkingSet(max_steps=5)
+    >>> import jax, jaxjohn
+    >>> A = [[-1, 1], [-1, -1], [1, -1], [2, 2]]
+    >>> print(jaxjohn.solve(A, jax.random.key(0), method=jaxjohn.WorkingSet()).converged)
+    True
     """
 
     max_steps: int = 300

@@ -28,8 +28,10 @@ class FixedPoint(Multiplicative):
         block_length: the sketched iterations that follow each exact one.
         max_steps: the most certificates to compute before stopping with `Status.MAX_STEPS`.
 
-    >>> FixedPoint(sketch_width=32).block_length
-    4
+    >>> import jax, jaxjohn
+    >>> A = [[-1, 1], [-1, -1], [1, -1], [2, 2]]
+    >>> print(jaxjohn.solve(A, jax.random.key(0), method=jaxjohn.FixedPoint()).converged)
+    True
 
     Reference: M. B. Cohen, B. Cousins, Y. T. Lee and X. Yang, A near-optimal algorithm for
     approximating the John ellipsoid, COLT 2019.

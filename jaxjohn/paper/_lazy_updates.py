@@ -31,8 +31,10 @@ class LazyUpdates(Multiplicative):
             falls too slowly, up to the exact product.
         max_steps: the most certificates to compute before stopping with `Status.MAX_STEPS`.
 
-    >>> LazyUpdates(block_length=6).block_length
-    6
+    >>> import jax, jaxjohn
+    >>> A = [[-1, 1], [-1, -1], [1, -1], [2, 2]]
+    >>> print(jaxjohn.solve(A, jax.random.key(0), method=jaxjohn.LazyUpdates()).converged)
+    True
 
     Reference: D. P. Woodruff and T. Yasuda, John Ellipsoids via Lazy Updates.
     """

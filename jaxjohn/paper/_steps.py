@@ -1,10 +1,13 @@
 """The public steps of the paper: each checks its arguments, and calls what the methods call."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Digits, Field, Given, Static, arguments, narrowing, run
 from jaxjohn._calls.arrays import real_array
@@ -20,36 +23,59 @@ from jaxjohn.paper._scoring import FactoredQuadratic, factor_quadratic
 from jaxjohn.paper._sketches import Sample
 
 
-def whitener(A: Any, weights: Any) -> Array:
-    """A d x d whitener of `A' diag(weights) A`, for weights that are not negative.
+def whitener(A: ArrayLike, weights: ArrayLike) -> Array:
+    """A matrix `R` with `|a' R|^2 = a' Q^+ a` for every row, where `Q = A' diag(weights) A`.
 
-    It is NaN if the rows that have weight do not span all the rows.
+    Args:
+        A: the rows, of shape (n, d).
+        weights: numbers that are not negative, of shape (n,).
 
-    >>> whitener([[2, 0], [0, 4]], [1, 1]).tolist()
+    Returns:
+        `R`, of shape (d, d). It is NaN if the rows that have weight do not span all the rows.
+
+    >>> from jaxjohn import paper
+    >>> paper.whitener([[2, 0], [0, 4]], [1, 1]).tolist()
     [[0.5, 0.0], [0.0, 0.25]]
     """
     rows = arguments.matrix(A, "A")
-    weights = arguments.per_row(weights, "weights", rows)
-    return run_pass(_whitener, rows, weights, returns=Field(narrowing.whitener))
+    checked = arguments.per_row(weights, "weights", rows)
+    return run_pass(_whitener, rows, checked, returns=Field(narrowing.whitener))
 
 
-def scores(A: Any, whitener: Any) -> Array:
-    """`|a_i' R|^2` for each row and a d x m matrix `R`. Times `w_i`, it is the next weight.
+def scores(A: ArrayLike, whitener: ArrayLike) -> Array:
+    """The squared length `|a_i' R|^2` of each whitened row. Times `w_i`, it is the next weight.
 
-    >>> scores([[1, 1], [3, 0]], jnp.eye(2)).tolist()
+    Args:
+        A: the rows, of shape (n, d).
+        whitener: the matrix `R`, of shape (d, m).
+
+    Returns:
+        The scores, of shape (n,).
+
+    >>> from jaxjohn import paper
+    >>> paper.scores([[1, 1], [3, 0]], [[1, 0], [0, 1]]).tolist()
     [2.0, 9.0]
     """
     rows = arguments.matrix(A, "A")
     return run_pass(row_scores, rows, _transforms(whitener, "whitener", rows, 2))
 
 
-def sketch(whitener: Any, key: Array, width: int) -> Array:
+def sketch(whitener: ArrayLike, key: Array, width: int) -> Array:
     """`R G / sqrt(width)` for a Gaussian `G`: a narrow whitener whose scores are unbiased.
 
     Each is the true score times a chi-squared variable with mean 1 and variance `2 / width`.
 
+    Args:
+        whitener: the matrix `R`, of shape (d, m).
+        key: a PRNG key for `G`.
+        width: the number of columns to keep.
+
+    Returns:
+        The sketch, of shape (d, width).
+
     >>> import jax
-    >>> sketch(jnp.eye(100), jax.random.key(0), 8).shape
+    >>> from jaxjohn import paper
+    >>> paper.sketch(jax.numpy.eye(100), jax.random.key(0), 8).shape
     (100, 8)
     """
     matrix, key = arguments.matrix(whitener, "whitener").value, arguments.key(key, "sketch")
@@ -57,15 +83,23 @@ def sketch(whitener: Any, key: Array, width: int) -> Array:
     return run(_sketches.gaussian_sketch, *args, returns=Field())
 
 
-def sample(scores: Any, key: Array, size: int) -> Sample:
-    """`min(size, n)` distinct rows, drawn by their `scores`, as `(indices, multipliers)`.
+def sample(scores: ArrayLike, key: Array, size: int) -> Sample:
+    """Distinct rows that are drawn by their scores, with the multipliers that undo the bias.
 
     For any `f` that is zero where the score is, `(multipliers * f[indices]).sum()` is an unbiased
     estimate of `f.sum()`. With leverage scores and `f_i = a_i a_i'` it approximates `A'A`.
-    A negative or non-finite score makes the multipliers NaN.
+
+    Args:
+        scores: of shape (n,). A negative or non-finite one makes the multipliers NaN.
+        key: a PRNG key.
+        size: how many rows to draw.
+
+    Returns:
+        The named pair `(indices, multipliers)`, each of shape (min(size, n),).
 
     >>> import jax
-    >>> sample([0, 1, 0, 3], jax.random.key(0), 2).multipliers.tolist()
+    >>> from jaxjohn import paper
+    >>> paper.sample([0, 1, 0, 3], jax.random.key(0), 2).multipliers.tolist()
     [1.0, 1.0]
     """
     scores = real_array(scores, "scores")
@@ -77,12 +111,21 @@ def sample(scores: Any, key: Array, size: int) -> Sample:
     return run(_sample, *args, returns=Field(), light=True)
 
 
-def reset(A: Any, log_weights: Any, whiteners: Any) -> Array:
-    """The log weights after each of T rounds, of shape (T, n), by one wide matrix product.
+def reset(A: ArrayLike, log_weights: ArrayLike, whiteners: ArrayLike) -> Array:
+    """The logarithms of the weights after each of T rounds, by one wide matrix product.
 
-    `whiteners` has shape (T, d, m). Sketch them first for the paper's approximate reset.
+    Args:
+        A: the rows, of shape (n, d).
+        log_weights: those before the first round, of shape (n,).
+        whiteners: one for each round, of shape (T, d, m). Sketch them first for the paper's
+            approximate reset.
 
-    >>> jnp.exp(reset([[1.0], [2.0]], [0, 0], jnp.ones((2, 1, 1)))).round(3).tolist()
+    Returns:
+        The logarithms, of shape (T, n).
+
+    >>> import numpy as np
+    >>> from jaxjohn import paper
+    >>> np.exp(paper.reset([[1], [2]], [0, 0], np.ones((2, 1, 1)))).round(3).tolist()
     [[1.0, 4.0], [1.0, 16.0]]
     """
     rows = arguments.matrix(A, "A")
@@ -92,20 +135,37 @@ def reset(A: Any, log_weights: Any, whiteners: Any) -> Array:
 
 
 def approx_quadratic(
-    A: Any, weights: Any, key: Array, *, rounds: int, sketch_width: int, sample_size: int
+    A: ArrayLike,
+    weights: ArrayLike,
+    key: Array,
+    *,
+    rounds: int,
+    sketch_width: int,
+    sample_size: int,
 ) -> Quadratics:
     """Algorithm 1: the quadratics of `rounds` fixed-point iterations from `weights`, by sampling.
 
-    Returns `(quadratics, whiteners, rough_log_weights)`. Quadratic t approximates `A' V A` for the
-    weights `V` that `reset` gives from the t whiteners before it.
+    Quadratic t approximates `A' V A` for the weights `V` that `reset` gives from the t whiteners
+    before it.
+
+    Args:
+        A: the rows, of shape (n, d).
+        weights: those to start from, of shape (n,).
+        key: a PRNG key for the sketches and the samples.
+        rounds: the number of iterations; the paper's T.
+        sketch_width: columns of the sketch that updates the rough weights; the paper's k.
+        sample_size: rows in each round's sample.
+
+    Returns:
+        The named triple `(quadratics, whiteners, rough_log_weights)`. The first two have the
+        shape (rounds + 1, d, d), and the last (rounds, n).
 
     >>> import jax
+    >>> from jaxjohn import paper
     >>> A = jax.random.normal(jax.random.key(0), (500, 4))
-    >>> found = approx_quadratic(
-    ...     A, jnp.ones(500), jax.random.key(1), rounds=3, sketch_width=2, sample_size=100
-    ... )
-    >>> found.quadratics.shape
-    (4, 4, 4)
+    >>> sizes = {"rounds": 3, "sketch_width": 2, "sample_size": 100}
+    >>> [x.shape for x in paper.approx_quadratic(A, [1] * 500, jax.random.key(1), **sizes)]
+    [(4, 4, 4), (4, 4, 4), (3, 500)]
     """
     rows, key = arguments.matrix(A, "A"), arguments.key(key, "approx_quadratic")
     sizes = {"rounds": rounds, "sketch_width": sketch_width, "sample_size": sample_size}

@@ -1,11 +1,15 @@
 """Draw results with matplotlib."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxjohn._calls.arrays import real_array
+from jaxjohn._calls.results import Result
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn.plot._outlines import boundary, hull_faces, shadow_vertices
 
@@ -25,10 +29,21 @@ _CONTACT = {"s": 30, "edgecolors": "black", "linewidths": 0.8, "zorder": 3}
 def ellipsoid(
     ellipsoid: Ellipsoid, *, ax: Axes | None = None, dims: Sequence[int] | None = None, **style: Any
 ) -> Axes:
-    """An ellipsoid, or each of a batch, in the next colour of the cycle.
+    """Draw an ellipsoid, or each of a batch, in the next colour of the cycle.
 
-    `fill=True` or a `facecolor` shades it. The rest of `style`, such as `color` and `label`, goes
-    to `Axes.plot` or `Axes.plot_wireframe`.
+    Args:
+        ellipsoid: an `Ellipsoid` whose centre has the shape (..., d).
+        ax: the `Axes` to draw on. By default a new figure is made.
+        dims: the two or three coordinates to show. A larger problem is shown by its shadow on them.
+        **style: `fill=True` or a `facecolor` shades it. The rest, such as `color` and `label`, goes
+            to `Axes.plot` or `Axes.plot_wireframe`.
+
+    Returns:
+        The `Axes` that were drawn on.
+
+    >>> from jaxjohn import Ellipsoid, plot
+    >>> ax = plot.ellipsoid(Ellipsoid([0, 0], [[2, 0], [1, 1]]), fill=True, label="reach")
+    >>> ax.figure.savefig("ellipsoid.png")
     """
     if not isinstance(ellipsoid, Ellipsoid):
         raise TypeError(f"ellipsoid must be an Ellipsoid, got {type(ellipsoid).__name__}.")
@@ -56,17 +71,28 @@ def _draw(axes: Any, outline: np.ndarray, line: dict[str, Any], face: Any) -> No
 
 
 def points(
-    points: Any,
-    result: Any,
+    points: ArrayLike,
+    result: Result,
     *,
     ax: Axes | None = None,
     dims: Sequence[int] | None = None,
     **style: Any,
 ) -> Axes:
-    """Points and the result of `enclosing_ellipsoid` or a robust function, or rows and `solve`'s.
+    """Draw points with their ellipsoid. Those that touch it are ringed, and outliers are crossed.
 
-    Contacts are ringed, and outliers crossed. `style` is as for `ellipsoid`, and `c` may also hold
-    a colour or a value for each point.
+    Args:
+        points: the solver's input, of shape (n, d). A DataFrame's columns name the axes.
+        result: that of `enclosing_ellipsoid`, `robust_covariance`, `robust_ellipsoid` or `solve`.
+        ax: the `Axes` to draw on. By default a new figure is made.
+        dims: the two or three coordinates to show. A larger problem is shown by its shadow on them.
+        **style: as for `plot.ellipsoid`. `c` may also hold a colour or a value for each point.
+
+    Returns:
+        The `Axes` that were drawn on.
+
+    >>> from jaxjohn import enclosing_ellipsoid, plot
+    >>> cloud = [[-1, 1], [-1, -1], [1, -1], [2, 2], [0, 0]]
+    >>> plot.points(cloud, enclosing_ellipsoid(cloud)).figure.savefig("points.png")
     """
     cloud, marked = _rows(points, result, "points")
     own = None if is_color_like(style.get("c", "C0")) else np.asarray(style.pop("c"))
@@ -83,29 +109,42 @@ def points(
         axes.scatter(*special, s=24, marker="x", color="black", label=part("outliers", style))
     else:
         axes.scatter(*special, color=style["color"], label=part("contacts", style), **_CONTACT)
-    drawn = result.enclosing if symmetric else result.ellipsoid
+    drawn = getattr(result, "enclosing" if symmetric else "ellipsoid")
     return ellipsoid(drawn, ax=axes, dims=shown, **style)
 
 
 def polytope(
-    A: Any,
-    b: Any,
-    result: Any,
+    A: ArrayLike,
+    b: ArrayLike,
+    result: Result,
     *,
     ax: Axes | None = None,
     dims: Sequence[int] | None = None,
     **style: Any,
 ) -> Axes:
-    """`A x <= b` and the result of `inscribed_ellipsoid`, or with `b = 1` that of `solve`.
+    """Draw the polytope `A x <= b` with its ellipsoid. The places where they touch are ringed.
 
-    Contacts are ringed. `style` is as for `ellipsoid`.
+    Args:
+        A: the constraints' normals, of shape (n, d).
+        b: their bounds, of shape (n,). For a result of `solve`, pass 1.
+        result: that of `inscribed_ellipsoid` or `solve`.
+        ax: the `Axes` to draw on. By default a new figure is made.
+        dims: the two or three coordinates to show. A larger problem is shown by its shadow on them.
+        **style: as for `plot.ellipsoid`.
+
+    Returns:
+        The `Axes` that were drawn on.
+
+    >>> from jaxjohn import inscribed_ellipsoid, plot
+    >>> A, b = [[-1, 0], [0, -1], [1, 1]], [0, 0, 3]
+    >>> plot.polytope(A, b, inscribed_ellipsoid(A, b)).figure.savefig("polytope.png")
     """
     table, (A, weights) = A, _rows(A, result, "A")
     b = np.broadcast_to(np.asarray(b, float), len(A))
     symmetric = hasattr(result, "inscribed")
     if symmetric:
         A, b, weights = np.vstack([A, -A]), np.tile(b, 2), np.tile(weights, 2)
-    inner = result.inscribed if symmetric else result.ellipsoid
+    inner = getattr(result, "inscribed" if symmetric else "ellipsoid")
     center, factor = np.asarray(inner.center, float), np.asarray(inner.factor, float)
     if not np.isfinite(factor).all():
         raise ValueError(f"There is no ellipsoid to draw: {result}.")
@@ -130,17 +169,31 @@ def polytope(
 
 
 def design(
-    settings: Any,
-    result: Any,
+    settings: ArrayLike,
+    result: Result,
     *,
     ax: Axes | None = None,
     dims: Sequence[int] | None = None,
     **style: Any,
 ) -> Axes:
-    """A design's weights or counts at its candidates' `settings`, of shape (n,) or (n, factors).
+    """Draw a design's weights or counts at the settings of its candidates.
 
-    One factor gets stems. More get discs, whose areas are the totals at each place shown. `style`,
-    such as `color` and `label`, goes to their markers.
+    One factor gets stems. More get discs, whose areas are the totals at each place shown.
+
+    Args:
+        settings: each candidate's factors, of shape (n,) or (n, factors).
+        result: that of `optimal_design` or `exact_design`.
+        ax: the `Axes` to draw on. By default a new figure is made.
+        dims: the two or three factors to show.
+        **style: properties of the markers, such as `color` and `label`.
+
+    Returns:
+        The `Axes` that were drawn on.
+
+    >>> from jaxjohn import optimal_design, plot
+    >>> doses = [-1, -0.5, 0, 0.5, 1]
+    >>> plan = optimal_design([[1, x, x * x] for x in doses])
+    >>> plot.design(doses, plan).figure.savefig("design.png")
     """
     places = np.asarray(real_array(settings, "settings"), float)
     places, amounts = _rows(places[:, None] if places.ndim == 1 else places, result, "settings")
