@@ -38,6 +38,7 @@ def _lift(points: np.ndarray) -> np.ndarray:
 
 
 CASES = {
+    "Gaussian 8 x 2": lambda: gaussian(8, 2),
     "Gaussian 1e3 x 10": lambda: gaussian(10**3, 10),
     "Gaussian 1e6 x 3": lambda: gaussian(10**6, 3),
     "Gaussian 1e5 x 20": lambda: gaussian(10**5, 20),

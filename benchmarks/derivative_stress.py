@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from derivative_subjects import SUBJECTS, Case, Subject
-from timing import print_header, print_row, require
+from timing import in_processes, print_header, print_row, require
 
 BATCH, STEP = 36, 4e-4
 # The documented bounds on the relative error of first and second derivatives.
@@ -120,6 +120,14 @@ def outcomes(name: str, dtype: type, batches: int, seed: int) -> Iterator[str]:
             yield outcome.partition(":")[0]
 
 
+def tally(options: argparse.Namespace, name: str) -> collections.Counter[str]:
+    found = collections.Counter[str]()
+    for dtype in BOUNDS:
+        found.update(outcomes(name, dtype, options.batches, options.seed))
+    print(f"finished {name}: {dict(found)}", flush=True)
+    return found
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prefixes", nargs="*", help="of subjects; by default all")
@@ -127,15 +135,12 @@ if __name__ == "__main__":
         "--batches", type=int, default=6, help=f"of {BATCH}, for each subject and dtype"
     )
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2, help="processes")
     options = parser.parse_args()
-    columns, table = ("right", "near a kink", "wrong", "not finite"), {}
-    for name in (x for x in SUBJECTS if x.startswith(tuple(options.prefixes or [""]))):
-        for dtype in BOUNDS:
-            tally = collections.Counter(outcomes(name, dtype, options.batches, options.seed))
-            table[name, dtype.__name__] = tally
-        jax.clear_caches()
-    table["all", "both"] = total = sum(table.values(), collections.Counter[str]())
-    print_header("Subject", "dtype", "Problems", *map(str.capitalize, columns))
-    for label, tally in table.items():
-        print_row(*label, f"{tally.total():,}", *(f"{tally[column]:,}" for column in columns))
+    names = [name for name in SUBJECTS if name.startswith(tuple(options.prefixes or [""]))]
+    with in_processes(options.jobs) as pool:
+        total = sum(pool.map(functools.partial(tally, options), names), collections.Counter())
+    columns = "right", "near a kink", "wrong", "not finite"
+    print_header("Problems", *map(str.capitalize, columns))
+    print_row(f"{total.total():,}", *(f"{total[column]:,}" for column in columns))
     require(not total["wrong"] + total["not finite"], "Some derivatives were wrong.")

@@ -30,14 +30,13 @@ def cells(A: jax.Array) -> list[str]:
     functions = [jax.jit(solve), *(jax.jit(jax.value_and_grad(f)) for f in (general, log_volume))]
     first, (forward, *gradients) = in_turns(*(functools.partial(f, A) for f in functions))
     return [
-        f"{1e3 * forward:.0f} ms",
         *(f"{t / forward:.2f}" for t in gradients),
         f"{first[1]:.1f} s",
     ]
 
 
 if __name__ == "__main__":
-    print_header("Input", "dtype", "Solve", "Function of `Q`", "`log_volume`", "First gradient")
+    print_header("Input", "dtype", "Function of `Q`", "`log_volume`", "First gradient")
     for dtype in ("float64", "float32"):
         for name, (*batch, d) in SHAPES.items():
             rows = gaussian(math.prod(batch), d).reshape(*batch, d)

@@ -67,7 +67,7 @@ if __name__ == "__main__":
     parser.add_argument("files", nargs="*", type=Path, help=".npy files of shape (n, r, d)")
     files = parser.parse_args().files
     print_header("Candidates", "First call", "`solve`", "D", "A", "I")
-    criteria_rows("Quadratic 11^5 x 21", quadratic_design(11, 5))
+    criteria_rows("Quadratic 9^5 x 21", quadratic_design(9, 5))
     criteria_rows("Gaussian 1e5 x 10", gaussian(10**5, 10))
     print_header("Blocks", "First call", "Warm", "log det", "Clarabel", "Its log det", "Speed-up")
     print_row("decay", *block_cells(decay_blocks()))

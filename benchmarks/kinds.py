@@ -1,4 +1,4 @@
-"""Time the kinds of input that are hard to be fast on: tiny, tied, and wide or tall polytopes."""
+"""Time the input that is hard to be fast on: tiny clouds, ties, and wide or tall polytopes."""
 
 import functools
 
@@ -58,11 +58,9 @@ CASES = {
         functools.partial(jaxjohn.solve, eps=1e-4),
         lambda: grid(22),
     ),
-    "Polytope 30 x 3": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(30, 3)),
-    "Polytope 60 x 7": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(60, 7)),
-    "Polytope 1,000 x 100": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(1000, 100)),
+    "Cut box 1,000 x 100": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(1000, 100)),
     "The same, every row three times": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(1000, 100, 3)),
-    "Polytope 8,000 x 60": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(8000, 60)),
+    "Cut box 8,000 x 60": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(8000, 60)),
     "Order polytope 1,500 x 300": (jaxjohn.inscribed_ellipsoid, lambda: order_polytope(300)),
 }
 

@@ -75,7 +75,8 @@ if __name__ == "__main__":
         print_row(path.stem, *cells(*read_ine(path)))
     for size in [(1000, 100), (2000, 20), (10**5, 20), (10**6, 20)]:
         print_row("random", *cells(*random_polytope(*size)))
+    print_header("Polytope", "Temporaries, over the size of `A`")
     for n in (10**5, 10**6):
         program = jax.jit(jaxjohn.inscribed_ellipsoid).lower(*random_polytope(n, 20)).compile()
         share = program.memory_analysis().temp_size_in_bytes / (n * 20 * 8)
-        print(f"Temporaries at {n:,} x 20: {share:.1f} times the size of A")
+        print_row(f"random, {n:,} x 20", f"{share:.1f}")

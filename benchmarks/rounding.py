@@ -7,13 +7,25 @@ import cobra
 import numpy as np
 from PolyRound.api import PolyRoundApi
 from PolyRound.mutable_classes.polytope import Polytope
-from timing import once, print_header, print_row, require
+from timing import figure, once, print_header, print_row, require
 
 import jaxjohn
 
 
 def log_det(transform: np.ndarray) -> float:
     return np.log(np.linalg.svd(transform, compute_uv=False)).sum()
+
+
+def size(A: np.ndarray) -> str:
+    return "{:,} x {}".format(*A.shape)
+
+
+def polyround(polytope: Polytope) -> Polytope | None:
+    """None if its Newton steps reach NaN, which depends on the CPU's rounding."""
+    try:
+        return PolyRoundApi.simplify_transform_and_round(polytope)
+    except ValueError:
+        return None
 
 
 def cells(name: str) -> list[str]:
@@ -26,18 +38,14 @@ def cells(name: str) -> list[str]:
 
     identity = np.eye(len(bounds))
     polytope = Polytope(np.r_[identity, -identity], np.r_[bounds[:, 1], -bounds[:, 0]], S, zeros)
-    theirs, other = once(lambda: PolyRoundApi.simplify_transform_and_round(polytope))
+    own = [f"{len(S):,} x {len(bounds):,}", f"{ours:.1f} s", size(result.A)]
+    own.append(f"{log_det(result.transform):.4f}")
+    theirs, other = once(lambda: polyround(polytope))
+    if other is None:
+        return [*own, f"fails after {theirs:.0f} s", "", "", ""]
     inside = (other.b / np.linalg.norm(other.A, axis=1)).min()  # the radius of its ball
     their_log_det = log_det(inside * other.transformation.to_numpy())
-    return [
-        *(f"{len(S):,} x {len(bounds):,}", f"{ours:.1f} s", "{:,} x {}".format(*result.A.shape)),
-        *(
-            f"{log_det(result.transform):.4f}",
-            f"{theirs:.1f} s",
-            "{:,} x {}".format(*other.A.shape),
-        ),
-        *(f"{their_log_det:.4f}", f"{theirs / ours:.2g}"),
-    ]
+    return [*own, f"{theirs:.1f} s", size(other.A), f"{their_log_det:.4f}", figure(theirs / ours)]
 
 
 if __name__ == "__main__":

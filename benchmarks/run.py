@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from baseline import gap, wolfe_atwood
 from cases import CASES, gaussian
-from timing import once, print_header, print_row, require, warm
+from timing import figure, once, print_header, print_row, require, warm
 
 import jaxjohn
 
@@ -46,8 +46,8 @@ def _single_cells(A: np.ndarray) -> list[str]:
         theirs = warm(lambda: wolfe_atwood(A, EPS))
     check(A, solution.weights)
     check(A, weights)
-    times = [f"{first:.1f} s", f"{1e3 * ours:.1f} ms", f"{1e3 * theirs:,.0f} ms"]
-    return [*times, f"{theirs / ours:.0f}", f"{ours / one_pass:.1f}"]
+    times = [f"{first:.1f} s", *(f"{figure(1e3 * x)} ms" for x in (ours, theirs))]
+    return [*times, figure(theirs / ours), f"{ours / one_pass:.1f}"]
 
 
 def batched() -> None:
@@ -74,8 +74,8 @@ def _batch_cells(A: np.ndarray) -> list[str]:
 def scaling() -> None:
     """Time and memory as n grows, each size in a process of its own."""
     print_header("Input", "Size of A", "Warm", "Solve's buffers", "Peak of the process")
-    for exponent in (6, 7):
-        print_row(f"Gaussian 1e{exponent} x 20", *_in_new_process(_tall, 10**exponent))
+    for n in 2 * 10**6, 10**7:
+        print_row(f"Gaussian {n:,} x 20", *_in_new_process(_tall, n))
 
 
 def _in_new_process(function: Callable[..., Any], argument: Any) -> Any:
@@ -114,7 +114,8 @@ def cached() -> None:
 
 def _first_call(cache: str) -> float:
     jax.config.update("jax_compilation_cache_dir", cache)
-    rows = jnp.asarray(gaussian(10**5, 20))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    rows = jnp.asarray(gaussian(10**5, 30))
     return once(lambda: jaxjohn.solve(rows))[0]
 
 

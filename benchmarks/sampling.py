@@ -18,7 +18,7 @@ import cobra
 import hopsy
 import jax
 import numpy as np
-from timing import once, print_header, print_row, require
+from timing import figure, once, print_header, print_row, require
 
 import jaxjohn
 from jaxjohn._sampling import tuning
@@ -97,7 +97,7 @@ def our_rate(rounded: jaxjohn.RoundedPolytope, size: int, seed: int) -> tuple:
     return seconds, *judge(rounded, samples.by_chain), samples
 
 
-def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> list[str]:
+def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> tuple[tuple[str, ...], ...]:
     first = our_rate(rounded, size, 0)[0]
     seconds, ess, r_hat, samples = our_rate(rounded, size, 1)
     ends = (samples.by_chain[:2, -1] - rounded.shift).T
@@ -109,10 +109,15 @@ def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> list[str]:
     }
     turned = turned_rate(pool, rounded, starts)
     best = max(rates, key=rates.__getitem__)
-    rate, their_r_hat = rates[best]
-    ours = f"{size:,}", f"{first:.1f} s", f"{seconds:.1f} s", f"{ess:,.0f}", f"{r_hat:.3f}"
-    theirs = f"{rate:,.1f}", best, f"{their_r_hat:.3f}", f"{ess / seconds / rate:.3g}"
-    return [*ours, f"{ess / seconds:,.0f}", *theirs, f"{turned[0]:,.1f}", f"{turned[1]:.3f}"]
+    times = f"{size:,}", f"{first:.1f} s", f"{seconds:.1f} s"
+    ours = "{:,} x {}".format(*rounded.A.shape), *times, f"{ess:,.0f}", f"{r_hat:.3f}"
+    speed_up = figure(ess / seconds / rates[best][0])
+    return ours, (figure(ess / seconds), shown(*rates[best]), best, speed_up, shown(*turned))
+
+
+def shown(rate: float, r_hat: float) -> str:
+    """An effective size means little unless the chains agree."""
+    return figure(rate) if r_hat <= 1.05 else f"{figure(rate)}, but R-hat {r_hat:.2f}"
 
 
 def sweep_constants(rounded: jaxjohn.RoundedPolytope, size: int) -> list[str]:
@@ -133,14 +138,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tuning", action="store_true", help="try other constants in the warm-up")
     logging.disable(logging.WARNING)
-    if sweeps := parser.parse_args().tuning:
-        print_header("Polytope", "Size", *(f"{name} = {value}" for name, value in SETTINGS))
-    else:
-        ours = "Points", "First call", "Warm", "Least effective size", "R-hat", "Per second"
-        theirs = "hopsy", "Its best walk", "Its R-hat", "Speed-up", "Turned", "Its R-hat"
-        print_header("Polytope", "Size", *ours, *theirs)
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
+    if parser.parse_args().tuning:
+        print_header("Polytope", *(f"{name} = {value}" for name, value in SETTINGS))
         for name, (build, size) in CASES.items():
-            rounded = build()
-            cells = sweep_constants(rounded, size) if sweeps else compare(pool, rounded, size)
-            print_row(name, "{:,} x {}".format(*rounded.A.shape), *cells)
+            print_row(name, *sweep_constants(build(), size))
+    else:
+        with multiprocessing.get_context("spawn").Pool(2) as pool:
+            rows = {name: compare(pool, build(), size) for name, (build, size) in CASES.items()}
+        ours = "Size", "Points", "First call", "Warm", "Least effective size", "R-hat"
+        theirs = "`sample_polytope`", "hopsy", "Its best walk", "Speed-up", "hopsy, turned"
+        for table, header in enumerate([ours, theirs]):
+            print_header("Polytope", *header)
+            for name, cells in rows.items():
+                print_row(name, *cells[table])

@@ -16,7 +16,7 @@ from timing import print_header, print_row, require
 SCRIPTS = {
     "One cloud of 200 x 3": ("enclosing_ellipsoid", [(200, 3)]),
     "One polytope of 30 x 3": ("inscribed_ellipsoid", [(30, 3)]),
-    "`solve`, 100,000 x 20": ("solve", [(100_000, 20)]),
+    "`solve`, 200,000 x 12": ("solve", [(200_000, 12)]),
     "11 clouds of 30 to 230 x 2": ("enclosing_ellipsoid", [(n, 2) for n in range(30, 250, 20)]),
     "11 polytopes of 30 to 50 x 7": ("inscribed_ellipsoid", [(n, 7) for n in range(30, 52, 2)]),
 }

@@ -1,4 +1,4 @@
-"""Time `solve_stream` on a file and on sparse rows. It writes a temporary file of 4.2 GB."""
+"""Time `solve_stream` on a file. It writes a temporary file of 4.2 GB."""
 
 import functools
 import tempfile
@@ -9,7 +9,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from timing import in_turns, once, print_header, print_row, require
 
 import jaxjohn
@@ -70,20 +69,8 @@ def file_cells(path: Path, shape: Callable[[np.ndarray, np.ndarray], np.ndarray]
     return [*times, f"{plain:.2f} s", f"{ratio:.2f}", f"{peak / 1e6:.0f} MB"]
 
 
-def sparse_cells() -> list[str]:
-    matrix = scipy.sparse.random_array((10**6, 200), density=0.01, rng=0, format="csr")
-    dense = jnp.asarray(matrix.toarray())
-    runs = [lambda: jaxjohn.solve_stream(matrix), lambda: jaxjohn.solve(dense)]
-    (_, (ours, streamed)), (_, (theirs, solved)) = ([once(run), once(run)] for run in runs)
-    difference = abs(streamed.inscribed.log_volume - solved.inscribed.log_volume)
-    require(streamed.converged and difference < 200e-6, "The answers differ.")
-    return [f"{ours:.2f} s", str(streamed.passes), f"{theirs:.2f} s", f"{theirs / ours:.1f}"]
-
-
 if __name__ == "__main__":
     print_header("Rows", "First call", "Warm", "Passes", "Plain pass", "Pass over plain", "Memory")
     with tempfile.TemporaryDirectory() as folder:
         for name, shape in KINDS.items():
             print_row(name, *file_cells(Path(folder) / "rows.npy", shape))
-    print_header("Input", "Sparse", "Passes", "`solve` on the dense copy", "Speed-up")
-    print_row("1e6 x 200 at 1%", *sparse_cells())

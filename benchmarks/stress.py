@@ -3,65 +3,105 @@
 import argparse
 import collections
 import faulthandler
+import functools
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
-from stress_trials import SETTINGS, TRIALS, Setting, reference
-from timing import print_header, print_row, require
+from stress_settings import BATCH, SETTINGS, Setting, in_batches
+from stress_trials import BATCHED, ON_THE_HOST, TRIALS, Trial, reference
+from timing import in_processes, print_header, print_row, require
 
-LONGEST = 120  # seconds that one problem may take, compiling included
+LONGEST = 180  # seconds that one problem or one batch may take, compiling included
+Tally = collections.Counter[str]
 
 
-def outcomes(name: str, setting: Setting, count: int, seed: int) -> Iterator[str]:
-    trial, _, shapes = TRIALS[name]
-    for number in range(seed * count, (seed + 1) * count):
-        shape = shapes[number % len(shapes)]
-        label = f"{name} {setting.name} {shape} number {number}"
-        faulthandler.dump_traceback_later(LONGEST, exit=True)
+def attempt(name: str, shape: tuple[int, ...], number: int, setting: Setting) -> Trial:
+    """A problem follows from its number, so that a failure can be repeated alone."""
+    return TRIALS[name][0](np.random.default_rng(number), *shape, setting)
+
+
+def one_by_one(setting: Setting, trials: list[Callable[[Setting], Trial]]) -> Iterator[Any]:
+    for trial in trials:
         try:
-            kind, well_posed, converged = trial(np.random.default_rng(number), *shape, setting)
+            yield trial(setting)
         except AssertionError as error:
-            print(
-                f"WRONG {label}: {error} in `{traceback.extract_tb(error.__traceback__)[-1].line}`"
-            )
-            yield "wrong"
-            continue
-        if well_posed and not converged:
-            print(f"unconverged {label}: {kind}")
-        yield "other" if not well_posed else "converged" if converged else "unconverged"
+            yield error
+
+
+def verdict(outcome: Trial | AssertionError, label: str) -> str:
+    if isinstance(outcome, AssertionError):
+        line = traceback.extract_tb(outcome.__traceback__)[-1].line
+        print(f"WRONG {label}: {outcome} in `{line}`", flush=True)
+        return "wrong"
+    if outcome.well_posed and not outcome.converged:
+        print(f"unconverged {label}: {outcome.kind}", flush=True)
+        return "unconverged"
+    return "converged" if outcome.well_posed else "other"
+
+
+def tally(name: str, setting: str, count: int, seed: int) -> Tally:
+    warnings.filterwarnings("ignore", "jaxjohn")
+    jax.config.update("jax_enable_x64", setting == "x64")
+    reference.AS_GIVEN = setting == "default"
+    batched = setting == "batch"
+    shapes, size = (BATCHED[name][1], BATCH) if batched else (TRIALS[name][2], 1)
+    judge = in_batches if batched else functools.partial(one_by_one, SETTINGS[setting])
+    numbers, found = range(seed * count, (seed + 1) * count), Tally()
+    for start in range(0, count, size):
+        chunk = numbers[start : start + size]
+        shape = shapes[chunk[0] // size % len(shapes)]
+        faulthandler.dump_traceback_later(LONGEST, exit=True)
+        outcomes = judge([functools.partial(attempt, name, shape, number) for number in chunk])
+        for number, outcome in zip(chunk, outcomes, strict=True):
+            found[verdict(outcome, f"{name} {setting} {shape} number {number}")] += 1
     faulthandler.cancel_dump_traceback_later()
-    jax.clear_caches()  # JAX keeps every traced program, and a process can hold only so many
+    return found
 
 
-def cells(tally: collections.Counter[str]) -> list[str]:
-    posed = tally["converged"] + tally["unconverged"]
-    share = f"{tally['converged'] / max(posed, 1):.2%}"
-    return [f"{tally.total():,}", f"{posed:,}", share, str(tally["wrong"])]
+def plan(options: argparse.Namespace) -> Iterator[tuple[str, str, int]]:
+    """Each entry point and setting, with its share of the problems."""
+    for setting in options.settings:
+        shares = {name: x[1] for name, x in TRIALS.items()}
+        total = options.problems
+        if setting == "batch":
+            shares, total = {name: x[0] for name, x in BATCHED.items()}, options.batched
+        for name, share in shares.items():
+            untraceable = SETTINGS[setting].traced and name in ON_THE_HOST
+            if name in (options.names or shares) and not untraceable:
+                yield name, setting, total * share // sum(shares.values())
+
+
+def report(heading: str, tallies: dict[str, Tally]) -> None:
+    print_header(heading, "Problems", "Well posed", "Of those, not converged", "Wrong")
+    for label, x in tallies.items():
+        counts = x.total(), x["converged"] + x["unconverged"], x["unconverged"], x["wrong"]
+        print_row(label, *(f"{count:,}" for count in counts))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="entry points; by default all")
-    parser.add_argument("--problems", type=int, default=10_000, help="for each setting")
-    parser.add_argument("--setting", choices=SETTINGS, help="by default all")
+    parser.add_argument("--problems", type=int, default=3000, help="for each setting")
+    parser.add_argument("--batched", type=int, default=1_000_000, help="for the setting `batch`")
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=[*SETTINGS][::-1])
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2, help="processes")
+    parser.add_argument("--details", action="store_true", help="add a table of the entry points")
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "jaxjohn")
-    table, wrong = [], 0
-    for setting in [SETTINGS[options.setting]] if options.setting else SETTINGS.values():
-        jax.config.update("jax_enable_x64", setting.name == "x64")
-        reference.AS_GIVEN = setting.name == "default"
-        total = collections.Counter[str]()
-        for name in options.names or TRIALS:
-            count = options.problems * TRIALS[name][1] // sum(x[1] for x in TRIALS.values())
-            total += (tally := collections.Counter(outcomes(name, setting, count, options.seed)))
-            table.append([name, setting.name, *cells(tally)])
-        table.append(["all", setting.name, *cells(total)])
-        wrong += total["wrong"]
-    print_header("Entry point", "Setting", "Problems", "Well posed", "Of those, converged", "Wrong")
-    for row in table:
-        print_row(*row)
-    require(not wrong, f"{wrong} answers were wrong.")
+    require(set(options.names) <= set(TRIALS), f"The entry points are {list(TRIALS)}.")
+    by_name, by_setting = collections.defaultdict(Tally), collections.defaultdict(Tally)
+    with in_processes(options.jobs) as pool:
+        tasks = {task[:2]: pool.submit(tally, *task, options.seed) for task in plan(options)}
+        for (name, setting), task in tasks.items():
+            by_name[name] += task.result()
+            by_setting[setting] += task.result()
+            print(f"finished {name} {setting}: {dict(task.result())}", flush=True)
+    total = sum(by_setting.values(), Tally())
+    if options.details:
+        report("Entry point", by_name)
+    report("Setting", by_setting | {"all": total})
+    require(not total["wrong"], f"{total['wrong']} answers were wrong.")

@@ -21,6 +21,11 @@ class Rows(NamedTuple):
         return int(np.linalg.matrix_rank(rows - rows[0] * lifted, 1e-11 * abs(rows).max()))
 
 
+def key(rng: np.random.Generator) -> np.ndarray:
+    """A raw PRNG key. Making a typed one would take longer than most of these solves."""
+    return np.array([0, rng.integers(2**31)], np.uint32)
+
+
 def unit_rows(X: np.ndarray) -> np.ndarray:
     return X / np.linalg.norm(X, axis=1, keepdims=True)
 

@@ -1,9 +1,8 @@
 """One random trial of each entry point, judged in NumPy. A wrong answer fails an assertion."""
 
 import dataclasses
-import functools
 import sys
-from collections.abc import Callable
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +10,14 @@ import jax
 import numpy as np
 import scipy.sparse
 import stress_inputs as inputs
+from stress_settings import SETTINGS, Setting
 
 import jaxjohn
 from jaxjohn import Status
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import networks
+import patterns
 import reference
 
 
@@ -24,48 +25,6 @@ class Trial(NamedTuple):
     kind: str
     well_posed: bool  # it has an answer, and a condition number that the dtype can afford
     converged: bool
-
-
-class Setting(NamedTuple):
-    """How the solver is called. Its input is always NumPy's float64."""
-
-    name: str
-    dtype: type  # that it computes in
-    eps: float  # its default
-
-    def call(self, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
-        traced = self.name == "jit"
-        return _jitted(function, **static) if traced else functools.partial(function, **static)
-
-    def hardness(self, rng: np.random.Generator) -> type:
-        """The dtype whose limits the input explores. With x64 off, it is either one."""
-        return np.float64 if self.name == "x64" or rng.random() < 0.5 else np.float32
-
-    def affords(self, condition: float) -> bool:
-        return condition <= (1e10 if self.dtype is np.float64 else 1e3)
-
-    def promise(self, result: Any, d: int, rank: int) -> float:
-        """The logarithm of the most volume that a converged result may lose, per axis."""
-        return np.log1p(float(result.gap)) / 2 + max(d, 100) * np.log1p(self.eps) / max(rank, 1)
-
-    def margin(self, condition: float) -> float:
-        """What the gap and the arithmetic should cost at most, per axis."""
-        rounded = (
-            np.inf if self.name == "default" else 0
-        )  # a result in float32 has only the promise
-        return 2 * self.eps + 64 * np.finfo(self.dtype).eps * condition + rounded
-
-
-SETTINGS = {
-    "x64": Setting("x64", np.float64, 1e-6),
-    "default": Setting("default", np.float64, 1e-4),
-    "jit": Setting("jit", np.float32, 1e-4),
-}
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
-    return jax.jit(functools.partial(function, **static))
 
 
 def rounded(x: np.ndarray, dtype: type) -> np.ndarray:
@@ -112,23 +71,26 @@ def judge_symmetric(rows: inputs.Rows, solution: Any, setting: Setting, eps: flo
 
 def solve(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     rows = inputs.rows(rng, n, d, setting.hardness(rng))
-    solution = setting.call(jaxjohn.solve)(rows.values, jax.random.key(rng.integers(2**31)))
+    solution = setting.call(jaxjohn.solve)(rows.values, inputs.key(rng))
     return judge_symmetric(rows, solution, setting, setting.eps)
 
 
 def paper(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     rows = inputs.rows(rng, n, d, setting.hardness(rng))
     method = jaxjohn.LazyUpdates(sample_size=200, reset_width=3) if n % 2 else jaxjohn.FixedPoint()
-    solution = setting.call(jaxjohn.solve, method=method, eps=0.1)(rows.values, jax.random.key(0))
+    solution = setting.call(jaxjohn.solve, method=method, eps=0.1)(rows.values, inputs.key(rng))
     return judge_symmetric(rows, solution, setting, 0.1)
 
 
+def _for_a_stream(setting: Setting, n: int) -> Setting:
+    """With an odd n the chunks are float32, and are judged as a traced call's input is."""
+    return SETTINGS["jit"] if n % 2 else setting
+
+
 def stream(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
-    """A stream cannot be traced, so there its chunks are float32."""
-    rows, way = (
-        inputs.rows(rng, n, d, setting.hardness(rng)),
-        rng.choice(["list", "sparse", "once"]),
-    )
+    setting = _for_a_stream(setting, n)
+    rows = inputs.rows(rng, n, d, setting.hardness(rng))
+    way = rng.choice(["list", "sparse", "once"])
     values = rows.values.astype(setting.dtype)
     chunks = np.split(values, np.sort(rng.integers(0, n, 5)))
     source = {"list": chunks, "once": iter(chunks)}.get(way) or scipy.sparse.csr_array(values)
@@ -165,16 +127,20 @@ def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tri
     sizes, rank = np.linalg.svd(plain, compute_uv=False), rows.rank(free)
     narrowest = sizes[rank - 1] / len(plain) ** 0.5 if rank else 1
     condition = rows.condition * (far + abs(rows.plain).max()) / narrowest
+    noisiest = 0
     if rank < d and rows.finite:  # a flat ellipsoid's margin follows its noisiest coordinate
         spreads = np.ptp(points[rows.live], axis=0) if free else abs(rows.values).max(0)
         condition = max(condition, (abs(shift) / np.where(spreads > 0, spreads, np.inf)).max())
+        units = np.where(spreads > 0, spreads, spreads.max() or np.inf)
+        noisiest = (abs(points[rows.live]) / units).max()
     well_posed, points = rows.finite and setting.affords(condition), points[rows.live]
     if has_answer(result, rows):
         assert np.asarray(result.ellipsoid.contains(points)).all(), "a point is outside"
         own = type(result)(**{**vars(result), "weights": np.asarray(result.weights)[rows.live]})
         if result.converged and (well_posed or result.rank == d):
             rank = rank if well_posed else d
-            slack = min(setting.margin(condition * d), promised := setting.promise(result, d, rank))
+            promised = setting.promise(result, d, rank)
+            slack = min(setting.margin(max(condition, noisiest) * d), promised)
             reference.assert_encloses(points, own, rank=rank, center=center, slack=slack)
             middle, factor = (np.asarray(x, float) for x in jax.tree.leaves(result.ellipsoid))
             if rank:
@@ -192,6 +158,7 @@ def cloud_loss(u: np.ndarray) -> float:
 
 
 def streamed_cloud(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    setting = _for_a_stream(setting, n)
     rows = inputs.rows(rng, n, d, setting.hardness(rng))
     points = (rows.values + 3 * rng.standard_normal(d) @ rows.change).astype(setting.dtype)
     try:
@@ -309,7 +276,7 @@ def design(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
         found = reference.efficiency_bound(rounded(F, setting.dtype), weights, criterion, **cap)
         noise = 4e-16 * rows.condition  # of the NumPy check
         assert not result.converged or found >= 1 - 1.5 * setting.eps - noise, "wrong gap"
-        if result.converged and setting.name == "jit":  # elsewhere that check saw the given data
+        if result.converged and setting.traced:  # elsewhere that check saw the given data
             share = criterion_value(F, weights, criterion) / best_value(
                 F, criterion=criterion, **cap
             )
@@ -323,7 +290,7 @@ def exact(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     earlier, runs = rng.choice(np.flatnonzero(rows.live), 3 * (n % 2)), d + 2
     prior, plain = (np.nan_to_num(x[earlier], posinf=0).T for x in (rows.values, rows.plain))
     plan = setting.call(jaxjohn.exact_design, runs=runs, criterion=criterion)
-    result = plan(rows.values, key=jax.random.key(0), prior=prior @ prior.T if n % 2 else None)
+    result = plan(rows.values, key=inputs.key(rng), prior=prior @ prior.T if n % 2 else None)
     well_posed = rows.finite and setting.affords(rows.condition ** (1 + n % 2)) and rows.rank() == d
     if has_answer(result, rows):
         assert result.counts.sum() == runs and result.counts.min() >= 0, "counts"
@@ -353,6 +320,51 @@ def lewis(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     return Trial(rows.kind, well_posed, found)
 
 
+def leverage(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """The sketched scores may miss with a probability of 1e-3, so they get twice their `eps`."""
+    rows, key = inputs.rows(rng, n, d, setting.hardness(rng)), inputs.key(rng)
+    scores = np.asarray(setting.call(jaxjohn.leverage_scores)(rows.values))
+    rough = np.asarray(setting.call(jaxjohn.approx_leverage_scores, eps=0.4)(rows.values, key))
+    assert rows.finite or np.isnan([scores, rough]).all(), "scores for NaN"
+    well_posed, rank = rows.finite and setting.affords(rows.condition), rows.rank()
+    if (found := bool(np.isfinite([scores, rough]).all())) and well_posed:
+        exact = np.square(np.linalg.svd(rows.plain, full_matrices=False)[0][:, :rank]).sum(1)
+        slack = setting.eps + 64 * np.finfo(setting.dtype).eps * rows.condition
+        assert np.allclose(scores, exact, 0, slack), "wrong scores"
+        assert np.allclose(rough, exact, 0.8, slack), "wrong sketched scores"
+    return Trial(rows.kind, well_posed, found)
+
+
+def sparse(rng: np.random.Generator, d: int, setting: Setting) -> Trial:
+    """Also judges the sparse leverage scores. The settings differ only in the state of x64."""
+    kind = str(rng.choice([*patterns.KINDS, "of the dense kinds"]))
+    if kind in patterns.KINDS:
+        A = patterns.disguised(patterns.KINDS[kind](d, rng), rng)
+    else:
+        A = scipy.sparse.csr_array(inputs.rows(rng, 10 * d, d // 4, np.float64).values)
+    X, eps = A.toarray(), rng.choice([1e-2, 1e-4, 1e-4, 1e-6])
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        scores = jaxjohn.leverage_scores(A)
+    result = jaxjohn.solve_sparse(A, eps=eps)
+    assert (result.status == Status.NONFINITE) != np.isfinite(X).all(), "wrong status"
+    if result.status == Status.NONFINITE or not X.any():
+        return Trial(kind, False, False)
+    values = np.linalg.svd(X / np.where(X.any(0), abs(X).max(0), 1), compute_uv=False)
+    # Between these two ranks lie directions that rounding may or may not have made.
+    least, most = ((values > share * values[0]).sum() for share in (1e-12, 1e-17))
+    if np.isfinite(result.gap):
+        rank = int(result.rank)
+        assert least <= rank <= most, "wrong rank"
+        assert abs(result.weights.sum() / rank - 1) < 1e-12, "wrong sum"
+        assert reference.gap(X, result.weights, rank) <= result.gap + 1e-13, "wrong gap"
+        if not warned:
+            exact = reference.scores(X, np.ones(len(X)), rank)
+            assert np.allclose(scores, exact, 1e-6, 1e-18), "wrong leverage"
+    assert not result.converged or result.gap <= eps, "converged above eps"
+    condition = values[0] / values[values > 1e-15 * values[0]][-1]
+    return Trial(kind, condition <= 1e6 * eps**0.5, bool(result.converged))
+
+
 def rounding(rng: np.random.Generator, species: int, setting: Setting) -> Trial:
     """It cannot be traced, so only the state of x64 differs between the settings."""
     cap, tiny = 10.0 ** rng.integers(3, 10), 10.0 ** -rng.integers(7)
@@ -380,10 +392,10 @@ def rounding(rng: np.random.Generator, species: int, setting: Setting) -> Trial:
 def sampling(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     """For a uniform point, its share of the way from an inner point to the rim is `U^(1/d)`."""
     A, b, inside, expected, condition, kind = inputs.polytope(rng, n, d, setting.hardness(rng))
-    result = setting.call(jaxjohn.sample_polytope)((A, b), jax.random.key(rng.integers(2**31)))
+    result = setting.call(jaxjohn.sample_polytope)((A, b), inputs.key(rng))
     clear, points = setting.affords(condition), np.asarray(result.points, float)
     if result.converged:
-        share = 1e-6 if setting.name == "jit" else 1e-12
+        share = 1e-6 if setting.traced else 1e-12
         allowed = 1e-8 * abs(A).max(1) + share * abs(A) @ abs(points).max(0)
         assert (points @ A.T <= b + allowed).all(), "a point is outside"
     if clear and result.converged and expected == "CONVERGED":
@@ -401,15 +413,32 @@ _NETWORK_KINDS = ["as it is"] * 4 + ["in any units", "moved"] * 2 + ["starved", 
 TRIALS = {
     "solve": (solve, 20, [(5, 1), (12, 2), (6, 9), (64, 4), (300, 12), (6000, 3), (6000, 10)]),
     "the paper's methods": (paper, 3, [(400, 5), (401, 5)]),
-    "solve_stream": (stream, 5, [(9000, 4), (9000, 24)]),
+    "solve_stream": (stream, 5, [(9000, 4), (9000, 24), (9001, 4), (9001, 24)]),
+    "solve_sparse": (sparse, 10, [(8,), (20,), (60,), (150,)]),
     "enclosing_ellipsoid": (enclosing, 18, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
-    "enclose_stream": (streamed_cloud, 3, [(9000, 3)]),
+    "enclose_stream": (streamed_cloud, 3, [(9000, 3), (9001, 3)]),
     "robust_ellipsoid": (robust, 3, [(60, 2), (300, 5)]),
     "robust_covariance": (covariance, 3, [(12, 1), (60, 2), (300, 5), (5000, 3)]),
     "inscribed_ellipsoid": (inscribed, 20, [(8, 1), (30, 2), (41, 3), (100, 10), (2000, 4)]),
     "optimal_design": (design, 16, [(30, 3), (31, 4), (40, 5), (1500, 7), (1501, 6), (1500, 8)]),
     "exact_design": (exact, 4, [(30, 3), (61, 4)]),
     "lewis_weights": (lewis, 8, [(10, 2), (400, 8)]),
-    "round_polytope": (rounding, 10, [(4,), (7,), (12,)]),
+    "leverage_scores": (leverage, 3, [(10, 2), (400, 8), (6, 9)]),
+    "round_polytope": (rounding, 7, [(4,), (7,), (12,)]),
     "sample_polytope": (sampling, 2, [(8, 1), (30, 2), (100, 10), (2000, 4)]),
+}
+ON_THE_HOST = {"solve_stream", "solve_sparse", "enclose_stream", "round_polytope"}
+# The shares and the shapes for batches. Most are small, since the judge takes most of the time.
+BATCHED = {
+    "solve": (190, [(5, 1), (12, 2), (20, 3), (6, 9), (64, 4)]),
+    "the paper's methods": (1, [(400, 5), (401, 5)]),
+    "enclosing_ellipsoid": (150, [(9, 1), (12, 2), (41, 3), (7, 8)]),
+    "robust_ellipsoid": (5, [(60, 2)]),
+    "robust_covariance": (20, [(12, 1), (60, 2)]),
+    "inscribed_ellipsoid": (500, [(8, 1), (12, 2), (30, 3), (41, 3), (24, 7)]),
+    "optimal_design": (30, [(30, 3), (31, 4), (40, 5)]),
+    "exact_design": (1, [(30, 3)]),
+    "lewis_weights": (50, [(10, 2)]),
+    "leverage_scores": (52, [(10, 2), (6, 9)]),
+    "sample_polytope": (1, [(30, 2)]),
 }

@@ -1,8 +1,11 @@
-"""Timers and table output."""
+"""Timers, worker processes and table output."""
 
+import multiprocessing
+import os
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -29,10 +32,21 @@ def in_turns(*functions: Callable[[], Any], turns: int = 15) -> tuple[list[float
     return first, [statistics.median(times) for times in zip(*later, strict=True)]
 
 
+def in_processes(jobs: int) -> ProcessPoolExecutor:
+    """Each task gets a new process, since JAX keeps every traced program."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads would spin on the others' cores
+    return ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
+
+
 def require(condition: Any, complaint: str) -> None:
     """A time counts only if the answer is right."""
     if not condition:
         raise SystemExit(complaint)
+
+
+def figure(x: float) -> str:
+    """Two digits, or more before the point."""
+    return f"{x:.2g}" if x < 10 else f"{x:,.0f}"
 
 
 def print_header(*cells: str) -> None:
