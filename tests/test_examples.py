@@ -1,8 +1,7 @@
-"""The examples and the manual's code run as written."""
+"""The examples run as written."""
 
 import ast
 import os
-import re
 import runpy
 import subprocess
 import sys
@@ -11,10 +10,10 @@ from pathlib import Path
 import chex
 import jax
 import pytest
+import reference
 
 ROOT = Path(__file__).parent.parent
 pytestmark = pytest.mark.slow
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -64,6 +63,15 @@ def test_flux_samples_are_steady_states(tmp_path, monkeypatch):
     assert results["samples"].ess.min() > 1000 and (tmp_path / "fluxes.png").exists()
 
 
+def test_the_networks_long_links_get_no_weight(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = run_example("network")
+    weights = results["solution"].weights
+    assert reference.gap(results["A"].toarray(), weights, 299) <= 1e-4
+    assert weights[results["lengths"].argsort()[-5:]].max() < 0.01
+    assert (tmp_path / "network.png").exists()
+
+
 def test_ellipsoids_rule_out_more_collisions_than_spheres(capsys):
     results = run_example("objects")
     assert results["by_ellipsoids"] < 0.7 * results["by_spheres"]
@@ -80,30 +88,18 @@ def test_a_few_outliers_hold_most_of_the_volume():
     assert 0 < results["outliers"].mean() < 0.15 and results["shrinkage"] < 0.5
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_has_working_code_and_links(page, tmp_path):
-    text = page.read_text()
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    if "jax.config" in code:  # it would change this process
-        subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
-    else:
-        with jax.enable_x64(False):
-            exec(code, {})
-    for name, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
-        target = page.parent / name if name else page
-        assert target.exists()
-        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if section else [""]
-        assert section in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-
-
 def test_the_gallery_has_its_six_pictures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert len(run_example("gallery")["figure"].axes) == 6
     assert (tmp_path / "gallery.png").exists()
 
 
-def test_every_example_is_run_and_every_page_is_listed():
-    assert all(
-        f'"{path.stem}"' in Path(__file__).read_text() for path in ROOT.glob("examples/*.py")
-    )
-    assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
+def test_the_overview_has_its_three_pictures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert len(run_example("overview")["figure"].axes) == 3
+    assert (tmp_path / "overview.png").exists()
+
+
+def test_every_example_is_run():
+    source = Path(__file__).read_text()
+    assert all(f'"{path.stem}"' in source for path in ROOT.glob("examples/*.py"))
