@@ -1,20 +1,16 @@
 """Time `solve` against a NumPy baseline. Every answer is checked in NumPy before it counts."""
 
 import argparse
-import concurrent.futures
-import multiprocessing
 import resource
 import sys
 import tempfile
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from baseline import gap, wolfe_atwood
 from cases import CASES, gaussian
-from timing import figure, once, print_header, print_row, require, warm
+from timing import figure, in_new_process, once, print_header, print_row, require, warm
 
 import jaxjohn
 
@@ -75,12 +71,7 @@ def scaling() -> None:
     """Time and memory as n grows, each size in a process of its own."""
     print_header("Input", "Size of A", "Warm", "Solve's buffers", "Peak of the process")
     for n in 2 * 10**6, 10**7:
-        print_row(f"Gaussian {n:,} x 20", *_in_new_process(_tall, n))
-
-
-def _in_new_process(function: Callable[..., Any], argument: Any) -> Any:
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        return fresh.submit(function, argument).result()
+        print_row(f"Gaussian {n:,} x 20", *in_new_process(_tall, n))
 
 
 def _tall(n: int) -> list[str]:
@@ -109,7 +100,7 @@ def cached() -> None:
     print_header("Compilation cache", "First call")
     with tempfile.TemporaryDirectory() as folder:
         for state in ("empty", "filled"):
-            print_row(state, f"{_in_new_process(_first_call, folder):.1f} s")
+            print_row(state, f"{in_new_process(_first_call, folder):.1f} s")
 
 
 def _first_call(cache: str) -> float:

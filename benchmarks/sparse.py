@@ -4,8 +4,6 @@ The tables are `kinds`, `scores`, `dense` and `orderings`.
 """
 
 import argparse
-import concurrent.futures
-import multiprocessing
 import resource
 import sys
 from collections.abc import Callable
@@ -16,7 +14,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
-from timing import in_turns, once, print_header, print_row, require, warm
+from timing import in_new_process, in_turns, once, print_header, print_row, require, warm
 
 import jaxjohn
 from jaxjohn._sparse import matrix, ordering, scores
@@ -41,11 +39,6 @@ def check(A: Any, solution: Any, eps: float) -> None:
     some = A[np.random.default_rng(0).integers(A.shape[0], size=100)].toarray().T
     highest = (some * factor(solution.Q).solve(some)).sum(0).max()
     require(solution.converged and highest <= 1 + eps, f"No answer: {solution}")
-
-
-def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
 
 
 def solve_cells(kind: str, d: int) -> list[str]:

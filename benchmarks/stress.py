@@ -15,7 +15,7 @@ from stress_settings import BATCH, SETTINGS, Setting, in_batches
 from stress_trials import BATCHED, ON_THE_HOST, TRIALS, Trial, reference
 from timing import in_processes, print_header, print_row, require
 
-LONGEST = 180  # seconds that one problem or one batch may take, compiling included
+LONGEST, LONGEST_BATCH = 120, 180  # seconds that one problem or batch may take, compiling included
 Tally = collections.Counter[str]
 
 
@@ -54,7 +54,7 @@ def tally(name: str, setting: str, count: int, seed: int) -> Tally:
     for start in range(0, count, size):
         chunk = numbers[start : start + size]
         shape = shapes[chunk[0] // size % len(shapes)]
-        faulthandler.dump_traceback_later(LONGEST, exit=True)
+        faulthandler.dump_traceback_later(LONGEST_BATCH if batched else LONGEST, exit=True)
         outcomes = judge([functools.partial(attempt, name, shape, number) for number in chunk])
         for number, outcome in zip(chunk, outcomes, strict=True):
             found[verdict(outcome, f"{name} {setting} {shape} number {number}")] += 1

@@ -44,11 +44,16 @@ def _jitted(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
     return jax.jit(functools.partial(function, **static))
 
 
+@functools.cache
+def _batched(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
+    return jax.jit(jax.vmap(functools.partial(function, **static)))
+
+
 SETTINGS = {
     "x64": Setting("x64", np.float64, 1e-6, functools.partial),
     "default": Setting("default", np.float64, 1e-4, functools.partial),
     "jit": Setting("jit", np.float32, 1e-4, _jitted),
-    "batch": Setting("batch", np.float32, 1e-4, _jitted),  # `in_batches` replaces the call
+    "batch": Setting("batch", np.float32, 1e-4, _batched),
 }
 BATCH = 250  # no multiple of a group's size, so that the last group is padded
 
@@ -87,20 +92,14 @@ def _replay(known: Iterator[Any], function: Callable[..., Any], **static: Any) -
     def call(*args: Any, **options: Any) -> Any:
         for answer in known:
             return answer
-        raise _Unanswered(_batched(function, **static), (args, options))
+        raise _Unanswered(SETTINGS["batch"].call(function, **static), (args, options))
 
     return call
 
 
-@functools.cache
-def _batched(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
-    return jax.jit(jax.vmap(functools.partial(function, **static)))
-
-
 def _solve_all(solver: Callable[..., Any], calls: list[Any]) -> Iterator[Any]:
     """Every batch has one size, so that it compiles once. Copies of a member fill a short one."""
-    for start in range(0, len(calls), BATCH):
-        members = (calls[start : start + BATCH] + [calls[0]] * BATCH)[:BATCH]
-        args, options = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-        leaves, structure = jax.tree.flatten(jax.device_get(solver(*args, **options)))
-        yield from map(structure.unflatten, zip(*leaves, strict=True))
+    members = calls + [calls[0]] * (BATCH - len(calls))
+    args, options = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+    leaves, structure = jax.tree.flatten(jax.device_get(solver(*args, **options)))
+    return map(structure.unflatten, zip(*leaves, strict=True))

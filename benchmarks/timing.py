@@ -38,6 +38,12 @@ def in_processes(jobs: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
 
 
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """For a first call or a peak of memory. It has every core, as a user's process does."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
 def require(condition: Any, complaint: str) -> None:
     """A time counts only if the answer is right."""
     if not condition:
