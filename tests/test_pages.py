@@ -29,9 +29,12 @@ def test_code_prints_what_the_page_shows(page, defaults, tmp_path, monkeypatch):
     shown, found = (NUMBER.split(x) for x in (text, with_fresh_output(text)))
     plt.close("all")
     assert [x.split() for x in shown[::2]] == [x.split() for x in found[::2]]
-    # Random walks take other paths on another CPU.
-    share = 0.3 if "sample_polytope(" in text else 0.001
-    assert not [x for x in zip(shown[1::2], found[1::2], strict=True) if not is_near(*x, share)]
+    pairs = list(zip(shown[1::2], found[1::2], strict=True))
+    # Random walks take other paths on another CPU, which changes what is printed after them.
+    walks = [x.start() for x in BLOCK.finditer(text) if "sample_polytope(" in x[2]]
+    steady = len(NUMBER.findall(text[: min(walks, default=None)]))
+    assert not [x for x in pairs[:steady] if not is_near(*x, 0.001)]
+    assert not [x for x in pairs[steady:] if not is_near(*x, 0.3)]
     assert all(f"]({picture.name})" in text for picture in tmp_path.glob("*.png"))
 
 
