@@ -1,14 +1,13 @@
 """Tests run with x64 on. Those that ask for `dtype` also run with x64 off, plain and under `jit`.
 
-Nearly all of the time is compiling. So a folder's tests share a process and its programs, workers
-share a cache for the run, and only tests marked `optimised` have XLA's optimisations on.
+Nearly all of the time is compiling. So a folder's tests share a process and its programs, and
+only tests marked `optimised` have XLA's optimisations on. JAX's cache on disk is left off: few
+programs are needed twice, so writing them all takes longer than it saves.
 """
 
 import functools
 import gc
 import os
-import shutil
-import tempfile
 import time
 from pathlib import Path
 
@@ -35,25 +34,16 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 gc.set_threshold(200_000, 20, 100)  # tracing makes many objects, and few cycles
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
-
-def pytest_configure(config):
-    if not hasattr(config, "workerinput"):  # workers inherit it
-        os.environ["JAXJOHN_TEST_CACHE"] = folder = tempfile.mkdtemp()
-        config.add_cleanup(lambda: shutil.rmtree(folder))
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAXJOHN_TEST_CACHE"])
-    jax.config.update("jax_compilation_cache_max_size", 2**32)  # which makes JAX lock its files
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """In each folder the optimised tests come first, so that the others reuse their programs."""
     for item in items:
-        if not item.get_closest_marker("slow"):
+        if item.path.parent != Path(__file__).parent:  # pages and examples share no programs
             item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
     items.sort(key=lambda item: (item.path.parent, not item.get_closest_marker("optimised")))
 

@@ -7,6 +7,7 @@ import warnings
 
 import jax
 import numpy as np
+import pytest
 
 ENTRY_POINTS = [
     "solve", "enclosing_ellipsoid", "inscribed_ellipsoid", "robust_ellipsoid", "optimal_design",
@@ -15,6 +16,16 @@ ENTRY_POINTS = [
 
 
 ALL_PASSES = {"xla_disable_hlo_passes": ""}  # which undoes a flag of conftest.py
+
+
+def slow(*values):
+    """One case of a test, which compiles a program of its own and so runs with the slow tests."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+slow_in_float64 = pytest.mark.parametrize(
+    "precision", [slow(np.float64), np.float32], indirect=True
+)
 
 
 def jit(function, **options):

@@ -99,6 +99,7 @@ def test_a_quadratic_in_calendar_years():
     assert result.converged and result.information.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_earlier_runs_in_natural_units_leave_the_efficiency_true(rng):
     def model(*levels):
         a, b = np.array(list(itertools.product(*levels))).T
@@ -122,6 +123,7 @@ def test_earlier_runs_in_natural_units_leave_the_efficiency_true(rng):
     assert not traced.converged and traced.efficiency <= share(traced)
 
 
+@pytest.mark.slow
 def test_each_hard_kind_of_rows_in_memory_and_streamed(rng):
     for A, rank in hard_inputs(rng, 3000, 5, np.float64):
         solution, streamed = jaxjohn.solve(A), jaxjohn.solve_stream([A[:1000], A[1000:]])

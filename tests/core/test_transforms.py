@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from programs import assert_exports, member
+from programs import assert_exports, member, slow, slow_in_float64
 from reference import assert_certified, assert_same_matrix
 
 import jaxjohn
@@ -54,6 +54,7 @@ def test_new_key_data_and_eps_do_not_retrace_a_plain_call(rng, monkeypatch):
 
 
 @pytest.mark.parametrize(("size", "n", "d"), [(301, 64, 3), (7, 3000, 10)])
+@slow_in_float64
 def test_each_problem_of_a_ragged_batch_has_its_own_outcome(size, n, d, rng, precision):
     A = rng.standard_normal((size, n, d))
     A *= (np.arange(n) < rng.integers(2 * d, n, (size, 1)))[..., None]
@@ -82,7 +83,7 @@ def test_vmap_over_keys_and_eps_alone(rng):
         assert_certified(A, member(batch, index), eps=eps[index])
 
 
-@pytest.mark.parametrize("d", [2, 9])
+@pytest.mark.parametrize("d", [2, slow(9)])
 def test_nested_vmap_on_any_axis(d, rng):
     A = rng.standard_normal((2, 30, 3, d))
     batch = jax.vmap(jax.vmap(jaxjohn.solve, in_axes=1))(A)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from programs import assert_close, assert_exports
+from programs import assert_close, assert_exports, slow
 from reference import grid, optimum, quadratic_model, refine, sphere
 
 import jaxjohn
@@ -66,7 +66,7 @@ MODES = {
 }
 
 
-@pytest.mark.parametrize("wrapper", ["alone", "jit", "vmap"])
+@pytest.mark.parametrize("wrapper", ["alone", "jit", slow("vmap")])
 @pytest.mark.parametrize("mode", MODES)
 def test_each_mode_at_tight_eps(mode, wrapper):
     derivative, expected = MODES[mode]
@@ -88,9 +88,9 @@ def test_reverse_over_reverse():
 @pytest.mark.parametrize(
     ("shape", "single", "eps", "tolerance"),
     [
-        ((8000, 14), False, TIGHT, 1e-6),
-        ((4000, 14), False, None, 1e-3),
-        ((4000, 14), True, None, 1e-2),
+        slow((8000, 14), False, TIGHT, 1e-6),
+        slow((4000, 14), False, None, 1e-3),
+        slow((4000, 14), True, None, 1e-2),
         ((64, 3), False, None, 1e-3),
         ((64, 3), True, None, 1e-2),
     ],
@@ -120,6 +120,7 @@ def test_dense_weights_are_polished_first(rng):
         assert_close(found[Q_weights_or_log_volume], expected[Q_weights_or_log_volume], 1e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives_with_a_large_support(rng):
     """The support fills the design here, and takes the matrix-free route."""
     A, way = rng.standard_normal((2, 600, 60))
@@ -143,7 +144,7 @@ def tied_inputs(rng, n):
     yield A[:, :4] @ rng.standard_normal((4, 6))
 
 
-@pytest.mark.parametrize("n", [64, 2560])
+@pytest.mark.parametrize("n", [64, slow(2560)])
 def test_a_linear_map_of_tied_rows_maps_the_answer(n, rng):
     @jax.jit
     def derivatives(A, M):
@@ -162,7 +163,7 @@ def test_a_linear_map_of_tied_rows_maps_the_answer(n, rng):
             assert np.abs(change).max() < 1e4
 
 
-@pytest.mark.parametrize("shape", [(20, 5), (3, 5)])
+@pytest.mark.parametrize("shape", [(20, 5), slow((3, 5))])
 def test_flat_factors_follow_a_turning_row_space(shape, rng):
     left, right = rng.standard_normal((2, shape[0], 3)), rng.standard_normal((2, 3, 5))
 

@@ -26,6 +26,7 @@ def difference(function, x, way):
 
 
 @pytest.mark.parametrize("name", ["cloud", "Ellipsoid"])
+@pytest.mark.slow
 def test_a_slice_of_the_stress_run(name, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     from derivative_stress import outcomes

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import assert_derivatives, assert_exports, flat, member
+from programs import assert_derivatives, assert_exports, flat, member, slow
 from reference import (
     assert_same_matrix,
     efficiency_bound,
@@ -74,7 +74,7 @@ def hard_candidates(rng, dtype):
     yield X * (np.arange(N) % 10 == 0)[:, None]
 
 
-@pytest.mark.parametrize("criterion", "AI")
+@pytest.mark.parametrize("criterion", ["A", slow("I")])
 @pytest.mark.optimised
 def test_each_hard_kind(criterion, dtype, rng):
     for F in hard_candidates(rng, dtype):
@@ -86,7 +86,7 @@ def test_each_hard_kind_under_a_cap_and_a_prior(dtype, rng):
         optimal(F, prior=np.diag(np.arange(D) % 2 * np.abs(F).max(0) ** 2), max_weight=cap)
 
 
-@pytest.mark.parametrize("criterion", "DAI")
+@pytest.mark.parametrize("criterion", ["D", slow("A"), slow("I")])
 def test_blocks_with_priors_and_caps(criterion, rng):
     F, half = rng.standard_normal((200, 3, 5)) * np.logspace(-1, 1, 5), rng.standard_normal((2, 5))
     priors = (np.zeros((5, 5)), half.T @ half, 1e4 * np.eye(5))
@@ -120,6 +120,7 @@ def test_the_i_criterion_ignores_the_parametrisation(seed):
     assert_same_matrix(changed, change.T @ plain @ change, 1e-2)
 
 
+@pytest.mark.slow
 def test_candidates_that_cannot_identify_the_model(rng):
     F = rng.standard_normal((N, D))
     F[:, 1] = F[:, 0]
@@ -147,7 +148,7 @@ def test_a_batch_with_bad_members_and_its_gradient(rng):
     assert efficiency_bound(F[5], batch.weights[5], "A", max_weight=0.1) > 1 - 1e-6
 
 
-@pytest.mark.parametrize(("criterion", "n"), [("D", 30), ("A", 400), ("I", 30)])
+@pytest.mark.parametrize(("criterion", "n"), [("D", 30), slow("A", 400), ("I", 30)])
 def test_derivatives(criterion, n, rng):
     def outputs(F, half, cap):
         options = {"criterion": criterion, "prior": half.T @ half, "max_weight": cap}

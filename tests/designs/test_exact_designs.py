@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from programs import assert_exports
+from programs import assert_exports, slow
 from reference import design_values, grid, quadratic_model
 
 import jaxjohn
@@ -16,7 +16,11 @@ KEY = jax.random.key(0)
 
 @pytest.mark.parametrize(
     ("criterion", "shape", "repeats", "informed"),
-    [("D", (12, 4), True, False), ("A", (12, 4), False, True), ("I", (9, 2, 6), True, False)],
+    [
+        ("D", (12, 4), True, False),
+        slow("A", (12, 4), False, True),
+        slow("I", (9, 2, 6), True, False),
+    ],
 )
 def test_equals_exhaustive_search(criterion, shape, repeats, informed, rng):
     n, d, runs = shape[0], shape[-1], 5
@@ -41,6 +45,7 @@ def test_equals_exhaustive_search(criterion, shape, repeats, informed, rng):
 
 
 @pytest.mark.parametrize("runs", [8, 12])
+@pytest.mark.slow
 def test_finds_saturated_orthogonal_designs(runs):
     F = np.column_stack([np.ones(2 ** (runs - 1)), grid(2, runs - 1)])
     with jax.enable_x64(runs == 12):
@@ -50,6 +55,7 @@ def test_finds_saturated_orthogonal_designs(runs):
             assert (table.T @ table == runs * np.eye(runs)).all() and result.efficiency > 0.999
 
 
+@pytest.mark.slow
 def test_a_batch_with_many_runs_and_bad_members():
     F = np.array([quadratic_model(grid(71, 2))] * 3)
     F[0, 0, 0], F[1, :, 0] = np.nan, 0
@@ -90,6 +96,7 @@ def test_wrong_arguments(runs, options, error, text):
         jaxjohn.exact_design(np.eye(3), runs, **{"key": KEY, **options})
 
 
+@pytest.mark.slow
 def test_a_saturated_design_reaches_the_best_known(defaults):
     F = quadratic_model(grid(3, 5))
     X = np.repeat(F, jaxjohn.exact_design(F, 21, KEY, criterion="I").counts, 0)

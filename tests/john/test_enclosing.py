@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import assert_derivatives, assert_exports, flat, member
+from programs import assert_derivatives, assert_exports, flat, member, slow
 from reference import assert_encloses, assert_same_matrix, rotation, sphere
 from sklearn.datasets import load_digits
 
@@ -89,7 +89,7 @@ def test_flat_clouds_in_the_plane(dtype, rng):
         assert not result.ellipsoid.contains(points[0] + 1e-3 * (1 + abs(points[0])) * [1, -1])
 
 
-@pytest.mark.parametrize("name", ["7 x 8", "50 x 1000", "digits"])
+@pytest.mark.parametrize("name", ["7 x 8", slow("50 x 1000"), slow("digits")])
 def test_flat_clouds_in_many_dimensions(name, rng):
     points, rank = {
         "7 x 8": (rng.random((7, 8)) * np.geomspace(0.3, 630, 8), 6),
@@ -131,6 +131,7 @@ def test_map_coordinates(rng):
     assert np.linalg.norm(np.linalg.solve(factor, (local + 5e6 - center).T), axis=0).max() <= 1
 
 
+@pytest.mark.slow
 def test_tall_clouds_of_each_hard_kind(dtype, rng):
     single, n, d = dtype is np.float32, 9000, 25
     X, turn = rng.standard_normal((n, d)), rotation(rng, d)
@@ -195,7 +196,7 @@ def test_a_ragged_batch_with_bad_members_and_its_gradient(rng):
     np.testing.assert_allclose(member(gradient, np.s_[2:]).sum(1), 1, atol=1e-2)
 
 
-@pytest.mark.parametrize("case", ["free", "fixed", "tall"])
+@pytest.mark.parametrize("case", ["free", "fixed", slow("tall")])
 def test_derivatives(case, rng):
     def outputs(points, center=None):
         result = jaxjohn.enclosing_ellipsoid(points, center=center, eps=1e-12)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+from programs import slow
 from reference import (
     EPS,
     assert_certified,
@@ -19,7 +20,8 @@ import jaxjohn
 
 # Few and many columns, each with few and many rows.
 # The optimised ones cover both inner solvers, a pool, and the compiler's options for small arrays.
-SHAPES = [pytest.param(x, marks=pytest.mark.optimised) for x in [(60, 3), (5000, 3), (5000, 12)]]
+SHAPES = [pytest.param(x, marks=pytest.mark.optimised) for x in [(60, 3), (5000, 3)]]
+SHAPES.append(pytest.param((5000, 12), marks=[pytest.mark.optimised, pytest.mark.slow]))
 SHAPES.append((120, 12))
 
 
@@ -182,7 +184,7 @@ def test_a_few_points_in_the_plane(rows, rank, dtype):
     check(np.array(rows, float), dtype, rank)
 
 
-@pytest.mark.parametrize(("n", "d"), [(1, 3), (2, 3), (7, 8), (50, 1000)])
+@pytest.mark.parametrize(("n", "d"), [(1, 3), (2, 3), (7, 8), slow(50, 1000)])
 def test_fewer_rows_than_columns(n, d, rng, dtype):
     A = rng.standard_normal((n, d)) * np.geomspace(0.3, 630, d)
     solution = check(A, dtype, n)
@@ -209,6 +211,7 @@ def test_nan_in_a_wide_matrix(rng):
             jaxjohn.solve(np.where(np.eye(7, 8, column), np.nan, A))
 
 
+@pytest.mark.slow
 def test_rotated_cloud_over_nine_orders(rng):
     A = rng.standard_normal((2000, 25))
     check_mapped(A, np.logspace(0, -9, 25)[:, None] * rotation(rng, 25), np.float64)
@@ -231,6 +234,7 @@ def test_quadratic_model_on_a_grid(dtype):
     check(quadratic_model(grid(11, 3)), dtype)
 
 
+@pytest.mark.slow
 def test_one_row_in_a_million(rng):
     A = rng.standard_normal((10**6, 4)) * [0, 1, 1, 1]
     A[765432, 0] = 1

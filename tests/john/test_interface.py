@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from programs import slow
 from reference import assert_certified, assert_contained, gap, grid, quadratic_model
 
 import jaxjohn
@@ -108,7 +109,7 @@ def test_stopping_early_warns_and_still_contains():
     assert_certified(A, jaxjohn.solve(A, initial_weights=early.weights))
 
 
-@pytest.mark.parametrize("shape", [(60, 3), (5000, 3), (5000, 12)], ids=str)
+@pytest.mark.parametrize("shape", [(60, 3), (5000, 3), slow((5000, 12))], ids=str)
 class TestWarmStart:
     def test_the_optimum_needs_no_step(self, shape, rng):
         A = rng.standard_normal(shape)

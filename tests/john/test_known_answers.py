@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.polynomial import legendre
+from programs import slow
 from reference import EPS, assert_certified, assert_same_matrix, grid, quadratic_model, rotation
 
 import jaxjohn
@@ -42,7 +43,7 @@ def test_kiefer_quadratic_model_on_the_square():
     np.testing.assert_allclose(solution.weights / 6, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("degree", [2, 5, 9])
+@pytest.mark.parametrize("degree", [2, 5, slow(9)])
 def test_polynomial_design_sits_at_the_legendre_extrema(degree):
     optimum = np.r_[-1, legendre.Legendre.basis(degree).deriv().roots().real, 1]
     x = np.r_[optimum, np.linspace(-0.999, 0.999, 400)]

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from reference import assert_certified, assert_contained
 from sklearn.datasets import load_digits
 from statsmodels.datasets import longley, randhie
@@ -22,11 +23,13 @@ def test_longley_is_nearly_collinear_but_full_rank(defaults):
     assert_contained(A, single)
 
 
+@pytest.mark.slow
 def test_randhie_repeats_most_rows(dtype):
     A = with_intercept(randhie.load().exog)
     assert_certified(A, jaxjohn.solve(A))
 
 
+@pytest.mark.slow
 def test_digits_has_three_blank_pixels(dtype):
     A = load_digits().data
     assert_certified(A, jaxjohn.solve(A), rank=61)

@@ -14,6 +14,7 @@ def edges(first, second, d):
 
 
 @pytest.mark.parametrize("eps", [1e-4, 1e-9])
+@pytest.mark.slow
 def test_graphs_whose_every_edge_holds_weight(rng, eps):
     """All edges of a torus are alike, so they share the rank evenly."""
     nodes = np.arange(144).reshape(12, 12)

@@ -67,12 +67,14 @@ class TestSketchedRoute:
         A = A / np.abs(A).max(0).astype(float)
         return np.einsum("ij,ij->i", A @ np.linalg.inv(A.T @ A), A)
 
+    @pytest.mark.slow
     def test_every_row_is_within_eps(self, rng):
         for A in self.inputs(rng):
             A = A.astype(np.float32)
             ratio = approx_leverage_scores(A, KEY, eps=self.EPS) / self.exact(A)
             assert 0.05 < np.abs(ratio - 1).max() <= self.EPS
 
+    @pytest.mark.slow
     def test_dependent_columns_and_nan(self, rng):
         A = rng.standard_normal((self.N, self.D), np.float32)
         A[:, :50] = A[:, 50:100]

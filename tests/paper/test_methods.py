@@ -4,7 +4,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from programs import assert_exports
+from programs import assert_exports, slow_in_float64
 from reference import assert_certified, assert_contained, gap, hard_inputs, iterate
 from sklearn.datasets import load_digits
 
@@ -27,6 +27,7 @@ def log_det(A, weights):
     return 2 * np.log(np.linalg.svd(scaled, compute_uv=False)).sum()
 
 
+@slow_in_float64
 def test_hard_inputs_under_jit_and_vmap(method, rng, precision):
     inputs, ranks = zip(*hard_inputs(rng, N, D, precision), strict=True)
     batch = np.array([*inputs, inputs[0] * np.nan])
@@ -90,6 +91,7 @@ def test_the_average_takes_over_if_the_last_iterate_is_poor(rng, monkeypatch):
     assert_certified(A, solution, eps=0.1)
 
 
+@pytest.mark.slow
 def test_warm_starts_can_revive_rows_without_weight(rng):
     A = rng.standard_normal((N, D))
     best = jaxjohn.solve(A).weights
@@ -122,12 +124,14 @@ def test_exports_to_accelerators_at_full_precision(method):
     assert_exports(jax.vmap(lambda A: jaxjohn.solve(A, KEY, method=method)), (2, N, D))
 
 
+@pytest.mark.slow
 def test_the_default_methods_route_for_wide_rows(rng, monkeypatch):
     monkeypatch.setattr(jaxjohn._working_set.sizes, "_LARGEST_WHOLE_POOL", 0)
     for A, rank in hard_inputs(rng, 3001, 30, np.float64):
         assert_certified(A, jaxjohn.solve(A, KEY), rank=rank)
 
 
+@pytest.mark.slow
 def test_the_default_method_on_hundreds_of_columns(rng):
     A = rng.standard_normal((17_000, 256)).astype(np.float32)
     solution = jaxjohn.solve(A, KEY)

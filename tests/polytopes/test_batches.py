@@ -23,9 +23,8 @@ def expected_status(A, b):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    ("n", "d", "dtype"), [(8, 2, "float32"), pytest.param(90, 4, "float64", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("n", "d", "dtype"), [(8, 2, "float32"), (90, 4, "float64")])
+@pytest.mark.slow
 def test_tied_empty_and_unbounded_members(rng, n, d, dtype):
     A = rng.integers(-1, 2, (300, n, d)).astype(dtype)
     b = rng.choice([-1, 0, 1], (300, n), p=[0.4 / n, 0.6 / n, 1 - 1 / n]).astype(dtype)

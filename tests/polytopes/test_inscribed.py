@@ -14,6 +14,7 @@ from programs import (
     central_difference,
     flat,
     member,
+    slow,
 )
 from reference import assert_inscribed, assert_inside, assert_same_matrix, rotation, sphere
 from scipy.spatial import HalfspaceIntersection
@@ -175,6 +176,7 @@ def test_a_pair_of_rows_that_only_rational_arithmetic_tells_apart():
     assert status(A, b) == Status.NO_INTERIOR
 
 
+@pytest.mark.slow
 def test_many_constraints_of_each_hard_kind(dtype, rng):
     n, d = 5000, 5
     A, b = random_polytope(rng, n, d)
@@ -249,7 +251,7 @@ def outputs(A, b, center=None, eps=1e-12):
     return flat((result.ellipsoid, result.weights))
 
 
-@pytest.mark.parametrize("case", ["free", "fixed", "many", "loose float32"])
+@pytest.mark.parametrize("case", ["free", slow("fixed"), slow("many"), "loose float32"])
 def test_derivatives(case, rng):
     n, d = (2000, 28) if case == "many" else (16, 3)
     problems = [random_polytope(rng, n, d) for _ in range(3)]

@@ -22,7 +22,7 @@ def toward(rng, count, d):
     return 2 * chi2.ppf(0.975, d) ** 0.5 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize(("n", "d"), [(250, 3), pytest.param(1000, 20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("n", "d"), [(250, 3), (1000, 20)])
 @pytest.mark.slow
 def test_tight_nearby_clusters(rng, n, d):
     missed = []
@@ -44,11 +44,11 @@ def test_tight_nearby_clusters(rng, n, d):
         (10, 3, 0.975, None),
         (17, 3, 0.975, None),
         (17, 3, 0.9, None),
-        pytest.param(17, 3, 0.99, 0.75, marks=pytest.mark.slow),
+        (17, 3, 0.99, 0.75),
         (40, 3, 0.975, 0.3),
         (40, 3, 0.975, 1),
         (250, 3, 0.999, None),
-        pytest.param(60, 20, 0.975, None, marks=pytest.mark.slow),
+        (60, 20, 0.975, None),
     ],
 )
 @pytest.mark.slow

@@ -37,6 +37,7 @@ def test_the_smallest_ellipsoid_around_a_concentrated_subset(rng, defaults):
     assert result.ellipsoid.volume == pytest.approx(float(best), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tight_cluster_that_has_the_least_determinant(rng, defaults):
     points = rng.standard_normal((10_000, 10))
     points[:3000] = points[:3000] / 2 + 10

@@ -114,6 +114,7 @@ def test_a_sharp_wedge_is_not_flat(slope, rng):
 
 @pytest.mark.parametrize("cap", [1e3, 1e6, 1e9])
 @pytest.mark.parametrize("seed", [0, 1, 3])
+@pytest.mark.slow
 def test_networks_with_loops_and_scarce_cofactors(cap, seed):
     rng = np.random.default_rng(seed)
     net = networks.network(rng, 6, cap)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from laws import LAWS, largest_error
-from programs import jit
+from programs import jit, slow
 
 import jaxjohn
 from jaxjohn._calls import programs
@@ -16,7 +16,7 @@ MOST_ERROR = 4.5
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", [x if x == "simplex" else slow(x) for x in LAWS])
 def test_a_known_law(name, defaults):
     samples = jaxjohn.sample_polytope(LAWS[name]()[0], KEY, SIZE)
     assert samples.converged and samples.ess.min() > SIZE / 3

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from programs import slow_in_float64
 from reference import assert_contained, assert_same_matrix, coordinates, hard_inputs, iterate
 
 import jaxjohn
@@ -50,6 +51,7 @@ def assert_proven(A, solution, rank=D, slack=1e-5):
 
 
 @pytest.mark.optimised
+@slow_in_float64
 def test_each_hard_kind(precision, rng):
     for A, rank in hard_inputs(rng, N, D, precision):
         solution = jaxjohn.solve_stream(chunks(A.astype(precision)))
@@ -135,6 +137,7 @@ def test_the_papers_algorithm_follows_the_iteration_in_numpy(rng):
     assert_proven(A, solution)
 
 
+@slow_in_float64
 def test_the_papers_algorithm_and_one_pass_on_each_hard_kind(precision, rng):
     slack = 1e-5 if precision is np.float64 else 1e-2
     for A, rank in hard_inputs(rng, N, D, precision):
@@ -147,6 +150,7 @@ def test_the_papers_algorithm_and_one_pass_on_each_hard_kind(precision, rng):
         assert_proven(A, once, rank, slack)
 
 
+@slow_in_float64
 def test_sparse_rows_are_scored_without_being_written_out(precision, monkeypatch):
     A = scipy.sparse.random_array((N, 40), density=0.02, rng=0, format="lil")
     A[:, 0], A[:, 1], A[:, 2] = 0, A[:, [3]] * 2, 0
