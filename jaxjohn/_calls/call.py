@@ -6,7 +6,8 @@ Under a trace this is little more than `jax.jit`. A plain call also does this on
 2. It runs a program that is kept for that size (`programs.py`), and can show its progress.
 3. It computes float64 and integer data in float64, whatever JAX's setting. The result is then
    rounded to float32 where that keeps the promises (`narrowing.py`), and left in NumPy elsewhere.
-4. It warns unless the result has converged.
+4. If float32 data stalls, it solves again in float64, and judges the rank as in float32.
+5. It warns unless the result has converged.
 """
 
 import math
@@ -25,7 +26,8 @@ from jaxjohn._calls.watch import progress_bar, show
 from jaxjohn._core.implicit import Polish
 from jaxjohn._core.margins import DEFAULT_EPS
 from jaxjohn._core.method import Settings
-from jaxjohn._kernels import selection
+from jaxjohn._core.status import Status
+from jaxjohn._kernels import flatness, selection
 
 # From this much work on, a void lean run would cost more than a full program takes to compile.
 _LONGEST_LEAN = 8.0
@@ -44,6 +46,7 @@ def run(
     numpy: bool = False,
     progress: Any = False,
     warns: bool = True,
+    repeatable: bool = True,
 ) -> Any:
     """`solver(*args)`, as the caller of a public function gets it.
 
@@ -59,9 +62,10 @@ def run(
         numpy: whether to compute in float64 on the CPU, and return NumPy's arrays.
         progress: whether to show its steps and gap.
         warns: whether to warn unless it converges.
+        repeatable: whether the solver can read its input a second time.
     """
     with runtime.settings(**runtime.NEUTRAL):
-        call = Call(args, effort, fewest, numpy)
+        call = Call(args, effort, fewest, numpy, light)
 
         def compute(prepared: Sequence[Any]) -> Any:
             seconds = max(call.seconds, long * programs.LONG_SECONDS)
@@ -72,13 +76,16 @@ def run(
 
         with progress_bar(progress, call.plain, unit=" steps") as bar:
             result = call.execute(compute, single_first=not (host or returns))
+            if not returns and repeatable and call.gains_from_double(result):
+                call.widen()
+                result = call.execute(compute, single_first=False)
             if not returns and call.pads and _padding_has_a_share(result, call.n):
                 # A zero row is never better than another, but it can tie.
                 call.pads, call.size = False, call.n
-                result = call.execute(compute, single_first=True)
+                result = call.execute(compute, single_first=not call.coarse)
             if bar is not None:
                 show(bar, result.steps, result.gap)
-        complaint = warns and call.plain and not returns and result._complaint()
+        complaint = warns and call.plain and not returns and result._complaint(call.limit)
         result = call.deliver(result, returns)
     if complaint:
         warn(complaint)
@@ -89,7 +96,12 @@ class Call:
     """The dtypes, the number of rows and the device of one call."""
 
     def __init__(
-        self, args: Sequence[Any], effort: float = 1, fewest: int = 256, numpy: bool = False
+        self,
+        args: Sequence[Any],
+        effort: float = 1,
+        fewest: int = 256,
+        numpy: bool = False,
+        light: bool = False,
     ) -> None:
         given = [x for x in args if isinstance(x, Given) and x.value is not None]
         values = [x.value for x in given]
@@ -103,6 +115,9 @@ class Call:
         if self.local and self.dtype == SINGLE and arrays.needs_double(data[0], others):
             self.dtype = DOUBLE
         self.narrows = self.dtype != self.result_dtype
+        # The rounding that the rows have been through, by which a solver judges their rank.
+        held_as = DOUBLE if numpy or arrays.needs_double(data[0], []) else SINGLE
+        self.input_dtype = held_as if self.local and not light else None
         self.eps: Any = None  # the gap that the caller asked for, once `Options` have said
 
         rows = next((x for x in given if x.axis is not None), Given(data[0]))
@@ -120,11 +135,32 @@ class Call:
         placed = (x for x in values if self.local and isinstance(x, jax.Array) and x.committed)
         self.sharding: Any = next((x.sharding for x in placed), None)
 
+    @property
+    def coarse(self) -> bool:
+        """Whether the input has fewer digits than the call computes with."""
+        return self.input_dtype is SINGLE and self.dtype == DOUBLE
+
+    @property
+    def limit(self) -> str:
+        """What holds the precision down, if the caller can change it, as `advice` names it."""
+        if not self.local:
+            return "trace" if self.dtype == SINGLE else ""
+        return "float32" if self.input_dtype is SINGLE else ""
+
+    def gains_from_double(self, result: Any) -> bool:
+        return self.local and self.dtype == SINGLE and on_host(result.status) == Status.STALLED
+
+    def widen(self) -> None:
+        """Compute in float64 from now on. What stalls is seldom ordinary enough to be lean."""
+        self.dtype, self.narrows, self.lean = DOUBLE, True, False
+
     def execute(self, compute: Callable[[Sequence[Any]], Any], single_first: bool) -> Any:
         """The result, still padded and in the dtype that it was computed in."""
         args = [self._prepare(x) for x in self.args]
-        if not self.plain:
-            return compute(args)
+        with flatness.given_as(self.input_dtype):
+            return self._on_device(compute, args, single_first) if self.plain else compute(args)
+
+    def _on_device(self, compute: Callable[..., Any], args: list[Any], single_first: bool) -> Any:
         device = self.sharding and next(iter(self.sharding.device_set))
         scope = {"default_device": device} if device else {}
         platform = device.platform if device else jax.default_backend()
@@ -183,10 +219,10 @@ class Call:
         single = self._narrow(parts, fields, result) if self.narrows else parts
         if self.numpy:  # what the host has made is its own already, and may be large
             parts = jax.tree.map(_writable, parts)
-        elif single is None:
+        elif single is None and not runtime.setting("enable_x64"):
             parts = jax.tree.map(np.array, parts)
         else:
-            parts = list(map(self._place, single, fields))
+            parts = list(map(self._place, single or parts, fields))
         return parts[0] if returns else type(result)(*parts)
 
     def _cut(self, x: Any, how: Field) -> Any:
@@ -200,6 +236,10 @@ class Call:
     def _narrow(self, parts: list[Any], fields: list[Field], result: Any) -> list[Any] | None:
         """All parts in float32, or None if any of them cannot be."""
         if self.eps is not None and not narrowing.shows(self.eps):
+            return None
+        # The rounding of flat rows has drawn on the margin already, so no second one is left.
+        ranks = (on_host(x) for x, how in zip(parts, fields, strict=True) if how.rank)
+        if self.coarse and any(rank < self.d for rank in ranks):
             return None
         pairs = zip(jax.tree.map(on_host, parts), fields, strict=True)
         single = [how.narrow(x, result, self.eps) for x, how in pairs]

@@ -17,6 +17,7 @@ import numpy as np
 from jaxjohn._calls import limits, runtime
 from jaxjohn._calls.watch import Watch
 from jaxjohn._kernels import staging
+from jaxjohn._kernels.flatness import input_dtype
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
 
@@ -94,7 +95,7 @@ def kept_jit(function: Callable[..., Any], hot: bool = False) -> Callable[..., A
 def _start(function: Any, variant: _Variant, args: tuple[Any, ...], bar: Any = None) -> Any:
     leaves, structure = jax.tree.flatten(args)
     kinds = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
-    key = function, variant, structure, runtime.setting("enable_x64"), *kinds
+    key = function, variant, structure, runtime.setting("enable_x64"), str(input_dtype()), *kinds
     # Compiling takes seconds, so it is done outside the lock. Two threads may then both do it.
     program = _programs.get(key) or _build(function, variant, args)
     with _lock:

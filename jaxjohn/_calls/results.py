@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxjohn._calls import narrowing, runtime
-from jaxjohn._calls.arrays import on_host
+from jaxjohn._calls.arrays import SINGLE, on_host
 from jaxjohn._calls.runtime import is_traced
 from jaxjohn._core.records import Record
 from jaxjohn._core.status import Status, advice
@@ -73,16 +73,18 @@ class Result(Record):
                 "raise_for_status needs concrete values: call it outside jit and vmap, "
                 "or use `converged` inside them."
             )
-        if complaint := self._complaint():
+        single = any(x.dtype == SINGLE for x in jax.tree.leaves(self))  # so perhaps from a trace
+        if complaint := self._complaint("trace" if single else ""):
             raise RuntimeError(complaint)
 
-    def _complaint(self) -> str:
+    def _complaint(self, limit: str = "") -> str:
+        """Empty if all converged. `limit` is one more key of the remedies: see `advice`."""
         codes = on_host(self.status)
         if not (codes.any() if codes.ndim else codes):
             return ""
         first = tuple(np.argwhere(codes)[0].tolist())
         status = Status(int(codes[first]))
-        message = self._messages.get(status) or advice(status, self._arguments.split())
+        message = self._messages.get(status) or advice(status, [*self._arguments.split(), limit])
         text = f"{self._outcome(status, first)}. {message}"
         count = f"{np.count_nonzero(codes)} of {codes.size} problems failed; at index {first}, "
         return count + text if codes.ndim else text

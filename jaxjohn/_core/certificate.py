@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxjohn._core.method import Certificate, Problem
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import rare_cond
-from jaxjohn._kernels.floats import extra_bits, roundoff
+from jaxjohn._kernels.floats import extra_bits, roundoff, sensitivity
+from jaxjohn._kernels.linalg import diagonal, matmul
 from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening, amplification, scaled_transform, whiten
@@ -42,27 +43,49 @@ def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[
     identity = jnp.eye(len(active), dtype=rows.dtype)
     whitener = jnp.where(whitening.valid, scaled_transform(whitening), identity)
     whitener = jnp.where(active, whitener, 0)
-    spread = amplification(whitening, whitener)
+    error = unit * amplification(whitening, whitener)
     floor = 2 * unit * math.sqrt(len(active))
-    thin = whitening.refined & (unit * spread > jnp.maximum(eps / 16, 4 * floor))
-    error = jnp.where(thin, unit * spread * 2.0 ** -extra_bits(rows) + floor, unit * spread)
-    # Entries below `tiny` are read as zero, which counts if a whole column is nearly that small.
-    magnitudes = jnp.where(active, whitening.scale, 1)
-    error += spread * jnp.maximum(tiny / magnitudes.min() - unit, 0)
+    thin = whitening.refined & (error > jnp.maximum(eps / 16, 4 * floor))
+
+    def split() -> tuple[Array, Array]:
+        scores, size, flushed = _split_scores(rows, active, whitening, whitener)
+        smaller = error * size * 2.0 ** -extra_bits(rows) + floor
+        return scores, jnp.where(thin, smaller, error) + flushed
 
     # Folding the scale into the whitener saves a pass, unless the result would leave the range.
+    magnitudes = jnp.where(active, whitening.scale, 1)
     extreme = ((magnitudes < tiny / unit**2) | (magnitudes > unit**2 / tiny)).any()
-    scores = rare_cond(
+    scores, bound = rare_cond(
         whitening.valid & (thin | extreme),
-        lambda: _split_scores(rows, active, whitening),
-        lambda: row_scores(rows, whitener / whitening.scale[:, None]),
+        split,
+        lambda: (row_scores(rows, whitener / whitening.scale[:, None]), error),
     )
     # Else XLA may merge a sum of the scores into their own sums, and store every square for it.
-    return lax.optimization_barrier(scores), error
+    return lax.optimization_barrier(scores), bound
 
 
-def _split_scores(rows: Rows, active: Array, whitening: Whitening) -> Array:
-    """Scores that stay accurate for a thin ellipsoid, at four times the cost."""
+def _split_scores(
+    rows: Rows, active: Array, whitening: Whitening, whitener: Array
+) -> tuple[Array, Array, Array]:
+    """Scores that stay accurate for a thin ellipsoid, at five times the cost, and two bounds.
+
+    The first is the largest `|a_j| / sqrt(Q_jj)`, which `amplification` takes to be 1. With many
+    columns it is far less. The second is the error from entries `f` below `tiny`, which are read as
+    zero: `2 f'|Q^-1 a| + f' Q^-1 f`. Both are for rows that are scaled to score at most 1.
+    """
     fine = jnp.where(active, whitening.fine, 0)
     split = whitening._replace(refined=np.True_)  # spares a branch, and `I` splits exactly
-    return map_blocks(lambda block: row_scores(split.straighten(block), fine), rows)
+    norms = jnp.where(active, jnp.sqrt(diagonal(whitening.gram)), jnp.inf)
+    least = jnp.where(active, jnp.finfo(rows.dtype).tiny / whitening.scale, 0)
+
+    def per_row(block: Array) -> Array:
+        white = matmul(split.straighten(block), fine)
+        scores = jnp.square(white).sum(1)
+        size = (jnp.abs(block / whitening.scale) / norms).max(1)
+        flushed = (jnp.where(block == 0, least, 0) * jnp.abs(matmul(white, whitener.T))).sum(1)
+        bounds = jnp.stack([size, flushed], 1) * lax.rsqrt(jnp.maximum(scores, 1))[:, None]
+        return jnp.concatenate([scores[:, None], jnp.where(bounds > 0, bounds, 0)], 1)
+
+    found = map_blocks(per_row, rows)
+    size, flushed = found[:, 1:].max(0)
+    return found[:, 0], jnp.minimum(size, 1), 2 * flushed + sensitivity(whitener, least) ** 2

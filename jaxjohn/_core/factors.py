@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._kernels import lapack
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import rare_update
-from jaxjohn._kernels.linalg import diagonal_matrix, invert_upper, matmul
+from jaxjohn._kernels.linalg import invert_upper, matmul
+from jaxjohn._kernels.pseudoinverse import graded_inverse
 from jaxjohn._kernels.rows import accumulate
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.whitening import Whitening, scaled_transform, transform
@@ -43,14 +43,7 @@ def outer_factor(span: Span, whitening: Whitening) -> Array:
 
 def _into_row_space(span: Span, whitener: Array, outer: Array) -> Array:
     """The transposed pseudo-inverse of `outer`, which acts on the rows as `whitener` does."""
-    k = len(span.active)
-    # Householder QR is accurate row by row only when the largest rows come first.
-    order = jnp.argsort(-jnp.abs(outer).max(1))
-    # A unit entry below each inactive column keeps the matrix regular and the others unchanged.
-    units = diagonal_matrix((~span.active).astype(outer.dtype))
-    basis, triangle = lapack.qr(jnp.concatenate([outer[order], units]))
-    sorted_inner = matmul(basis[:-k], invert_upper(triangle))
-    inner = jnp.where(span.active, jnp.zeros_like(outer).at[order].set(sorted_inner), 0)
+    inner = graded_inverse(outer, span.active)
     # An error here would break containment. So keep only the dependent columns' rows, and take
     # what they add to `A @ inner` off the whitener. That comes from the expansion, since `outer`
     # holds an inverse, whose error would be multiplied by the condition number once more.

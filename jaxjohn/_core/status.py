@@ -62,7 +62,11 @@ def verdict(status: Array | int, *rules: tuple[ArrayLike, Status]) -> Array:
 
 
 def advice(status: Status, arguments: Collection[str]) -> str:
-    """The message, and the remedies open to a function that has these `arguments`."""
+    """The message, and the remedies open to a function that has these `arguments`.
+
+    Two more names say what holds the precision down: "float32" for input that has only its digits,
+    and "trace" for a call that cannot turn to float64 by itself.
+    """
     remedies = (text for name, text in _REMEDIES.get(status, {}).items() if name in arguments)
     return " ".join([status.message, *remedies])
 
@@ -70,11 +74,7 @@ def advice(status: Status, arguments: Collection[str]) -> str:
 _MESSAGES = {
     Status.CONVERGED: "The gap is as small as was asked for.",
     Status.MAX_STEPS: "The method ran out of steps. The gap that it reports still holds.",
-    Status.STALLED: (
-        "The dtype's precision is spent. Accept the gap that it reports, or compute in float64. "
-        "Outside jit, pass `np.asarray(x, np.float64)`, best from data that never was float32. "
-        'Under jit, first run `jax.config.update("jax_enable_x64", True)`.'
-    ),
+    Status.STALLED: "The numbers have too few digits for this input. Accept the gap as it is.",
     Status.NONFINITE: "The input holds NaN or infinity. Remove those rows.",
     Status.NO_INTERIOR: "Nothing lies strictly within the constraints, to within rounding.",
     Status.UNBOUNDED: (
@@ -87,6 +87,13 @@ _MESSAGES = {
     ),
     Status.NOT_MIXED: "The Markov chains disagree, so their samples may not be uniform.",
 }
+_MORE_DIGITS = {
+    "float32": "Or start from data that was never rounded to float32.",
+    "trace": (
+        "Under jit, vmap or grad, or on several devices, a call stays in float32. To change that, "
+        'run `jax.config.update("jax_enable_x64", True)` first, and keep the data as precise.'
+    ),
+}
 # For each status, what an argument of that name can do.
 _REMEDIES = {
     Status.MAX_STEPS: {
@@ -95,7 +102,7 @@ _REMEDIES = {
         "initial_weights": "Or continue from the weights, as initial_weights.",
         "eps": "A larger eps needs fewer steps.",
     },
-    Status.STALLED: {"eps": "Or use a larger eps."},
+    Status.STALLED: {"eps": "Or use a larger eps.", **_MORE_DIGITS},
     Status.NONFINITE: {
         "A": "To keep the shape, set them to zero.",
         "F": "To keep the shape, set them to zero.",
@@ -104,8 +111,8 @@ _REMEDIES = {
     },
     Status.NO_INTERIOR: {
         "b": (
-            "The polytope is empty or flat. Check it, or pass float64 outside jit. If it holds "
-            "equalities, stated or hidden, use `round_polytope`."
+            "The polytope is empty or flat. Check it. If it holds equalities, stated or hidden, "
+            "use `round_polytope`."
         ),
         "center": "A given center must be inside it.",
         "max_weight": "For n weights to sum to 1, max_weight must be at least 1 / n.",

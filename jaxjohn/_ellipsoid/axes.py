@@ -23,8 +23,9 @@ Svd = tuple[Array, Array, Array]
 
 def singular_pairs(factor: Array) -> tuple[Array, Array]:
     """The lengths `s` and the rotation `U` of a finite factor."""
+    d, k = factor.shape[-2:]
     left, lengths, _ = _svd(0, factor)
-    return lengths, left
+    return jnp.pad(lengths, [(0, 0)] * (lengths.ndim - 1) + [(0, d - k)]), left
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -34,7 +35,8 @@ def _svd(order: int, factor: Array) -> Svd:
     left, lengths, right = lapack.svd(factor)
     signs = jnp.sign(jnp.take_along_axis(left, jnp.abs(left).argmax(-2, keepdims=True), -2))
     signs = signs.at[..., -1].multiply(jnp.sign(lapack.determinant(left * signs))[..., None])
-    return left * signs, _separated(lengths) if order > 1 else lengths, right.mT * signs
+    right = right.mT * signs[..., : right.shape[-1]]
+    return left * signs, _separated(lengths) if order > 1 else lengths, right
 
 
 def _separated(lengths: Array) -> Array:

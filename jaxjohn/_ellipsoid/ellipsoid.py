@@ -16,10 +16,11 @@ from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padding, run, runtime
 from jaxjohn._calls.arguments import key as checked_key
-from jaxjohn._calls.arrays import SINGLE, convert, is_single, real_array
+from jaxjohn._calls.arrays import SINGLE, convert, is_single, needs_double, on_host, real_array
 from jaxjohn._calls.results import warn
 from jaxjohn._core.records import Record
 from jaxjohn._ellipsoid import arguments, geometry, membership, nearest, surface, touching
+from jaxjohn._ellipsoid.columns import by_rank, used_columns
 
 _NEEDS_DOUBLE = (
     "this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
@@ -149,7 +150,7 @@ class Ellipsoid(Record):
         >>> ellipse.matrix.tolist()
         [[0.25, 0.0], [0.0, 1.0]]
         """
-        return _answer(geometry.quadratic_form, Given(self.factor, Digits.SET))
+        return self._of_shape(geometry.quadratic_form)
 
     @property
     def log_volume(self) -> Array:
@@ -163,11 +164,13 @@ class Ellipsoid(Record):
         >>> print(f"{ellipse.log_volume:.3f}")
         1.838
         """
-        return _answer(geometry.log_volume, Given(self.factor, Digits.SET))
+        return self._of_shape(geometry.log_volume)
 
     @property
     def volume(self) -> Array:
         """The d-dimensional volume, which is zero if the ellipsoid is flat.
+
+        Outside a trace, one that is beyond float32's range comes as NumPy's float64.
 
         Returns:
             A number, or an array with the shape of the batch.
@@ -177,7 +180,7 @@ class Ellipsoid(Record):
         >>> print(f"{ellipse.volume:.3f}")
         6.283
         """
-        return _answer(geometry.volume, Given(self.factor, Digits.SET))
+        return _within_range(*self._of_shape(geometry.volume))
 
     @property
     def axes(self) -> Axes:
@@ -192,7 +195,7 @@ class Ellipsoid(Record):
         >>> print(ellipse.axes.lengths, abs(ellipse.axes.directions[:, 0]))
         [2. 1.] [1. 0.]
         """
-        return Axes(*_answer(geometry.principal_axes, Given(self.factor, Digits.SET)))
+        return Axes(*self._of_shape(geometry.principal_axes))
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -222,7 +225,7 @@ class Ellipsoid(Record):
         >>> print(ellipse.contains([[2.9, 0], [1, 1.1]]))
         [ True False]
         """
-        return self._over_points(membership.contains, x, "x")
+        return self._membership(membership.contains, x)
 
     def squared_mahalanobis(self, x: ArrayLike) -> Array:
         """`(x - center)' M (x - center)`: 1 on the boundary, infinite off a flat ellipsoid.
@@ -238,7 +241,7 @@ class Ellipsoid(Record):
         >>> print(ellipse.squared_mahalanobis([[3, 0], [1, 2]]))
         [1. 4.]
         """
-        return self._over_points(membership.squared_mahalanobis, x, "x")
+        return self._membership(membership.squared_mahalanobis, x)
 
     def support(self, direction: ArrayLike) -> Array:
         """The largest `direction @ x` over the points `x` of the ellipsoid.
@@ -265,7 +268,8 @@ class Ellipsoid(Record):
             x: points of shape (..., d). For a batch, they start with its axes.
 
         Returns:
-            Points in the shape of `x`. They lie just far enough inside that `contains` agrees.
+            Points in the shape of `x`. They lie just far enough inside that `contains` agrees,
+            unless the ellipsoid is too thin to hold a floating-point number that near.
 
         >>> from jaxjohn import Ellipsoid
         >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
@@ -356,7 +360,8 @@ class Ellipsoid(Record):
         >>> print(ellipse.scaled(3).axes.lengths)
         [6. 3.]
         """
-        return self._mapped(geometry.scaled, arguments.size(factor, "factor", self._batch_shape))
+        ratio = arguments.size(factor, "factor", self._batch_shape)
+        return self._mapped(geometry.scaled, ratio, whole=True)
 
     def affine(self, matrix: ArrayLike, shift: ArrayLike | None = None) -> Self:
         """The image under the map `x -> matrix @ x + shift`.
@@ -381,7 +386,7 @@ class Ellipsoid(Record):
             shift, m = real_array(shift, "shift"), matrix.shape[-2]
             if shift.shape[-1:] != (m,):
                 raise ValueError(f"shift must have shape (..., {m}), got {shift.shape}.")
-        return self._mapped(geometry.affine_image, matrix, shift)
+        return self._mapped(geometry.affine_image, matrix, shift, whole=True)
 
     def inflated(self, radius: ArrayLike) -> Self:
         """An ellipsoid that holds every point within `radius` of this one.
@@ -448,23 +453,38 @@ class Ellipsoid(Record):
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.center)[:-1]
 
+    def _of_shape(self, function: Callable[[Array], Any]) -> Any:
+        factor = Given(used_columns(self.factor), Digits.SET)
+        return _answer(by_rank(function, self.factor), factor)
+
     def _against(self, function: Callable[..., Array], other: Any) -> Any:
         if not isinstance(other, Ellipsoid):
             raise TypeError(f"other must be an Ellipsoid, got {type(other).__name__}.")
         arguments.check_pair(self.center.shape, other.center.shape)
         return _answer(function, *self._given(Digits.KEPT), *other._given(Digits.KEPT))
 
-    def _given(self, center: Digits = Digits.FREE, *others: Any) -> tuple[Given, Given]:
+    def _given(
+        self, center: Digits = Digits.FREE, *others: Any, whole: bool = False
+    ) -> tuple[Given, Given]:
+        """The centre and the factor, whose zero columns are left out unless it must be `whole`."""
         double = isinstance(self.factor, np.ndarray) and self.factor.itemsize > 4
         rounded = double and not (runtime.setting("enable_x64") or runtime.is_local(*others))
         if rounded and narrowing.narrow_ellipsoid(self, 0) is None:
             warn(_NEEDS_DOUBLE)
-        return Given(self.center, center), Given(self.factor, Digits.SET)
+        factor = self.factor if whole else used_columns(self.factor)
+        return Given(self.center, center), Given(factor, Digits.SET)
 
-    def _mapped(self, function: Callable[..., Any], *args: Any) -> Self:
+    def _mapped(self, function: Callable[..., Any], *args: Any, whole: bool = False) -> Self:
         returns = Field(functools.partial(_narrow, rounded=self.factor.dtype.itemsize < 8))
-        given = *self._given(Digits.FREE, *args), *(x if x is None else Given(x) for x in args)
+        own = self._given(Digits.FREE, *args, whole=whole)
+        given = *own, *(x if x is None else Given(x) for x in args)
         return self._unchecked(*run(function, *given, returns=returns, light=True))
+
+    def _membership(self, function: Callable[..., Array], points: Any) -> Any:
+        points = real_array(points, "x")
+        coarse = self.factor.dtype.itemsize > 4 and not needs_double(points, [])
+        function = membership.for_single_points(function) if coarse else function
+        return self._over_points(function, points, "x")
 
     def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
         points, (*batch, d) = real_array(points, name), self.center.shape
@@ -480,7 +500,7 @@ class Ellipsoid(Record):
         returns = _ANSWER._replace(axis=len(batch), shape=own)
         effort = _EFFORT * math.prod(batch)
         given = *self._given(Digits.FREE, points), Given(listed, Digits.FREE, len(batch))
-        return _answer(function, *given, returns=returns, effort=effort)
+        return _answer(by_rank(function, self.factor), *given, returns=returns, effort=effort)
 
     def __repr__(self) -> str:
         if getattr(self.center, "ndim", 1) > 1:
@@ -505,6 +525,17 @@ def _answer(
 ) -> Any:
     found = run(function, *args, returns=returns, effort=effort, light=True)
     return jax.tree.map(lambda x: x[()] if isinstance(x, np.ndarray) else x, found)
+
+
+def _within_range(volume: Any, logarithm: Any) -> Any:
+    """`volume`, or in a plain call NumPy's float64 if any has turned into zero or infinity."""
+    if not runtime.is_local(volume):
+        return volume
+    found, logarithm = on_host(volume), on_host(logarithm).astype(float)
+    with np.errstate(over="ignore", under="ignore"):
+        wider = np.exp(logarithm)
+    lost = ((found == 0) | (found == np.inf)) & (wider > 0) & (wider < np.inf)
+    return wider if lost.any() else volume
 
 
 def _copies(*arrays: Any) -> tuple[Any, ...]:

@@ -1,6 +1,7 @@
 """The computations behind `Ellipsoid`.
 
-`center` is (..., d), `factor` is (..., d, d), and points are (..., m, d).
+`center` is (..., d), `factor` is (..., d, d), and points are (..., m, d). A query may get only the
+non-zero columns of a flat factor (`columns.py`).
 """
 
 import math
@@ -32,15 +33,18 @@ def quadratic_form(factor: Array) -> Array:
 
 
 def log_volume(factor: Array) -> Array:
-    d, (factor, sound) = factor.shape[-1], stand_in(factor, 2)
+    (d, k), (factor, sound) = factor.shape[-2:], stand_in(factor, 2)
+    if k < d:
+        return where_sound(sound, jnp.full(sound.shape, -jnp.inf, factor.dtype))
     unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
     return where_sound(sound, unit_ball + _log_determinant(factor))
 
 
-def volume(factor: Array) -> Array:
+def volume(factor: Array) -> tuple[Array, Array]:
+    """With its logarithm, from which a plain call mends one that has left the dtype's range."""
     logarithm = log_volume(factor)
     sound = ~jnp.isnan(logarithm)
-    return where_sound(sound, jnp.exp(where_sound(sound, logarithm, 0)))
+    return where_sound(sound, jnp.exp(where_sound(sound, logarithm, 0))), logarithm
 
 
 @jax.custom_jvp
@@ -94,8 +98,8 @@ def scaled(center: Array, factor: Array, ratio: Array) -> tuple[Array, Array]:
 
 def _spread(center: Array, factor: Array, size: Array) -> tuple[Array, Array, Array]:
     """A sound ellipsoid for each `size`, which must be finite and not negative."""
-    d, batch = factor.shape[-1], jnp.broadcast_shapes(center.shape[:-1], size.shape)
-    center, factor = jnp.broadcast_to(center, (*batch, d)), jnp.broadcast_to(factor, (*batch, d, d))
+    (d, k), batch = factor.shape[-2:], jnp.broadcast_shapes(center.shape[:-1], size.shape)
+    center, factor = jnp.broadcast_to(center, (*batch, d)), jnp.broadcast_to(factor, (*batch, d, k))
     center, factor, sound = sound_ellipsoid(center, factor)
     return center, factor, sound & (size >= 0) & (size < jnp.inf)
 
@@ -122,14 +126,17 @@ def affine_image(
     matrix, mappable = stand_in(matrix, 2)
     image = matmul(matrix, factor)
     m, d = image.shape[-2:]
-    if m < d:
-        image = square_factor(image)
-    elif m > d:
-        image = jnp.pad(image, [(0, 0)] * (image.ndim - 1) + [(0, m - d)])
+    image = square_factor(image) if m < d else _squared_up(image)
     center = matmul(matrix, center[..., None])[..., 0] + (0 if shift is None else shift)
     sound = jnp.broadcast_to(sound & mappable, center.shape[:-1])
     image = jnp.broadcast_to(image, (*center.shape, m))
     return where_sound(sound, center), where_sound(sound, image)
+
+
+def _squared_up(factor: Array) -> Array:
+    """A tall factor, with zero columns added to make it square."""
+    d, k = factor.shape[-2:]
+    return jnp.pad(factor, [(0, 0)] * (factor.ndim - 1) + [(0, d - k)])
 
 
 def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]:
@@ -139,7 +146,7 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     `1 / (s^2 + g r)` (Halder 2018).
     """
     center, factor, sound = _spread(center, factor, radius)
-    d, grows = factor.shape[-1], sound & (radius > 0)
+    d, grows = factor.shape[-2], sound & (radius > 0)
     lengths = singular_pairs(factor)[0]
     r = jnp.where(grows, radius, 1)[..., None]
     scale = power_of_two(lax.stop_gradient(jnp.maximum(lengths[..., :1], r)))
@@ -153,7 +160,8 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     g = fori_loop(0, _INFLATION_STEPS, improve, jnp.ones_like(r)) * scale
     ball = (jnp.sqrt(g) * jnp.sqrt(r))[..., None] * jnp.eye(d, dtype=factor.dtype)
     grown = square_factor(jnp.concatenate([factor, ball], -1)) * jnp.sqrt(1 + r / g)[..., None]
-    grown = where_sound(grows, grown * (1 + 4 * unit), factor)  # for QR, two roots and a product
+    grown *= 1 + 4 * unit  # for QR, two roots and a product
+    grown = where_sound(grows, grown, _squared_up(factor))
     return where_sound(sound, center), where_sound(sound, grown)
 
 
@@ -166,7 +174,7 @@ def polar(center: Array, factor: Array) -> tuple[Array, Array]:
     sound &= depth[..., 0] > 0
     root, pull = jnp.sqrt(where_sound(sound, depth, 1))[..., None], matmul(inverse.mT, z)
     factor = (inverse.mT + pull * z.mT / (root * (1 + root))) / root
-    return where_sound(sound, (-pull / root**2)[..., 0]), where_sound(sound, factor)
+    return where_sound(sound, (-pull / root**2)[..., 0]), where_sound(sound, _squared_up(factor))
 
 
 def sample(count: int, center: Array, factor: Array, key: Array) -> Array:
@@ -177,7 +185,7 @@ def sample(count: int, center: Array, factor: Array, key: Array) -> Array:
     dimension = rank(shape, inverse)[..., None, None]
     size = (*center.shape[:-1], count)
     direction_key, radius_key = jax.random.split(key)
-    normal = jax.random.normal(direction_key, (*size, center.shape[-1]), factor.dtype)
+    normal = jax.random.normal(direction_key, (*size, shape.shape[-1]), factor.dtype)
     normal = jnp.where(dimension < shape.shape[-1], matmul(normal, matmul(inverse, shape)), normal)
     length = jnp.linalg.norm(normal, axis=-1, keepdims=True)
     radius = jax.random.uniform(radius_key, (*size, 1), factor.dtype) ** (1 / dimension)

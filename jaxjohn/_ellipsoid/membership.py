@@ -1,16 +1,19 @@
 """Whether points lie in an ellipsoid, in any units, and however thin or flat it is."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
+from jaxjohn._kernels.flatness import dead_size, flat_tolerance, given_as
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, row_scale
-from jaxjohn._kernels.span import flat_tolerance
 from jaxjohn._kernels.staging import is_lean
 
 
@@ -51,13 +54,15 @@ class Gauge(NamedTuple):
         grain = 2 * tolerance * jnp.abs(center)
         # A coordinate with no extent has no unit either, so only the centre's rounding is allowed.
         pinned = (shape == 0).all(-2, keepdims=True)
-        unpinned = (pinned & (jnp.abs(shifted) > math.sqrt(d) * grain)).any(-1)
+        # A solver may also have dropped it as too small to solve.
+        slack = math.sqrt(d) * (grain + 4 * dead_size(shape))
+        unpinned = (pinned & (jnp.abs(shifted) > slack)).any(-1)
         offsets = jnp.where(pinned, 0 * shifted, shifted / scale)
 
         u = matmul(offsets, inverse)
         u += matmul(offsets - matmul(u, shape), inverse)
         squares = jnp.square(u).sum(-1)
-        if is_lean():  # which is void for a flat ellipsoid
+        if is_lean() and shape.shape[-2] == d:  # which is void for a flat ellipsoid
             return u, squares
 
         height = jnp.linalg.norm(lax.stop_gradient(offsets - matmul(u, shape)), axis=-1)
@@ -78,3 +83,14 @@ def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
 
 def contains(center: Array, factor: Array, points: Array) -> Array:
     return squared_mahalanobis(center, factor, points) <= 1
+
+
+@functools.cache
+def for_single_points(query: Callable[..., Array]) -> Callable[..., Array]:
+    """`query` for points that were float32. A flat ellipsoid is then as thick as their rounding."""
+
+    def in_single(*args: Array) -> Array:
+        with given_as(np.dtype("float32")):
+            return query(*args)
+
+    return in_single

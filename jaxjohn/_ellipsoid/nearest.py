@@ -7,6 +7,7 @@ For the offset `r = x - c`, it is `c + F u`, and what remains is `e`, where
 Along the axes `u = s y / (s^2 + t)` for `y = U' r`, which leaves one equation in `t`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import for_any_trace, while_loop
 
 _MOST_STEPS = 100
+_FARTHEST_MOVE = 16  # of a foot, in roundoffs of each of its coordinates
 
 
 class _Foot(NamedTuple):
@@ -49,13 +51,15 @@ def _drawn_inside(
 
     Far from the origin, or across a thin axis, rounding a point can take it outside. So every axis
     is shortened by one length, which moves no foot by more than that. The length starts at the
-    finest rounding and doubles, and at worst all that is left is the centre.
+    finest rounding and doubles, for as long as it is still rounding. An ellipsoid that is thinner
+    may hold no floating-point number near the foot, which then stays where it is.
     """
     gauge, unit = Gauge.of(center, factor), roundoff(factor)
     stays = inside & (gauge.squares(points) <= 1)[..., None]
     sizes = jnp.abs(center) + jnp.abs(factor).max(-1)
     finest = unit * jnp.where(factor.any(-1), sizes, jnp.inf).min(-1)[..., None, None]
     finest = jnp.maximum(finest, jnp.finfo(s.dtype).tiny)
+    longest = _FARTHEST_MOVE * math.sqrt(center.shape[-1]) * unit * sizes.max(-1)[..., None, None]
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         found, done, length = state
@@ -63,10 +67,11 @@ def _drawn_inside(
         ratios = jnp.where(length < s, 1 - length / s - 16 * unit, 0)
         tried = gauge.center + matmul(matmul(along * ratios, right), factor.mT)
         tried = lax.optimization_barrier(tried)  # the test must see the point as it is stored
-        holds = gauge.surely_contains(tried)[..., None] | ~(length < s[..., :1])
-        return jnp.where(done, found, tried), done | holds, 2 * length
+        holds = gauge.surely_contains(tried)[..., None]
+        taken = ~done & (holds | (length == finest))
+        return jnp.where(taken, tried, found), done | holds | ~(2 * length <= longest), 2 * length
 
-    start = jnp.broadcast_to(points, along.shape), stays, finest
+    start = jnp.broadcast_to(points, (*along.shape[:-1], points.shape[-1])), stays, finest
     return while_loop(lambda state: ~state[1].all(), advance, start)[0]
 
 
@@ -86,7 +91,7 @@ def in_own_units(center: Array, factor: Array, points: Array) -> tuple[Array, Ar
 
 def axes_of(factor: Array) -> tuple[Array, Array, Array]:
     """`U`, `s` and `V'`. An axis that rounding could have made has length zero."""
-    left, lengths, right = lapack.svd(factor)
+    left, lengths, right = lapack.thin_svd(factor)
     lengths = jnp.where(lengths > roundoff(factor) * lengths[..., :1], lengths, 0)
     return left, lengths[..., None, :], right
 
@@ -120,8 +125,10 @@ def foot(factor: Array, offsets: Array) -> _Foot:
     left, s, right = axes_of(factor)
     y = matmul(offsets, left)
     t, divisor = solve_secular(s * y, s * s)
-    e = y * jnp.where(s > 0, t / divisor, 1)
-    return _Foot(matmul(s * y / divisor, right), matmul(e, left.mT), t)
+    e = matmul(y * jnp.where(s > 0, t / divisor, 1), left.mT)
+    if y.shape[-1] < offsets.shape[-1]:  # the axes of a tall factor leave out some directions
+        e += offsets - matmul(y, left.mT)
+    return _Foot(matmul(s * y / divisor, right), e, t)
 
 
 @foot.defjvp

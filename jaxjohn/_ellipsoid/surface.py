@@ -23,6 +23,8 @@ from jaxjohn._kernels.tracing import for_any_trace
 
 def signed_distance(center: Array, factor: Array, points: Array) -> Array:
     """A flat ellipsoid has no inside, so there it is the distance."""
+    if factor.shape[-1] < factor.shape[-2]:
+        return nearest.distance(center, factor, points)
     center, factor, sound = sound_ellipsoid(center, factor)
     points, sound = stand_in(points, 1, sound[..., None])
     factor, offsets, scale = nearest.in_own_units(center, factor, points)

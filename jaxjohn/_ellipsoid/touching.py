@@ -17,9 +17,9 @@ from jax import Array, lax
 
 from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, where_sound
 from jaxjohn._kernels import lapack
+from jaxjohn._kernels.flatness import flat_tolerance
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.span import flat_tolerance
 from jaxjohn._kernels.tracing import fori_loop
 
 _HALVINGS = 44
@@ -71,20 +71,20 @@ def _over_pairs(function: Callable[[_Pair], Array], *ellipsoids: Array) -> tuple
     center, factor, other_center, other_factor = ellipsoids
     *ones, sound = sound_ellipsoid(*_together(center, factor, other_center))
     *others, other_sound = sound_ellipsoid(*_together(other_center, other_factor, center))
-    each = jnp.vectorize(lambda *x: function(_pair(*x)), signature="(d),(d,d),(d),(d,d)->()")
+    each = jnp.vectorize(lambda *x: function(_pair(*x)), signature="(d),(d,k),(d),(d,m)->()")
     return each(*ones, *others), sound & other_sound
 
 
 def _together(center: Array, factor: Array, other_center: Array) -> tuple[Array, Array]:
     shape = jnp.broadcast_shapes(center.shape, other_center.shape)
-    return jnp.broadcast_to(center, shape), jnp.broadcast_to(factor, shape + shape[-1:])
+    return jnp.broadcast_to(center, shape), jnp.broadcast_to(factor, shape + factor.shape[-1:])
 
 
 def _pair(center: Array, first: Array, other_center: Array, second: Array) -> _Pair:
     """The answers ignore units, so each coordinate gets one in which the two have size 1."""
-    extents = jnp.maximum(abs(first), abs(second))
+    extents = jnp.maximum(abs(first).max(1), abs(second).max(1))
     sizes = jnp.maximum(abs(center), abs(other_center))
-    units = jnp.where(extents.max(1) > 0, extents.max(1), jnp.where(sizes > 0, sizes, 1))
+    units = jnp.where(extents > 0, extents, jnp.where(sizes > 0, sizes, 1))
     units = power_of_two(units)
     first, second = first / units[:, None], second / units[:, None]
     offset = (other_center - center) / units
@@ -117,9 +117,8 @@ def _are_apart(pair: _Pair) -> Array:
     at_peak = matmul(pencil.basis, matmul(offset, pencil.basis) / pencil.diagonal(p))
     v = jnp.stack([at_peak, jnp.where(never, matmul(pencil.off_span, offset), 0)])
     extents = sum(safe_norm(matmul(v, x)) for x in (first, second))
-    terms = matmul(abs(v), abs(offset)) * reach + safe_norm(
-        matmul(abs(v), abs(first) + abs(second))
-    )
+    sizes = sum(safe_norm(matmul(abs(v), abs(x))) for x in (first, second))
+    terms = matmul(abs(v), abs(offset)) * reach + sizes
     # The offset, the products and their sums each add about one roundoff of the terms.
     return (matmul(v, offset) * reach - extents > 4 * roundoff(v) * terms).any()
 
@@ -128,16 +127,19 @@ def _pencil(first: Array, second: Array) -> _Pencil:
     """From the SVD of both factors side by side, and that of its half. Nothing is squared."""
     d, unit = len(first), roundoff(first)
     a, b = (jnp.maximum(jnp.abs(x).max(), unit) for x in (first, second))
-    left, values, right = lapack.svd(jnp.concatenate([first / a, second / b], 1))
+    left, values, right = lapack.thin_svd(jnp.concatenate([first / a, second / b], 1))
     live = values > 4 * math.sqrt(d) * unit * values[0]
-    halves = jnp.split(jnp.where(live[:, None], right[:d], 0), 2, axis=1)
+    halves = jnp.split(jnp.where(live[:, None], right, 0), [first.shape[1]], axis=1)
     # Marking the dead directions keeps them apart from those where only the first is flat.
-    turn = lapack.svd(jnp.concatenate([halves[0], jnp.diag(2 * ~live).astype(a.dtype)], 1))[0]
+    turn = lapack.thin_svd(jnp.concatenate([halves[0], jnp.diag(2 * ~live).astype(a.dtype)], 1))[0]
     shares = [jnp.square(matmul(turn.T, half)).sum(1) for half in halves]
     shares = [jnp.where(shares[0] + shares[1] > 0.5, x, 0) for x in shares]
     basis = matmul(jnp.where(live, left / values, 0), turn)
     basis = jnp.where(shares[0] + shares[1] > 0, basis, 0)
-    return _Pencil(basis, a * a * shares[0], b * b * shares[1], matmul(left * ~live, left.T), a / b)
+    off_span = matmul(left * ~live, left.T)
+    if len(values) < d:  # two tall factors leave some directions out
+        off_span += jnp.eye(d, dtype=left.dtype) - matmul(left, left.T)
+    return _Pencil(basis, a * a * shares[0], b * b * shares[1], off_span, a / b)
 
 
 def _peak(pencil: _Pencil, squares: Array) -> Array:

@@ -9,11 +9,12 @@ from jax import Array
 from jaxjohn._core.batching import batched
 from jaxjohn._core.factors import factors
 from jaxjohn._core.loop import Outcome
-from jaxjohn._core.margins import allowance, margin_of, with_margin
+from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Certificate, Method
 from jaxjohn._core.status import Status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.driver import drive
+from jaxjohn._john.margin import margin_of
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
@@ -34,7 +35,7 @@ class Answer(NamedTuple):
     Q: Array
     weights: Array
     inner: Array  # the factor of the ellipsoid inside the polytope
-    outer: Array  # the factor of the ellipsoid around the rows
+    outer: Array  # the factor of the ellipsoid around the rows; see `_column_radii` for a cloud
     gap: Array
     rank: Array
     steps: Array
@@ -77,9 +78,10 @@ def finish(A: Rows, span: Span, outcome: Outcome, eps: Array, at_hand: bool = Tr
     d = A.shape[1] - (isinstance(A, Cloud) and A.lifted)
     inner, outer, whitener = found = factors(A, span, best.whitening)
     allowed = allowance(eps, d, rank)
-    margin = margin_of(A, span, found, norms, allowed, at_hand)
-    radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin)
-    inner, outer = inner / radius, outer * radius
+    radius = jnp.sqrt(1 + best.gap + best.error)
+    margin = margin_of(A, span, found, norms, radius, allowed, at_hand)
+    radius *= 1 + margin
+    inner, outer = inner / radius, outer * _column_radii(A, outer, radius)
 
     nonfinite = rarely(outcome.status == Status.NONFINITE.value)
     failed = nonfinite | rarely(~all_finite(inner * 0 + outer))
@@ -100,6 +102,19 @@ def finish(A: Rows, span: Span, outcome: Outcome, eps: Array, at_hand: bool = Tr
         whitener=whitener,
         radius=jnp.where(failed, 1, radius),
     )
+
+
+def _column_radii(A: Rows, outer: Array, radius: Array) -> Array:
+    """What each column of `outer` is multiplied by: `radius`, or less for a lifted cloud.
+
+    That cloud's ellipsoid is the slice where the first coordinate is 1. With `c` the factor's
+    corner, it is smaller by `sqrt(1 - 1 / c^2)`. One product for both rounds the factor only once.
+    """
+    if not (isinstance(A, Cloud) and A.lifted):
+        return radius
+    corner = outer[0, 0] * radius
+    shrunk = radius * jnp.sqrt(1 - jnp.where(corner > 1, corner, 2) ** -2)
+    return jnp.where(jnp.arange(len(outer)) == 0, radius, shrunk)
 
 
 def _information(A: Rows, best: Certificate) -> tuple[Array, Array]:

@@ -121,14 +121,15 @@ def origin_of(points: Array, mask: Array | None) -> Array:
 def unlifted(answer: Answer, origin: Array) -> EnclosingSolution:
     """The slice of the lifted ellipsoid where its first coordinate is 1.
 
-    The lifted factor is zero to the right of its corner, so the slice can be read off.
+    The lifted factor is zero to the right of its corner, and its other columns have been scaled
+    for the slice, so that can be read off.
     """
     rank = jnp.maximum(answer.rank - 1, 0)
     # These masks keep a failed problem's NaN out of the derivative.
     outer = jnp.where(jnp.isfinite(answer.outer), answer.outer, 0)
     corner = jnp.where(outer[0, 0] > 1, outer[0, 0], 2)
     center = origin + outer[1:, 0] / corner + answer.origin[1:]
-    factor = outer[1:, 1:] * lax.stop_gradient(jnp.sqrt(1 - corner**-2)) + answer.origin[1:]
+    factor = outer[1:, 1:] + answer.origin[1:]
     size, dimension = (jnp.maximum(x, 1).astype(origin.dtype) for x in (answer.rank, rank))
     ellipsoid = Ellipsoid._unchecked(center, factor)
     gap = answer.gap * size / dimension

@@ -118,6 +118,24 @@ def _invert_upper_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return result, -small_matmul(result, small_matmul(tangents[0].T, result))
 
 
+def masked_qr(matrix: Array, active: Array) -> tuple[Array, Array]:
+    """The QR of the `active` columns. In the others, `Q` is zero and `R` has a unit diagonal."""
+    # A unit entry below each inactive column keeps the matrix regular and the others unchanged.
+    units = diagonal_matrix((~active).astype(matrix.dtype))
+    basis, triangle = lapack.qr(jnp.concatenate([jnp.where(active, matrix, 0), units]))
+    return jnp.where(active, basis[: len(matrix)], 0), triangle
+
+
+def solve_upper(triangle: Array, right: Array) -> Array:
+    """`triangle^-1 @ right` by substitution, which leaves a smaller residual than an inverse."""
+    return _solve_upper(jnp.concatenate([triangle, right], 1))
+
+
+def _substitute(both: Array) -> Array:
+    triangle, right = jnp.split(both, [both.shape[-2]], -1)
+    return lax.linalg.triangular_solve(triangle, right, left_side=True)
+
+
 def solve_definite(matrix: Array, right: Array) -> Array:
     """`matrix^-1 @ right` for a positive definite `matrix`."""
     size = len(matrix)
@@ -189,3 +207,4 @@ def _invert_triangular(matrix: Array, *, lower: bool) -> Array:
 
 _invert_lower = lapack.unthreaded(functools.partial(_invert_triangular, lower=True), 1)
 _invert_upper = lapack.unthreaded(functools.partial(_invert_triangular, lower=False), 1)
+_solve_upper = lapack.unthreaded(_substitute, 1)

@@ -1,6 +1,6 @@
-"""Pseudo-inverses of square factors whose rows may have wildly different units.
+"""Pseudo-inverses of factors whose rows may have wildly different units.
 
-All functions take leading batch axes.
+A factor is square, or tall if its zero columns were left out. It may have leading batch axes.
 """
 
 import math
@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff
-from jaxjohn._kernels.linalg import invert_upper, matmul
+from jaxjohn._kernels.linalg import invert_upper, masked_qr, matmul
 from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.tracing import for_any_trace
 
@@ -27,6 +27,8 @@ def row_scale(factor: Array) -> Array:
 
 def pseudoinverse(factor: Array) -> Array:
     """The Moore-Penrose inverse, with the rank judged after scaling the rows."""
+    if factor.shape[-1] < factor.shape[-2]:
+        return jnp.vectorize(_of_tall, signature="(d,k)->(k,d)")(factor)
     if not is_lean():
         return _with_complement(factor)[0]
     inverse = regular_inverse(factor / (scale := row_scale(factor)))
@@ -35,12 +37,23 @@ def pseudoinverse(factor: Array) -> Array:
     return inverse / scale.mT
 
 
+def _noise(factor: Array) -> float:
+    """The share of the largest singular value up to which another counts as zero."""
+    return 2 * max(2, math.sqrt(factor.shape[-2])) * roundoff(factor)
+
+
+def _of_tall(factor: Array) -> Array:
+    """`V (F V)^+` for the right singular vectors `V` that count. It has no derivative."""
+    _, values, right = lapack.thin_svd(factor / row_scale(factor))
+    solid = values > _noise(factor) * values[0]
+    return matmul(graded_inverse(matmul(factor, right.T), solid), right).T
+
+
 @jax.custom_jvp
 @for_any_trace
 def _with_complement(factor: Array) -> tuple[Array, Array]:
     """`F^+` and the projector `I - F F^+`, whose small entries a subtraction would lose."""
-    scale, d = row_scale(factor), factor.shape[-1]
-    noise = 2 * max(2, math.sqrt(d)) * roundoff(factor)
+    scale, d, noise = row_scale(factor), factor.shape[-1], _noise(factor)
     finite = jnp.isfinite(factor).all((-2, -1), keepdims=True)
     left, values, right = lapack.svd(jnp.where(finite, factor / scale, 0))
     flat = (values <= noise * values[..., :1])[..., None, :]
@@ -96,6 +109,18 @@ def regular_inverse(factor: Array) -> Array:
 def _regular_inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = regular_inverse(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+def left_inverse(matrix: Array, active: Array) -> Array:
+    """The transposed pseudo-inverse of the `active` columns of one matrix, if those are regular."""
+    basis, triangle = masked_qr(matrix, active)
+    return jnp.where(active, matmul(basis, invert_upper(triangle)), 0)
+
+
+def graded_inverse(matrix: Array, active: Array) -> Array:
+    """`left_inverse` for rows of any sizes. QR is accurate in each if the largest come first."""
+    order = jnp.argsort(-jnp.abs(matrix).max(1))
+    return jnp.zeros_like(matrix).at[order].set(left_inverse(matrix[order], active))
 
 
 def rank(factor: Array, inverse: Array) -> Array:

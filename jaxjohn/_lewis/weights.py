@@ -27,7 +27,7 @@ _EFFORT = 15  # each step reads the rows
 class _Weights(Certified):
     _arguments = "eps"
     _messages: ClassVar[dict[Status, str]] = {
-        Status.STALLED: "The Lewis weights hold only to that. Use a larger eps, or float64.",
+        Status.STALLED: "The Lewis weights hold only to that. Use a larger eps.",
         Status.NONFINITE: "The Lewis weights hold only to that. Is A finite?",
     }
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels import selection
+from jaxjohn._kernels.flatness import flat_tolerance
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.span import flat_tolerance
 from jaxjohn._robust.order import median_and_spread
 from jaxjohn._robust.scatter import shares_of
 

@@ -39,16 +39,15 @@ def block_rows(d: int) -> int:
     return max(_FEWEST_ROWS, 1 << (_BLOCK_ENTRIES // d).bit_length() - 1)
 
 
-def checked(chunk: Any, name: str, like: Any) -> Any:
-    """`chunk` as a NumPy array or a CSR matrix, with the width and dtype of `like` if given."""
+def checked(chunk: Any, name: str, width: int | None, dtype: np.dtype | None) -> Any:
+    """`chunk` as a NumPy array or a CSR matrix, with this `width` and `dtype` if they are given."""
     chunk = real_matrix(chunk, name)
-    width = "d" if like is None else like.shape[1]
-    if chunk.ndim != 2 or chunk.shape[1] == 0 or width not in ("d", chunk.shape[1]):
-        raise ValueError(f"{name} must have shape (rows, {width}), got {chunk.shape}.")
+    if chunk.ndim != 2 or chunk.shape[1] == 0 or width not in (None, chunk.shape[1]):
+        raise ValueError(f"{name} must have shape (rows, {width or 'd'}), got {chunk.shape}.")
     check_shape((1, chunk.shape[1]), name)
     chunk = scipy.sparse.csr_array(chunk) if scipy.sparse.issparse(chunk) else chunk
     first = Given(np.empty((1, 1), chunk.dtype), Digits.SET)
-    dtype = Call([first]).dtype if like is None else like.dtype
+    dtype = Call([first]).dtype if dtype is None else dtype
     try:
         with np.errstate(over="raise", under="raise"):
             return chunk.astype(dtype, copy=False)

@@ -27,7 +27,7 @@ def run_stream(
 ) -> Any:
     """`finish(answer, passes, origin)`. The rows are points if they are lifted or have a centre."""
     arguments.require_plain(name, "reads its source", source, center)
-    stream = Source(source)
+    streams = [stream := Source(source)]
     algorithm = _algorithm(options.method, stream.once)
     like = Given(stream.first.dense(slice(1)), Digits.SET)
     fixed = arguments.center(center, like)
@@ -35,6 +35,9 @@ def run_stream(
         raise ValueError(f"center must be finite, got {center}.")
 
     def solve(like: Any, center: Any, settings: Settings) -> Any:
+        if streams[0].passes:  # it has stalled in float32
+            streams.append(streams[0].reopened(like.dtype))
+        stream = streams[-1]
         d = stream.width + options.lifted
         # The host holds a pool and the next, or the whiteners and their copy for the device.
         held = FIRST_WHITENERS * d if algorithm is solve_by_quadratics else pool_size(d)
@@ -50,9 +53,9 @@ def run_stream(
         with progress_bar(progress, unit=" rows", unit_scale=True) as stream.bar:
             outcome = algorithm(stream, kept_jit(seed_from)(settings.key), stop)
         answer = conclude(outcome, goal, stream.origin)
-        return finish(answer, np.array(stream.passes, np.int32), stream.origin)
+        return finish(answer, np.array(sum(x.passes for x in streams), np.int32), stream.origin)
 
-    return run(solve, like, fixed, options, host=True)
+    return run(solve, like, fixed, options, host=True, repeatable=not stream.once)
 
 
 def _algorithm(method: Method, once: bool) -> Callable[[Source, Array, loop.Limits], loop.Outcome]:

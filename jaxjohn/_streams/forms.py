@@ -13,7 +13,6 @@ from jaxjohn._core.certificate import score
 from jaxjohn._core.loop import Judgement, Limits, Outcome, begin, record
 from jaxjohn._core.method import Certificate
 from jaxjohn._john.answer import Answer, finish
-from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import amplification, scaled_transform
@@ -65,7 +64,8 @@ class Reader:
 
     def __call__(self, block: Block, rows: Array | None) -> Reading:
         if rows is not None or not sparse.worthwhile(block.rows) or self._sparse_form is None:
-            return _read_dense(self.form, block.dense() if rows is None else rows, self._eps)
+            dense = block.dense() if rows is None else rows
+            return _read_dense(self.form, self._normals, dense, self._eps)
         scale, inverse, null, error = self._sparse_form
         scores = sparse.quadratic_forms(block.rows, scale, inverse)
         with np.errstate(over="ignore"):
@@ -74,33 +74,35 @@ class Reader:
         return _summarised(self.form.span, *parts, error)
 
     @functools.cached_property
+    def _normals(self) -> Array | None:
+        span = self.form.span
+        return None if np.asarray(span.active).all() else kept_jit(normals)(span)
+
+    @functools.cached_property
     def _sparse_form(self) -> tuple[np.ndarray, ...] | None:
         """`Q^-1` squares the condition number, so a thin ellipsoid has no use for it."""
-        scale, whitener, null, growth = jax.device_get(_host_form(self.form))
+        scale, whitener, growth = jax.device_get(_host_form(self.form))
         error, whitener = np.finfo(float).eps * float(growth) ** 2, whitener.astype(float)
         if not error <= self._eps / 64:
             return None
         total = np.asarray(self.form.error) + scale.dtype.type(error)
+        null = whitener[:, :0] if self._normals is None else np.asarray(self._normals)
         return scale, whitener @ whitener.T, null[:, null.any(0)], total
 
 
 @kept_jit
-def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array, Array]:
+def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array]:
     whitening = form.certificate.whitening
     whitener = jnp.where(form.span.active & whitening.valid, scaled_transform(whitening), 0)
     growth = jnp.where(whitening.valid, amplification(whitening, whitener), jnp.inf)
-    return whitening.scale, whitener, normals(form.span), growth
+    return whitening.scale, whitener, growth
 
 
 @kept_jit
-def _read_dense(form: CertifiedForm, rows: Array, eps: Array) -> Reading:
-    span, whitening = form.span, form.certificate.whitening
-    scores, error = score(rows, span.active, whitening, eps)
-    return rare_cond(
-        ~span.active.all(),
-        lambda: _summarised(span, scores, squared_distances(rows, span), error),
-        lambda: _summarised(span, scores, jnp.zeros_like(scores[:1]), error),
-    )
+def _read_dense(form: CertifiedForm, normals: Array | None, rows: Array, eps: Array) -> Reading:
+    scores, error = score(rows, form.span.active, form.certificate.whitening, eps)
+    squares = jnp.zeros_like(scores[:1]) if normals is None else squared_distances(rows, normals)
+    return _summarised(form.span, scores, squares, error)
 
 
 @kept_jit

@@ -19,13 +19,16 @@ SourceLike = MatrixLike | Iterable[MatrixLike] | Callable[[], Iterable[MatrixLik
 
 
 class Source:
-    """An array to slice, a function that returns chunks, or an iterable of chunks."""
+    """An array to slice, a function that returns chunks, or an iterable of chunks.
 
-    def __init__(self, source: Any) -> None:
+    It is read as `dtype`, which by default follows from the first chunk's.
+    """
+
+    def __init__(self, source: Any, dtype: np.dtype | None = None) -> None:
         if isinstance(source, list | tuple) and source and np.ndim(source[0]) < 2:
-            source = checked(source, "The source", None)
+            source = checked(source, "The source", None, dtype)
         self._source, self._sliced = source, hasattr(source, "shape")
-        self._like: np.ndarray | None = None
+        self._dtype, self._width = dtype, None
         self._content: tuple[int, int] | None = None  # the first pass's length and checksum
         self.once, self.passes = isinstance(source, Iterator), 0
         self.bar: Any = None
@@ -37,6 +40,11 @@ class Source:
             raise ValueError("The source is empty: it gave no rows.")
         self.first = first
         self.width, self.dtype = first.rows.shape[1], first.rows.dtype
+
+    def reopened(self, dtype: np.dtype) -> "Source":
+        """The same rows as `dtype`, which the caller's code still makes under its own settings."""
+        with runtime.settings(**self._settings):
+            return Source(self._source, dtype)
 
     def read_as_points(self, origin: np.ndarray, width: int) -> None:
         """From the first pass on, every block is `lifted`."""
@@ -111,9 +119,9 @@ class Source:
 
     def _checked(self, chunks: Iterable[Any]) -> Iterator[Any]:
         for number, chunk in enumerate(chunks):
-            chunk = checked(chunk, f"Chunk {number}", self._like)
+            chunk = checked(chunk, f"Chunk {number}", self._width, self._dtype)
             if chunk.shape[0]:
-                self._like = np.empty((0, chunk.shape[1]), chunk.dtype)
+                self._width, self._dtype = chunk.shape[1], chunk.dtype
             yield chunk
 
     def _compare(self, length: int, total: int) -> None:
