@@ -11,17 +11,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from stress_settings import BATCH, SETTINGS, Setting, in_batches
+from stress_settings import BATCH, SETTINGS, WIDE_SETTINGS, Setting, in_batches
 from stress_trials import BATCHED, ON_THE_HOST, TRIALS, Trial, reference
+from stress_wide import WIDE
 from timing import in_processes, print_header, print_row, require
 
 LONGEST, LONGEST_BATCH = 120, 180  # seconds that one problem or batch may take, compiling included
+ALL_SETTINGS = WIDE_SETTINGS | SETTINGS
 Tally = collections.Counter[str]
 
 
-def attempt(name: str, shape: tuple[int, ...], number: int, setting: Setting) -> Trial:
+def attempt(trial: Any, shape: tuple[int, ...], number: int, setting: Setting) -> Trial:
     """A problem follows from its number, so that a failure can be repeated alone."""
-    return TRIALS[name][0](np.random.default_rng(number), *shape, setting)
+    return trial(np.random.default_rng(number), *shape, setting)
 
 
 def one_by_one(setting: Setting, trials: list[Callable[[Setting], Trial]]) -> Iterator[Any]:
@@ -45,17 +47,18 @@ def verdict(outcome: Trial | AssertionError, label: str) -> str:
 
 def tally(name: str, setting: str, count: int, seed: int) -> Tally:
     warnings.filterwarnings("ignore", "jaxjohn")
-    jax.config.update("jax_enable_x64", setting == "x64")
+    jax.config.update("jax_enable_x64", ALL_SETTINGS[setting].name == "x64")
     reference.AS_GIVEN = setting == "default"
     batched = setting == "batch"
-    shapes, size = (BATCHED[name][1], BATCH) if batched else (TRIALS[name][2], 1)
-    judge = in_batches if batched else functools.partial(one_by_one, SETTINGS[setting])
+    trial, _, shapes = (WIDE if setting in WIDE_SETTINGS else TRIALS)[name]
+    shapes, size = (BATCHED[name][1], BATCH) if batched else (shapes, 1)
+    judge = in_batches if batched else functools.partial(one_by_one, ALL_SETTINGS[setting])
     numbers, found = range(seed * count, (seed + 1) * count), Tally()
     for start in range(0, count, size):
         chunk = numbers[start : start + size]
         shape = shapes[chunk[0] // size % len(shapes)]
         faulthandler.dump_traceback_later(LONGEST_BATCH if batched else LONGEST, exit=True)
-        outcomes = judge([functools.partial(attempt, name, shape, number) for number in chunk])
+        outcomes = judge([functools.partial(attempt, trial, shape, number) for number in chunk])
         for number, outcome in zip(chunk, outcomes, strict=True):
             found[verdict(outcome, f"{name} {setting} {shape} number {number}")] += 1
     faulthandler.cancel_dump_traceback_later()
@@ -69,8 +72,10 @@ def plan(options: argparse.Namespace) -> Iterator[tuple[str, str, int]]:
         total = options.problems
         if setting == "batch":
             shares, total = {name: x[0] for name, x in BATCHED.items()}, options.batched
+        if setting in WIDE_SETTINGS:
+            shares, total = {name: x[1] for name, x in WIDE.items()}, options.wide
         for name, share in shares.items():
-            untraceable = SETTINGS[setting].traced and name in ON_THE_HOST
+            untraceable = ALL_SETTINGS[setting].traced and name in ON_THE_HOST
             if name in (options.names or shares) and not untraceable:
                 yield name, setting, total * share // sum(shares.values())
 
@@ -87,7 +92,9 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help="entry points; by default all")
     parser.add_argument("--problems", type=int, default=3000, help="for each setting")
     parser.add_argument("--batched", type=int, default=1_000_000, help="for the setting `batch`")
-    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=[*SETTINGS][::-1])
+    parser.add_argument("--wide", type=int, default=1300, help="for each wide setting")
+    settings = [*ALL_SETTINGS][::-1]
+    parser.add_argument("--settings", nargs="+", choices=settings, default=settings)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--details", action="store_true", help="add a table of the entry points")

@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Setting(NamedTuple):
-    """How the solver is called. Its input is always NumPy's float64."""
+    """How the solver is called. Its input is NumPy's float64, but wide rows come in `dtype`."""
 
     name: str
     dtype: type  # that it computes in
@@ -19,7 +19,7 @@ class Setting(NamedTuple):
 
     @property
     def traced(self) -> bool:
-        return self.dtype is np.float32
+        return self.call is not functools.partial
 
     def hardness(self, rng: np.random.Generator) -> type:
         """The dtype whose limits the input explores. With x64 off, it is either one."""
@@ -54,6 +54,13 @@ SETTINGS = {
     "default": Setting("default", np.float64, 1e-4, functools.partial),
     "jit": Setting("jit", np.float32, 1e-4, _jitted),
     "batch": Setting("batch", np.float32, 1e-4, _batched),
+}
+# Both dtypes, plain and traced. Only the last has x64 on.
+WIDE_SETTINGS = {
+    "wide-plain-float32": Setting("single", np.float32, 1e-4, functools.partial),
+    "wide-plain-float64": SETTINGS["default"],
+    "wide-jit-float32": SETTINGS["jit"],
+    "wide-jit-float64": Setting("x64", np.float64, 1e-6, _jitted),
 }
 BATCH = 250  # no multiple of a group's size, so that the last group is padded
 

@@ -16,6 +16,7 @@ import jaxjohn
 from jaxjohn import Status
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import features
 import networks
 import patterns
 import reference
@@ -29,12 +30,6 @@ class Trial(NamedTuple):
 
 def rounded(x: np.ndarray, dtype: type) -> np.ndarray:
     return x.astype(dtype).astype(float)
-
-
-def volume_loss(u: np.ndarray, weights: np.ndarray) -> float:
-    """A bound on the log volume lost per axis, by duality, for rows in an ellipsoid's ball."""
-    weights = np.asarray(weights, float) / np.sum(weights, dtype=float)
-    return -np.linalg.slogdet(u.shape[1] * u.T * weights @ u)[1] / (2 * u.shape[1])
 
 
 def criterion_value(F: np.ndarray, weights: np.ndarray, criterion: str) -> float:
@@ -64,7 +59,7 @@ def judge_symmetric(rows: inputs.Rows, solution: Any, setting: Setting, eps: flo
             inner, outer = (np.asarray(e.factor) for e in (solution.inscribed, solution.enclosing))
             around = reference.coordinates(outer[:, outer.any(0)], rows.values)[0]
             inside = (rows.values.astype(np.longdouble) @ inner[:, inner.any(0)]).astype(float)
-            loss = max(volume_loss(u, solution.weights) for u in (around, inside))
+            loss = max(features.volume_loss(u, solution.weights) for u in (around, inside))
             assert loss <= setting._replace(eps=eps).promise(solution, d, rank), "wrong volume"
     return Trial(rows.kind, well_posed, bool(solution.converged))
 
@@ -107,7 +102,7 @@ def stream(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
             weights = jaxjohn.solve(np.pad(u, ((0, 0), (0, d - rank))), eps=1e-7).weights
         margin = np.log1p(solution.gap) / 2 + setting.margin(rows.condition * d) / 2
         promised = setting.promise(solution, d, rank) if solution.converged else np.inf
-        assert volume_loss(u, weights) <= min(margin, promised), "wrong volume"
+        assert features.volume_loss(u, weights) <= min(margin, promised), "wrong volume"
     return trial._replace(converged=trial.converged or solution.status == Status.ONE_PASS)
 
 
@@ -146,7 +141,7 @@ def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tri
             if rank:
                 u = reference.coordinates(factor[:, factor.any(0)], points - middle)[0]
                 u -= free * np.average(u, 0, own.weights)
-                assert volume_loss(u, own.weights) <= promised, "wrong volume"
+                assert features.volume_loss(u, own.weights) <= promised, "wrong volume"
     return Trial(rows.kind, well_posed, bool(result.converged))
 
 
@@ -154,7 +149,7 @@ def cloud_loss(u: np.ndarray) -> float:
     """`volume_loss` for points in an ellipsoid's ball, from weights that were found in float64."""
     with jax.enable_x64(True):
         weights = np.asarray(jaxjohn.enclosing_ellipsoid(u, eps=1e-9).weights)
-    return volume_loss(u - weights @ u, weights)
+    return features.volume_loss(u - weights @ u, weights)
 
 
 def streamed_cloud(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:

@@ -148,7 +148,9 @@ class Call:
         return "float32" if self.input_dtype is SINGLE else ""
 
     def gains_from_double(self, result: Any) -> bool:
-        return self.local and self.dtype == SINGLE and on_host(result.status) == Status.STALLED
+        """Whether it has stalled in float32, short of a gap that float64 can show."""
+        stalled = self.local and self.dtype == SINGLE and on_host(result.status) == Status.STALLED
+        return bool(stalled and self.eps > np.finfo(DOUBLE).eps)
 
     def widen(self) -> None:
         """Compute in float64 from now on. What stalls is seldom ordinary enough to be lean."""
@@ -219,10 +221,10 @@ class Call:
         single = self._narrow(parts, fields, result) if self.narrows else parts
         if self.numpy:  # what the host has made is its own already, and may be large
             parts = jax.tree.map(_writable, parts)
-        elif single is None and not runtime.setting("enable_x64"):
+        elif single is None:
             parts = jax.tree.map(np.array, parts)
         else:
-            parts = list(map(self._place, single or parts, fields))
+            parts = list(map(self._place, single, fields))
         return parts[0] if returns else type(result)(*parts)
 
     def _cut(self, x: Any, how: Field) -> Any:

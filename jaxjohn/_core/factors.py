@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import rare_update
+from jaxjohn._kernels.flatness import flat_tolerance
 from jaxjohn._kernels.linalg import invert_upper, matmul
 from jaxjohn._kernels.pseudoinverse import graded_inverse
 from jaxjohn._kernels.rows import accumulate
@@ -43,11 +44,17 @@ def outer_factor(span: Span, whitening: Whitening) -> Array:
 
 def _into_row_space(span: Span, whitener: Array, outer: Array) -> Array:
     """The transposed pseudo-inverse of `outer`, which acts on the rows as `whitener` does."""
-    inner = graded_inverse(outer, span.active)
+    independent = accumulate(len(outer), span.columns, span.active.astype(outer.dtype)) > 0
+    # The unit of a column that takes part in no relation has no bearing on the dependent columns'
+    # rows. But if it is tiny, the rounding of the others hides its axis. So it gets the largest.
+    ties = jnp.where(independent, 0, jnp.abs(span.expansion)).max(1)
+    apart = span.active & (ties <= flat_tolerance(outer, len(outer)))
+    apart = accumulate(len(outer), span.columns, apart.astype(outer.dtype))[:, None] > 0
+    unit = span.scale.max()
+    inner = graded_inverse(jnp.where(apart, outer / span.scale[:, None] * unit, outer), span.active)
     # An error here would break containment. So keep only the dependent columns' rows, and take
     # what they add to `A @ inner` off the whitener. That comes from the expansion, since `outer`
     # holds an inverse, whose error would be multiplied by the condition number once more.
-    independent = accumulate(len(outer), span.columns, span.active.astype(outer.dtype))
-    inner = jnp.where(independent[:, None] > 0, 0, inner)
+    inner = jnp.where(independent[:, None], 0, inner)
     added = matmul(span.expansion, inner * span.scale[:, None]) / span.scale[span.columns, None]
     return inner.at[span.columns].add(whitener - added)

@@ -1,6 +1,7 @@
 """NumPy's float64 under JAX's defaults: the right volume, or under a trace an honest status."""
 
 import itertools
+import re
 import warnings
 
 import jax
@@ -229,3 +230,28 @@ def test_the_advice_for_missing_values_fits_the_function(rng):
     assert advised.ellipsoid.volume == pytest.approx(float(clean.ellipsoid.volume), rel=1e-3)
     with pytest.raises(ValueError, match="mask="):
         jaxjohn.enclosing_ellipsoid(np.ma.masked_invalid(points))
+
+
+def test_float32_that_stalls_is_finished_in_float64():
+    """These boxes are exact in float32, and so far away that it cannot hold their ellipsoids."""
+    low, sides = np.array([30000, -20000, 50000]), np.array([1, 2, 1])
+    points, (A, b) = np.float32(corners(low, sides)), map(np.float32, box(low, sides))
+    inner = np.log(sides / 2).sum()
+    streamed = jaxjohn.enclose_stream(lambda: iter(np.split(points, 2)))
+    for result in jaxjohn.enclosing_ellipsoid(points), streamed:
+        assert result.converged and result.ellipsoid.contains(points).all()
+        assert log_det(result) == pytest.approx(inner + 1.5 * np.log(3), abs=1e-3)
+    assert streamed.passes == 2 * jaxjohn.enclose_stream(np.float64(points)).passes
+    assert log_det(jaxjohn.inscribed_ellipsoid(A, b)) == pytest.approx(inner, abs=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_no_warning_advises_what_the_input_has_or_the_call_could_do(dtype, rng):
+    A, b = box([0, 0, 0], [1, 0, 1])
+    for call in (
+        lambda: jaxjohn.enclosing_ellipsoid(rng.standard_normal((8, 3)).astype(dtype), eps=1e-20),
+        lambda: jaxjohn.inscribed_ellipsoid(A.astype(dtype), b.astype(dtype)),
+    ):
+        with pytest.warns(RuntimeWarning, match="STALLED|NO_INTERIOR") as caught:
+            call()
+        assert not re.search("float64|x64", str(caught[0].message))

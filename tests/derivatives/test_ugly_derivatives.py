@@ -78,7 +78,7 @@ def masked_gradient(fixed):
 
 def test_stalled_problems_can_be_masked():
     """Centring in float32 leaves these clouds flat only to within its rounding."""
-    X = normal(512, 40, 3) + 3
+    X = normal(512, 40, 3) + 30
     X -= X.mean(-1, keepdims=True)
     (gradient, _, _), converged = masked_gradient(False)(X, X[0, 0], 0 * X[0, 0])
     assert not converged.all() and not np.asarray(gradient)[~np.asarray(converged)].any()

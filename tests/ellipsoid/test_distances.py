@@ -205,17 +205,20 @@ def test_second_derivatives_of_the_signed_distance_inside_on_and_off_the_surface
     assert not np.asarray(both(z * np.nan)[0][1]).any()
 
 
-@pytest.mark.parametrize("thinness", [1, 1e-2, 1e-4, 1e-10, 0])
-def test_a_projected_point_is_inside_at_any_distance(rng, precision, thinness):
+@pytest.mark.parametrize("thinness", [1, 1e-2, 1e-4, 1e-6, 1e-10, 0])
+def test_a_projected_point_is_the_nearest_and_inside_where_rounding_allows(
+    rng, precision, thinness
+):
+    """Rounding a point of the rim takes it outside by `(grain / thinness)^2` of the radius."""
     for far in (0, 1e3, 1e5, 1e12):
         e = turned(rng, [1, 0.5, thinness])
         e = Ellipsoid(*(np.asarray(x, precision) for x in (far * e.center, e.factor)))
         points = (e.center + 5 * rng.standard_normal((200, 3))).astype(precision)
         feet, grain = np.asarray(e.project(points)), np.finfo(precision).eps * (5 + far)
-        assert np.all(e.contains(feet)) and e.contains(feet[0])
-        if thinness > 1000 * grain:
-            moves = np.linalg.norm(points - feet, axis=1) - e.distance(points)
-            assert np.abs(moves).max() < 20 * grain / thinness**0.5
+        moves = np.linalg.norm(points - feet, axis=1) - e.distance(points)
+        assert np.abs(moves).max() < 20 * grain
+        if thinness**2 > grain / 4 or not thinness or grain > 1:
+            assert np.all(e.contains(feet)) and e.contains(feet[0])
 
 
 def test_a_very_thin_ellipsoid_holds_its_points_however_its_factor_is_turned(rng):

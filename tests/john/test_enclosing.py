@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import assert_derivatives, assert_exports, flat, member, slow
+from programs import assert_derivatives, assert_exports, flat, member, slow, under_jit
 from reference import assert_encloses, assert_same_matrix, rotation, sphere
 from sklearn.datasets import load_digits
 
@@ -124,8 +124,10 @@ def test_map_coordinates(rng):
     assert_same_matrix(shape(far), shape(near), 1e-4)
     np.testing.assert_allclose(far.ellipsoid.center - 5e6, near.ellipsoid.center, atol=1e-4)
     # float32 places these points only to within 0.25.
+    single, everywhere = np.float32(local + 5e6), np.ones(40, bool)
+    assert_encloses(np.float64(single), enclose(single, dtype=np.float32, eps=1e-6))
     with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="STALLED"):
-        blurred = enclose(local + 5e6, dtype=np.float32)
+        blurred = under_jit(jaxjohn.enclosing_ellipsoid)(single, mask=everywhere)
     assert blurred.rank == 2 and blurred.gap > 0.1
     factor, center = (np.asarray(x, float) for x in jax.tree.leaves(blurred.ellipsoid)[::-1])
     assert np.linalg.norm(np.linalg.solve(factor, (local + 5e6 - center).T), axis=0).max() <= 1

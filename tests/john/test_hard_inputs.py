@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from programs import slow
+from programs import slow, under_jit
 from reference import (
     EPS,
     assert_certified,
@@ -168,10 +168,10 @@ def test_eps_beyond_the_dtype_stalls_with_a_usable_answer(A, dtype):
 
 
 @pytest.mark.filterwarnings("ignore:jaxjohn. STALLED")
-def test_too_thin_for_float32_is_flat_or_says_so(A, rng):
+def test_too_thin_for_float32_is_flat_or_says_so_under_jit(A, rng):
     thin = A * np.logspace(0, -6, A.shape[1]) @ rotation(rng, A.shape[1])
     with jax.enable_x64(False):
-        solution = jaxjohn.solve(thin.astype(np.float32))
+        solution = under_jit(jaxjohn.solve)(thin.astype(np.float32), jax.random.key(1), eps=1e-4)
         assert solution.status == jaxjohn.Status.STALLED or solution.rank < A.shape[1]
         assert_contained(thin, solution)
 

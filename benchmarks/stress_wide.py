@@ -1,0 +1,111 @@
+"""Trials on a model's features, of 24 to 512 columns. A wrong answer fails an assertion."""
+
+from typing import Any
+
+import numpy as np
+import stress_inputs as inputs
+from stress_settings import Setting
+from stress_trials import Trial, features, reference
+
+import jaxjohn
+
+
+class Problem:
+    """Rows of a random kind in the setting's dtype, and what is true of them."""
+
+    def __init__(
+        self, rng: np.random.Generator, n: int, d: int, setting: Setting, lifted: bool = False
+    ) -> None:
+        kind = str(rng.choice(list(features.KINDS)))
+        found = features.features(kind, rng.integers(2**31), n, d, setting.dtype)
+        self.X, (self.basis, self.condition) = found.values, found.span(lifted)
+        self.well_posed = setting.affords(self.condition)
+        self.kind = f"{kind} of rank {self.basis.shape[1]} and condition {self.condition:.0e}"
+
+    def judged(self, result: Any, setting: Setting) -> Trial:
+        if np.isfinite(result.gap):
+            basis = self.basis if self.well_posed else None
+            features.assert_right(self.X, result, basis, setting.eps)
+        return self.trial(result.converged)
+
+    def trial(self, converged: Any) -> Trial:
+        return Trial(self.kind, self.well_posed, bool(converged))
+
+    def slack(self, setting: Setting) -> float:
+        return setting.eps + 64 * np.finfo(setting.dtype).eps * self.condition
+
+
+def solve(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting)
+    return problem.judged(setting.call(jaxjohn.solve)(problem.X, inputs.key(rng)), setting)
+
+
+def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting, lifted=True)
+    result = setting.call(jaxjohn.enclosing_ellipsoid)(problem.X, inputs.key(rng))
+    return problem.judged(result, setting)
+
+
+def stream(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting)
+    return problem.judged(jaxjohn.solve_stream(np.array_split(problem.X, 5)), setting)
+
+
+def streamed_cloud(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting, lifted=True)
+    return problem.judged(jaxjohn.enclose_stream(np.array_split(problem.X, 5)), setting)
+
+
+def leverage(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting)
+    scores = np.asarray(setting.call(jaxjohn.leverage_scores)(problem.X))
+    if (found := np.isfinite(scores).all()) and problem.well_posed:
+        exact = np.square(problem.basis).sum(1)
+        assert abs(scores.sum(dtype=float) - exact.sum()) < 0.5, "wrong rank"
+        assert np.allclose(scores, exact, 0, problem.slack(setting)), "wrong scores"
+    return problem.trial(found)
+
+
+def lewis(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting)
+    weights = np.asarray(setting.call(jaxjohn.lewis_weights, p=1)(problem.X))
+    if (found := np.isfinite(weights).all()) and problem.well_posed:
+        error = reference.lewis_error(problem.basis, weights, 1)
+        assert error <= setting.eps + problem.slack(setting), "wrong weights"
+    return problem.trial(found)
+
+
+def design(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting)
+    result = setting.call(jaxjohn.optimal_design)(problem.X)
+    singular = result.status == jaxjohn.Status.SINGULAR
+    if problem.well_posed:
+        assert result.rank == problem.basis.shape[1] and singular == (result.rank < d), "wrong rank"
+        assert not result.converged or features.gap(problem.basis, result.weights) <= setting.eps
+    return problem.trial(result.converged or singular)
+
+
+def _often(*counted: tuple[int, tuple[int, int]]) -> list[tuple[int, int]]:
+    """Each shape as often as its count says. The widest take seconds each, so they are rare."""
+    return [shape for count, shape in counted for _ in range(count)]
+
+
+# Each entry point's trial, its share of the run, and its shapes.
+WIDE = {
+    "solve": (
+        solve,
+        40,
+        _often((8, (200, 24)), (4, (5000, 32)), (8, (400, 64)), (4, (40, 96)), (5, (700, 128)))
+        + _often((1, (1200, 512))),
+    ),
+    "enclosing_ellipsoid": (
+        enclosing,
+        40,
+        _often((8, (200, 32)), (10, (400, 48)), (4, (50, 200)), (6, (700, 128)), (2, (900, 256))),
+    ),
+    "solve_stream": (stream, 3, [(5000, 48)]),
+    "enclose_stream": (streamed_cloud, 2, [(5000, 48)]),
+    "optimal_design": (design, 4, [(200, 24)]),
+    "lewis_weights": (lewis, 4, [(300, 48)]),
+    "leverage_scores": (leverage, 7, _often((6, (300, 64)), (1, (900, 384)))),
+}
