@@ -94,6 +94,8 @@ def stream(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     except ValueError:
         assert not rows.finite, "a sound source was refused"
         return Trial(rows.kind, False, False)
+    if solution.gap.dtype == np.float64:  # which has no margin for digits that the chunks had lost
+        rows = rows._replace(values=values)
     trial = judge_symmetric(rows, solution, setting, setting.eps)
     if (trial.well_posed or solution.converged) and (rank := int(solution.rank)):
         outer = np.asarray(solution.enclosing.factor)

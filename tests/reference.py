@@ -51,12 +51,13 @@ def scores(A, weights, rank):
 
 def assert_contained(A, solution):
     """The inscribed ellipsoid is inside every slab, and every row inside the enclosing one."""
-    A, inner = np.asarray(A, float), np.asarray(solution.inscribed.factor, float)
+    given = np.float32 if getattr(A, "dtype", None) == np.float32 else float
+    A, inner = np.asarray(A, given), np.asarray(solution.inscribed.factor, float)
     assert np.linalg.norm(A @ inner, axis=1).max() <= 1
     outer = np.asarray(solution.enclosing.factor)
     u, misfit = coordinates(outer[:, outer.any(0)], A)
     assert (u**2).sum(1).max() <= 1
-    assert misfit <= 64 * len(outer) * np.finfo(outer.dtype).eps
+    assert misfit <= 64 * len(outer) * max(np.finfo(x.dtype).eps for x in (A, outer))
     assert solution.enclosing.contains(A).all()
 
 

@@ -95,7 +95,7 @@ def kept_jit(function: Callable[..., Any], hot: bool = False) -> Callable[..., A
 def _start(function: Any, variant: _Variant, args: tuple[Any, ...], bar: Any = None) -> Any:
     leaves, structure = jax.tree.flatten(args)
     kinds = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
-    key = function, variant, structure, runtime.setting("enable_x64"), str(input_dtype()), *kinds
+    key = function, variant, structure, runtime.setting("enable_x64"), input_dtype(), *kinds
     # Compiling takes seconds, so it is done outside the lock. Two threads may then both do it.
     program = _programs.get(key) or _build(function, variant, args)
     with _lock:

@@ -108,15 +108,15 @@ def test_a_plain_call_keeps_such_a_column(rng):
 
 @pytest.mark.parametrize("rank", [D, D - 1, D - 8])
 def test_a_plain_call_that_stalls_finishes_in_float64_with_the_rank_of_float32(rng, rank):
-    axes = np.r_[np.ones(rank - 1), 3e-5][:, None] * rotation(rng, D)[:rank]
+    axes = np.r_[np.ones(rank - 1), 2e-4][:, None] * rotation(rng, D)[:rank]
     found = rounded(rng.standard_normal((N, rank)) @ axes)
     with pytest.warns(RuntimeWarning, match="STALLED"):
         traced = under_jit(jaxjohn.solve)(found.values)
     assert_right(found.values, traced)
-    result = jaxjohn.solve(found.values, eps=1e-4 if rank == D else 1e-2)
+    result = jaxjohn.solve(found.values)
     assert result.converged and result.rank == traced.rank == rank
     assert result.enclosing.factor.dtype == np.float64
-    assert_right(found.values, result, found.span()[0], 1e-4 if rank == D else 1e-2)
+    assert_right(found.values, result, found.span()[0])
 
 
 @pytest.mark.slow
