@@ -78,15 +78,14 @@ def finish(A: Rows, span: Span, outcome: Outcome, eps: Array, at_hand: bool = Tr
     d = A.shape[1] - (isinstance(A, Cloud) and A.lifted)
     inner, outer, whitener = found = factors(A, span, best.whitening)
     allowed = allowance(eps, d, rank)
-    radius = jnp.sqrt(1 + best.gap + best.error)
-    margin = margin_of(A, span, found, norms, radius, allowed, at_hand)
-    radius *= 1 + margin
+    margin = margin_of(A, span, found, norms, best, allowed, at_hand)
+    radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin.growth)
     inner, outer = inner / radius, outer * _column_radii(A, outer, radius)
 
     nonfinite = rarely(outcome.status == Status.NONFINITE.value)
     failed = nonfinite | rarely(~all_finite(inner * 0 + outer))
-    margin = jnp.where(failed, jnp.inf, margin + best.error / 2)
-    gap, status = with_margin(best.gap, outcome.status, margin, allowed)
+    loss = jnp.where(failed, jnp.inf, margin.loss + best.error / 2)
+    gap, status = with_margin(best.gap, outcome.status, loss, allowed)
     weighting = best.weighting.only_if(~failed)
     return Answer(
         Q=jnp.where(failed, jnp.nan, Q),

@@ -6,20 +6,22 @@ Where it would cost too much volume, the rows near the boundary are measured one
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxjohn._core.factors import Factors
 from jaxjohn._core.margins import ROUNDINGS, rounding_margin
+from jaxjohn._core.method import Certificate
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import rare_update
+from jaxjohn._kernels.control import choose, rare_update
 from jaxjohn._kernels.flatness import least_units
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
-from jaxjohn._kernels.rows import block_size, row_scores, safe_max, take
+from jaxjohn._kernels.rows import block_size, row_scores, safe_max, spread_like, take
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.tracing import while_loop
 
@@ -27,8 +29,16 @@ from jaxjohn._kernels.tracing import while_loop
 _MANY_COLUMNS = 8
 _MOST_BLOCKS = 16  # picking each block reads all scores
 
-# From some rows, a bound on each one's radius: its length in the coordinates of a unit ball.
-Radii = Callable[[Array], Array]
+# From some rows, their squared lengths in the coordinates of an ellipsoid's unit ball, and a bound
+# on the lengths themselves that allows for the rounding to come.
+Radii = Callable[[Array], tuple[Array, Array]]
+
+
+class Margin(NamedTuple):
+    """Both are relative changes of the radius."""
+
+    growth: Array  # that keeps containment
+    loss: Array  # the growth, and what the factors' own measured errors have cost besides
 
 
 def margin_of(
@@ -36,11 +46,11 @@ def margin_of(
     span: Span,
     factors: Factors,
     norms: Array,
-    radius: Array,
+    best: Certificate,
     allowed: Array,
     at_hand: bool,
-) -> Array:
-    """The relative change of `radius` that rounding, and rows slightly off the span, could need.
+) -> Margin:
+    """The margin that rounding, and rows slightly off the span, could need beyond the `best` gap.
 
     `norms` are the roots of `diag Q`, which bound every row. The rows are read only if the margin
     comes near what is `allowed`, and if they are still `at_hand`.
@@ -62,24 +72,29 @@ def margin_of(
         regular = ((norms > 0).sum() == rank) & (span.residual == 0)
         margin += _offset_margin(A, span, factors.outer, reach, bounds, regular)
     if not at_hand or len(norms) < _MANY_COLUMNS:
-        return margin
+        return Margin(margin, margin)
 
-    def measured(margin: Array) -> Array:
+    def measured(bounded: Margin) -> Margin:
+        radius = jnp.sqrt(1 + best.gap + best.error)
         outer = factors.outer[:, : len(span.active)]
         radii = [_outer_radii(A, span, outer)]
         if not isinstance(A, Cloud):
             radii.append(_inner_radii(inner, norms))
         # Twice the margin covers the rounding of the plain product too.
         rough = jnp.sqrt(row_scores(A, whitener)) + 2 * margin * radius
-        excess = jnp.maximum(_largest_radius(A, rough, radii) / radius - 1, 0)
+        weights = spread_like(best.weighting.dense(len(A)), A)
+        largest, mean_square = _measure(A, rough, weights / weights.sum(), radii)
+        excess = jnp.maximum(largest / radius - 1, 0)
         # What is left is a sum of d squares, a few scalar products, and a check through `Q`.
         found = excess + unit * (math.sqrt(len(norms)) + 4) + rounding_margin(unit, spread, 0)
         if isinstance(A, Cloud):
             lost = jnp.where(outer.any(1), 0, jnp.abs(A.rows()).max(0))
             found += _dropped_margin(A, lost, bounds)
-        return jnp.where(found < margin, found, margin)
+        # With exact factors, the weighted mean of the squares is 1. Less is volume that is lost.
+        loss = found + jnp.maximum(lax.rsqrt(mean_square) - 1, 0)
+        return choose(loss < margin, Margin(found, loss), bounded)
 
-    return rare_update(margin > allowed / 2, measured, margin)
+    return rare_update(margin > allowed / 2, measured, Margin(margin, margin))
 
 
 def _offset_margin(
@@ -106,19 +121,25 @@ def _dropped_margin(cloud: Cloud, lost: Array, bounds: Array) -> Array:
     return jnp.where(lost > 0, lost / jnp.maximum(longest, lost), 0)
 
 
-def _largest_radius(A: Rows, rough: Array, radii: list[Radii]) -> Array:
-    """The largest of all `radii`. Rows are read by falling `rough` bounds, while those matter."""
+def _measure(A: Rows, rough: Array, weights: Array, radii: list[Radii]) -> tuple[Array, Array]:
+    """The largest of all `radii`, and the least weighted sum of squares of either ellipsoid.
+
+    The rows with weight are read first. Others follow by their `rough` bounds, while those matter.
+    """
     n, d = A.shape
     size = max(block_size(n, d), n // _MOST_BLOCKS)
 
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        waiting, largest = state
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        waiting, largest, sums = state
         picked = selection.largest(waiting, size)
-        found = safe_max(jnp.stack([each(take(A, picked)) for each in radii]))
-        return waiting.at[picked].set(0), jnp.maximum(largest, found)
+        squares, bounds = map(jnp.stack, zip(*(x(take(A, picked)) for x in radii), strict=True))
+        sums += matmul(squares, jnp.where(take(waiting, picked) > 0, take(weights, picked), 0))
+        return waiting.at[picked].set(0), jnp.maximum(largest, safe_max(bounds)), sums
 
-    start = jnp.where(jnp.isnan(rough), jnp.inf, rough), jnp.zeros((), A.dtype)
-    return while_loop(lambda state: (state[0] > state[1]).any(), advance, start)[1]
+    waiting = jnp.where(jnp.isnan(rough) | (weights > 0), jnp.inf, rough)
+    start = waiting, jnp.zeros((), A.dtype), jnp.zeros(len(radii), A.dtype)
+    _, largest, sums = while_loop(lambda state: (state[0] > state[1]).any(), advance, start)
+    return largest, sums.min()
 
 
 def _outer_radii(A: Rows, span: Span, outer: Array) -> Radii:
@@ -147,7 +168,7 @@ def _outer_radii(A: Rows, span: Span, outer: Array) -> Radii:
     # rounded here, and then in a product, two terms of a quotient and a sum.
     fixed = unit * ((2 * origin + 5 * jnp.abs(center)) / scale) + 3 * tiny / scale
 
-    def radii(rows: Array) -> Array:
+    def radii(rows: Array) -> tuple[Array, Array]:
         x = jnp.where(extended, (rows[:, lift:] - rows[:, :1] * center) / scale, 0)
         y = matmul(x, inverse)
         residual = x - accurate_matmul(y, shape.T)
@@ -158,8 +179,8 @@ def _outer_radii(A: Rows, span: Span, outer: Array) -> Radii:
         errors = jnp.where(extended, errors, 0)
         first = (jnp.abs(normal) * errors).sum(1) + _length(normal) * _length(residual)
         second = jnp.square(inverse).sum() * jnp.square(_length(errors) + _length(residual))
-        height = jnp.square(rows[:, 0] / outer[0, 0]) if lift else 0
-        return jnp.sqrt(height + jnp.square(y).sum(1) + 2 * first + second)
+        squares = jnp.square(y).sum(1) + (jnp.square(rows[:, 0] / outer[0, 0]) if lift else 0)
+        return squares, jnp.sqrt(squares + 2 * first + second)
 
     return radii
 
@@ -175,9 +196,10 @@ def _inner_radii(inner: Array, norms: Array) -> Radii:
     roundings = _entry_errors(inner, shape, 3)
     flushed = matmul(jnp.finfo(inner.dtype).tiny / scale, jnp.abs(shape))
 
-    def radii(rows: Array) -> Array:
+    def radii(rows: Array) -> tuple[Array, Array]:
         errors = matmul(jnp.abs(rows / scale), roundings) + flushed
-        return _length(jnp.abs(accurate_matmul(rows / scale, shape)) + errors)
+        y = accurate_matmul(rows / scale, shape)
+        return jnp.square(y).sum(1), _length(jnp.abs(y) + errors)
 
     return radii
 
