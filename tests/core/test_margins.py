@@ -63,14 +63,15 @@ def test_a_flat_cloud_that_spans_a_few_floats_is_contained(rng):
 
 
 def test_a_measured_margin_counts_the_errors_that_shrink_the_inner_ellipsoid(rng):
-    """Few rows, flat and thin. Their own inner ellipsoid maps them to an orthonormal set."""
-    count, rank = 5 * COUNT, 5
-    left, right = (np.linalg.qr(rng.standard_normal((count, k, rank)))[0] for k in (rank, 9))
-    widths = np.c_[np.ones((count, rank - 1)), 10 ** -rng.uniform(3, 5, count)]
-    A = left * widths[:, None] @ right.mT * 10 ** rng.uniform(-2, 0, (count, 1, 9))
+    """Six rows with one thin direction, and another that is mostly taken for rounding."""
+    count, rank = COUNT, 5
+    left, right = (np.linalg.qr(rng.standard_normal((count, k, 6)))[0] for k in (6, 9))
+    widths = 10 ** -rng.uniform([0, 1, 1, 2, 4, 6.3], [0, 2, 3, 3, 5, 7], (count, 6))
+    A = left * widths[:, None] @ right.mT
     result = batch_of(jaxjohn.solve, A)
-    images = A @ np.float64(result.inscribed.factor)
-    loss = -np.linalg.slogdet(images @ images.mT)[1] / 2 - rank / 2 * np.log1p(result.gap)
     converged = (result.status == 0) & (result.rank == rank)
-    assert 0.2 < converged.mean() < 0.9 and np.linalg.norm(images, axis=2).max() <= 1
-    assert 0.005 < loss[converged].max() <= 100 * np.log1p(1e-4)
+    images = A[converged] @ np.float64(result.inscribed.factor[converged, :, :rank])
+    moments = images.mT * result.weights[converged, None] @ images
+    loss = -np.linalg.slogdet(moments)[1] / 2 - rank / 2 * np.log1p(result.gap[converged])
+    assert 0.02 < converged.mean() < 0.9 and np.linalg.norm(images, axis=2).max() <= 1
+    assert 0.005 < loss.max() <= 100 * np.log1p(1e-4)
