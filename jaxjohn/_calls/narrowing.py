@@ -81,7 +81,8 @@ def information(matrix: np.ndarray, _: Any, eps: float) -> np.ndarray | None:
     single, d = gram(matrix), len(matrix)
     if single is None or np.isnan(matrix[0, 0]):
         return single
-    roots = np.sqrt(matrix.diagonal())
+    if not (roots := np.sqrt(matrix.diagonal())).all():  # even float64 has lost a square
+        return None
     scaled = matrix / roots / roots[:, None]
     loss = _UNIT * np.abs(_inverse(scaled) * scaled).sum()
     return single if loss <= d * allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, d) else None

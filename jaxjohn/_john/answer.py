@@ -15,6 +15,7 @@ from jaxjohn._core.status import Status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.driver import drive
 from jaxjohn._john.margin import margin_of
+from jaxjohn._john.radii import Measures
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
@@ -66,11 +67,13 @@ def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: M
     return finish(A, *drive(A, seed, eps, method, weights), eps)
 
 
-def finish(A: Rows, span: Span, outcome: Outcome, eps: Array, at_hand: bool = True) -> Answer:
+def finish(
+    A: Rows, span: Span, outcome: Outcome, eps: Array, measures: Measures | bool = True
+) -> Answer:
     """The ellipsoids of the best weighting, scaled so that they keep their containment.
 
     No row scores above `1 + gap + error`, so the radius is the root of that, times `1 + margin`.
-    Unless the rows are `at_hand`, `A` gives only their width, dtype and origin.
+    A stream passes its `measures`, or False. `A` then gives only the width, dtype and origin.
     """
     best = outcome.best
     Q, norms = _information(A, best)
@@ -78,7 +81,7 @@ def finish(A: Rows, span: Span, outcome: Outcome, eps: Array, at_hand: bool = Tr
     d = A.shape[1] - (isinstance(A, Cloud) and A.lifted)
     inner, outer, whitener = found = factors(A, span, best.whitening)
     allowed = allowance(eps, d, rank)
-    margin = margin_of(A, span, found, norms, best, allowed, at_hand)
+    margin = margin_of(A, span, found, norms, best, allowed, measures)
     radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin.growth)
     inner, outer = inner / radius, outer * _column_radii(A, outer, radius)
 

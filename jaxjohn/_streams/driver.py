@@ -13,8 +13,8 @@ from jaxjohn._core import loop
 from jaxjohn._core.method import Method, Settings
 from jaxjohn._john.enclosing import ORIGIN_SAMPLE, origin_of
 from jaxjohn._kernels.selection import seed_from
+from jaxjohn._streams.conclusion import conclude
 from jaxjohn._streams.coreset import solve_in_one_pass
-from jaxjohn._streams.forms import conclude
 from jaxjohn._streams.pool import pool_size, solve_by_pool
 from jaxjohn._streams.quadratics import FIRST_WHITENERS, solve_by_quadratics
 from jaxjohn._streams.source import Source
@@ -52,7 +52,7 @@ def run_stream(
         stop = loop.Limits(goal, settings.method.max_steps, loop.precision_floor(like))
         with progress_bar(progress, unit=" rows", unit_scale=True) as stream.bar:
             outcome = algorithm(stream, kept_jit(seed_from)(settings.key), stop)
-        answer = conclude(outcome, goal, stream.origin)
+            answer = conclude(stream, outcome, goal)
         return finish(answer, np.array(sum(x.passes for x in streams), np.int32), stream.origin)
 
     return run(solve, like, fixed, options, host=True, repeatable=not stream.once)

@@ -12,13 +12,11 @@ from jaxjohn._calls import kept_jit
 from jaxjohn._core.certificate import score
 from jaxjohn._core.loop import Judgement, Limits, Outcome, begin, record
 from jaxjohn._core.method import Certificate
-from jaxjohn._john.answer import Answer, finish
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import amplification, scaled_transform
 from jaxjohn._streams import sparse
 from jaxjohn._streams.blocks import Block
-from jaxjohn._streams.lifting import as_cloud
 
 
 class CertifiedForm(NamedTuple):
@@ -131,11 +129,3 @@ def record_pass(outcome: Outcome | None, form: CertifiedForm, limits: Limits) ->
 
 
 _record = kept_jit(record)
-
-
-@kept_jit
-def conclude(outcome: Outcome, eps: Array, origin: Array | None = None) -> Answer:
-    """The ellipsoids of the best form."""
-    span, certificate = outcome.best
-    stand_in = as_cloud(jnp.zeros((len(span.active),) * 2, span.scale.dtype), origin)
-    return finish(stand_in, span, outcome._replace(best=certificate), eps, at_hand=False)

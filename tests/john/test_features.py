@@ -158,6 +158,14 @@ def test_streams(kind):
 
 
 @pytest.mark.slow
+def test_a_wide_flat_stream_converges_in_float32(rng):
+    X = rng.standard_normal((1000, 100)) @ rng.standard_normal((100, 192))
+    for solver, lifted in (jaxjohn.solve_stream, False), (jaxjohn.enclose_stream, True):
+        result = check(solver, rounded(X), lifted)
+        assert result.gap.dtype == np.float32 and result.passes == 2
+
+
+@pytest.mark.slow
 def test_a_gradient_through_centred_rows(rng):
     """The last column depends on the others, so leaving it out changes nothing."""
 
