@@ -110,5 +110,7 @@ if __name__ == "__main__":
     total = sum(by_setting.values(), Tally())
     if options.details:
         report("Entry point", by_name)
-    report("Setting", by_setting | {"all": total})
+    for heading, names in ("Setting", SETTINGS), ("Wide setting", WIDE_SETTINGS):
+        if tallies := {name: x for name, x in by_setting.items() if name in names}:
+            report(heading, tallies | {"all": sum(tallies.values(), Tally())})
     require(not total["wrong"], f"{total['wrong']} answers were wrong.")

@@ -16,19 +16,24 @@ from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padding, run, runtime
 from jaxjohn._calls.arguments import key as checked_key
-from jaxjohn._calls.arrays import SINGLE, convert, is_single, needs_double, on_host, real_array
+from jaxjohn._calls.arrays import needs_double, real_array
 from jaxjohn._calls.results import warn
 from jaxjohn._core.records import Record
-from jaxjohn._ellipsoid import arguments, geometry, membership, nearest, surface, touching
+from jaxjohn._ellipsoid import (
+    arguments,
+    geometry,
+    membership,
+    nearest,
+    precision,
+    surface,
+    touching,
+)
 from jaxjohn._ellipsoid.columns import by_rank, used_columns
 
 _NEEDS_DOUBLE = (
     "this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
     "or move it to the origin with `affine`, or turn on jax_enable_x64."
 )
-# Up to this many times its extent from the origin, float32 places an ellipsoid to within 2^-13 of
-# its size, which is about the default gap.
-_NEAR = 2**11
 _EFFORT = 1 / 2  # one pass over the points
 # An ellipsoid that needs float64 with x64 off answers in NumPy, where it can stay so.
 _ANSWER = Field(narrowing.never)
@@ -71,7 +76,7 @@ class Ellipsoid(Record):
 
     def __init__(self, center: ArrayLike, factor: ArrayLike) -> None:
         given = arguments.center_and_square(center, factor, "factor")
-        center, factor = run(_copies, *given, returns=Field(_narrow), host=True)
+        center, factor = run(_copies, *given, returns=Field(precision.narrowed), host=True)
         vars(self).update(center=center, factor=factor)
         self.__post_init__()
 
@@ -122,7 +127,9 @@ class Ellipsoid(Record):
     @classmethod
     def _make(cls, function: Any, name: str, wanted: str, *args: Any) -> Self:
         center, matrix = arguments.center_and_square(args[0], args[1], name)
-        parts = run(function, center, matrix, *args[2:], returns=Field(_narrow), light=True)
+        parts = run(
+            function, center, matrix, *args[2:], returns=Field(precision.narrowed), light=True
+        )
         made = cls._unchecked(*parts)
         if runtime.is_local(*parts) and not arguments.is_accepted(
             matrix.value, parts[1], center.value
@@ -180,7 +187,7 @@ class Ellipsoid(Record):
         >>> print(f"{ellipse.volume:.3f}")
         6.283
         """
-        return _within_range(*self._of_shape(geometry.volume))
+        return precision.within_range(*self._of_shape(geometry.volume))
 
     @property
     def axes(self) -> Axes:
@@ -475,7 +482,9 @@ class Ellipsoid(Record):
         return Given(self.center, center), Given(factor, Digits.SET)
 
     def _mapped(self, function: Callable[..., Any], *args: Any, whole: bool = False) -> Self:
-        returns = Field(functools.partial(_narrow, rounded=self.factor.dtype.itemsize < 8))
+        returns = Field(
+            functools.partial(precision.narrowed, rounded=self.factor.dtype.itemsize < 8)
+        )
         own = self._given(Digits.FREE, *args, whole=whole)
         given = *own, *(x if x is None else Given(x) for x in args)
         return self._unchecked(*run(function, *given, returns=returns, light=True))
@@ -527,32 +536,8 @@ def _answer(
     return jax.tree.map(lambda x: x[()] if isinstance(x, np.ndarray) else x, found)
 
 
-def _within_range(volume: Any, logarithm: Any) -> Any:
-    """`volume`, or in a plain call NumPy's float64 if any has turned into zero or infinity."""
-    if not runtime.is_local(volume):
-        return volume
-    found, logarithm = on_host(volume), on_host(logarithm).astype(float)
-    with np.errstate(over="ignore", under="ignore"):
-        wider = np.exp(logarithm)
-    lost = ((found == 0) | (found == np.inf)) & (wider > 0) & (wider < np.inf)
-    return wider if lost.any() else volume
-
-
 def _copies(*arrays: Any) -> tuple[Any, ...]:
     """An ellipsoid owns its arrays, and JAX would share the memory of the caller's."""
     plain = runtime.is_plain(*arrays)
     own = functools.partial(jax.device_put, may_alias=False) if plain else lambda x: x
     return tuple(own(x) if isinstance(x, Array) else np.array(x) for x in arrays)
-
-
-def _narrow(pair: tuple[Any, Any], *_: Any, rounded: bool = False) -> tuple[Any, ...] | None:
-    """The centre and the factor in float32, unless that would round away what sets the ellipsoid.
-
-    A factor that was `rounded` to float32 before has no digits to lose, however thin it is.
-    """
-    center, factor = pair
-    extent = np.abs(factor).max(-1)
-    near = not ((np.abs(center) > _NEAR * extent) & (extent > 0)).any()
-    if (near and (rounded or is_single(factor))) or narrowing.narrow_ellipsoid(pair, 0):
-        return convert(center, SINGLE), convert(factor, SINGLE)
-    return None
