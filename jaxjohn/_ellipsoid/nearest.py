@@ -22,7 +22,7 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import for_any_trace, while_loop
 
 _MOST_STEPS = 100
-_FARTHEST_MOVE = 16  # of a foot, in roundoffs of each of its coordinates
+_FARTHEST_MOVE = 8  # of a foot along an axis, in lengths of one roundoff in each coordinate
 
 
 class _Foot(NamedTuple):
@@ -49,10 +49,10 @@ def _drawn_inside(
 ) -> Array:
     """The feet with coordinates `along` the axes, each moved in until `contains` must agree.
 
-    Far from the origin, or across a thin axis, rounding a point can take it outside. So every axis
-    is shortened by one length, which moves no foot by more than that. The length starts at the
-    finest rounding and doubles, for as long as it is still rounding. An ellipsoid that is thinner
-    may hold no floating-point number near the foot, which then stays where it is.
+    Far from the origin, or across a thin axis, rounding a point can take it outside. So it moves
+    towards the centre by one length along every axis. That length starts at the finest rounding
+    and doubles, for as long as it is still rounding. An ellipsoid that is too thin may hold no
+    floating-point number near the foot, which then stays where it is.
     """
     gauge, unit = Gauge.of(center, factor), roundoff(factor)
     stays = inside & (gauge.squares(points) <= 1)[..., None]
@@ -64,8 +64,9 @@ def _drawn_inside(
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         found, done, length = state
         # The first try allows for the 16 roundings that a ball at the origin needs.
-        ratios = jnp.where(length < s, 1 - length / s - 16 * unit, 0)
-        tried = gauge.center + matmul(matmul(along * ratios, right), factor.mT)
+        left = jnp.where(length < s, jnp.abs(along) * (1 - 16 * unit) - length / s, 0)
+        drawn = jnp.sign(along) * jnp.maximum(left, 0)
+        tried = gauge.center + matmul(matmul(drawn, right), factor.mT)
         tried = lax.optimization_barrier(tried)  # the test must see the point as it is stored
         holds = gauge.surely_contains(tried)[..., None]
         taken = ~done & (holds | (length == finest))

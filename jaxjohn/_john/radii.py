@@ -16,7 +16,8 @@ from jaxjohn._kernels.rows import block_size, map_blocks, safe_max, take, writte
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.tracing import while_loop
 
-_MOST_BLOCKS = 16  # picking each block reads all scores
+# Picking each block reads all scores. With this many, temporaries stay below a sixth of the input.
+_MOST_BLOCKS = 64
 
 # From some rows, their squared lengths in the coordinates of an ellipsoid's unit ball, and a bound
 # on the lengths themselves that allows for the rounding to come.
