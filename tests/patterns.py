@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
 
 
 def incidence(tails, heads, strengths=1.0, nodes=None):
@@ -67,6 +67,14 @@ def road(d, rng):
     spare = np.flatnonzero(~kept & (lengths < np.quantile(lengths, 0.8)))
     kept[rng.permutation(spare)[: 2 * d // 5]] = True
     return incidence(tails[kept], heads[kept], lengths[kept] ** -0.5)
+
+
+def neighbours(d, rng, width=None):
+    """Each point's 6 nearest, with Gaussian weights that reach down to 1e-270 for stray points."""
+    points = rng.standard_t(3, (max(d, 7), 2))
+    distances, heads = (x[:, 1:].ravel() for x in KDTree(points).query(points, 7))
+    ratios = distances / (np.median(distances) * (width or 10 ** rng.uniform(-0.7, 0.3)))
+    return incidence(np.arange(len(heads)) // 6, heads, np.exp(-(np.minimum(ratios, 35) ** 2) / 4))
 
 
 def spline(d, rng, rows=20):
@@ -139,7 +147,9 @@ def disguised(A, rng):
 
 
 LOW_TREEWIDTH = {x.__name__: x for x in (banded, spline, grid, mesh, road)}
-KINDS = LOW_TREEWIDTH | {x.__name__: x for x in (tree, cycle, scattered, factors, truss, pieces)}
+KINDS = LOW_TREEWIDTH | {
+    x.__name__: x for x in (tree, cycle, scattered, factors, truss, pieces, neighbours)
+}
 KINDS |= {
     "unoriented": lambda d, rng: abs(pieces(d, rng)),
     "nodes by edges": lambda d, rng: csr_array(road(2 * d // 3, rng).T),

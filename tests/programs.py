@@ -3,11 +3,15 @@
 import contextlib
 import functools
 import re
+import threading
 import warnings
 
+import cachetools
 import jax
 import numpy as np
 import pytest
+
+from jaxjohn._calls import programs
 
 ENTRY_POINTS = [
     "solve", "enclosing_ellipsoid", "inscribed_ellipsoid", "robust_ellipsoid", "optimal_design",
@@ -132,3 +136,11 @@ def assert_derivatives(function, problems, rng, tolerance, exact=None):
             forward, backward = jax.tree.map(np.asarray, both(tuple(args), ways, mix))
         assert_close(forward, expected, tolerance)
         assert_close(sum(map(np.vdot, backward, ways)), mix @ expected, tolerance)
+
+
+def own_programs(monkeypatch, maps=programs._MOST_MAPS):
+    """An empty cache of plain calls' programs, for the rest of one test."""
+    cache = cachetools.LRUCache(maps, programs._programs.getsizeof)
+    cached = cachetools.cached(cache, programs._key, threading.Lock())
+    monkeypatch.setattr(programs, "_program", cached(programs._program.__wrapped__))
+    return cache

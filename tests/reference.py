@@ -1,6 +1,7 @@
 """Judge answers in plain NumPy, sharing no code with the solver."""
 
 import itertools
+from fractions import Fraction
 
 import numpy as np
 
@@ -241,3 +242,14 @@ def refine(A, weights):
         weights[used] += np.linalg.solve(kernel**2, np.diag(kernel) - 1)
     assert weights.min() >= 0 and gap(A, weights, A.shape[1]) < 1e-12
     return weights
+
+
+def exact_forms(A, B):
+    """`b' (A'A)^+ b` for each row of `B`, by elimination in fractions. Infinite off the span."""
+    A, B = (np.vectorize(Fraction, [object])(np.asarray(x, float)) for x in (A, B))
+    Q, forms = A.T @ A, np.zeros(len(B), object)
+    for k in range(len(Q)):
+        if Q[k, k]:
+            forms, pivot = forms + B[:, k] ** 2 / Q[k, k], Q[k] / Q[k, k]
+            B, Q = B - np.outer(B[:, k], pivot), Q - np.outer(Q[:, k], pivot)
+    return np.where((B != 0).any(1) | (forms > np.finfo(float).max), np.inf, forms).astype(float)

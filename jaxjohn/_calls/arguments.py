@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxjohn._calls import limits
-from jaxjohn._calls.arrays import is_table, on_host, real_array, require_dense
+from jaxjohn._calls import limits, tables
+from jaxjohn._calls.arrays import on_host, real_array, require_dense
 from jaxjohn._calls.results import warn
-from jaxjohn._calls.runtime import is_plain, is_traced
+from jaxjohn._calls.runtime import is_local, is_plain, is_traced
 from jaxjohn._core.margins import MATRIX_NOISE
 from jaxjohn._core.method import Method
 
@@ -35,7 +35,7 @@ class Given(NamedTuple):
     axis: int | None = None  # along which it has one entry for each row
     fill: Any = 0  # of the padding; False marks a mask
     name: str = ""  # if its columns must be within the dtype's range
-    table: bool = False  # whether it came from pandas
+    labels: tuple[Any, Any] = None, None  # of its rows and columns, if it came from pandas
 
 
 class Options(NamedTuple):
@@ -67,7 +67,7 @@ def matrix(value: Any, name: str, square: bool = True) -> Given:
         raise ValueError(f"{name} must have shape (n, d) with n, d >= 1, got {array.shape}.{hint}")
     if array.shape != shape:
         limits.check_shape(array.shape, name, square)
-    return Given(array, Digits.SET, 0, name=name, table=is_table(value))
+    return Given(array, Digits.SET, 0, name=name, labels=tables.labels_of(value))
 
 
 def cloud(value: Any) -> Given:
@@ -98,7 +98,8 @@ def mask(value: Any, rows: Given) -> Given:
     """`value` as one boolean for each of the rows. If it is None, only padding needs one."""
     if value is None:
         return Given(None, Digits.FREE, 0, False)
-    if (array := real_array(value, "mask")).dtype != bool:
+    array = real_array(tables.aligned(value, "mask", rows.labels[0]), "mask")
+    if array.dtype != bool:
         raise TypeError(f"mask must hold booleans, true for rows that count, got {array.dtype}.")
     return per_row(array, "mask", rows, fill=False)
 
@@ -108,7 +109,8 @@ def center(value: Any, rows: Given) -> Given | None:
 
 
 def _along(axis: int, value: Any, name: str, rows: Given) -> Any:
-    array, sizes = real_array(value, name), rows.value.shape
+    array = real_array(tables.aligned(value, name, rows.labels[axis]), name)
+    sizes = rows.value.shape
     if array.shape != (sizes[axis],):
         other = f" That is one for each {('column', 'row')[axis]}: is the matrix transposed?"
         hint = other if array.shape == (sizes[1 - axis],) else ""
@@ -169,6 +171,26 @@ def scale_symmetric(matrices: Any) -> np.ndarray | None:
     roots = np.where(roots > 0, roots, 1)
     scaled = matrices / roots[..., None] / roots[..., None, :]
     return scaled if (np.abs(scaled - scaled.mT) <= MATRIX_NOISE).all() else None
+
+
+def warn_unless_finite(result: Any, **arrays: Any) -> bool:
+    """Warn, and say so, if a bare `result` holds NaN because a row of these is not finite."""
+    if not is_local(result, *arrays.values()) or not np.isnan(on_host(result)).any():
+        return False
+    for name, array in arrays.items():
+        faulty = np.flatnonzero(~np.isfinite(on_host(array)).reshape(len(array), -1).all(1))
+        if faulty.size:
+            warn_of_rows(faulty, name)
+            return True
+    return False
+
+
+def warn_of_rows(faulty: np.ndarray, name: str) -> None:
+    others = f", and so do {len(faulty) - 1:,} more" if len(faulty) > 1 else ""
+    warn(
+        f"The result holds NaN, because row {faulty[0]} of {name} holds NaN or infinity{others}. "
+        "Remove such rows, or set them to zero."
+    )
 
 
 def require_plain(name: str, reason: str, *arrays: Any) -> None:

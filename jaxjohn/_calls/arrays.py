@@ -1,7 +1,6 @@
 """Turn whatever a caller passes into real arrays, and pick their dtype."""
 
 import functools
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import scipy.sparse
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxjohn._calls import tables
 from jaxjohn._calls.runtime import is_traced, settings
 
 MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
@@ -19,6 +19,7 @@ SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
 # Zero is padding for rows, but for a cloud it is one more point.
 _UNMASK = {
     "points": "Remove those rows, or pass `points.data` with `mask=~points.mask.any(1)`.",
+    "bounds": "Fill them with a number, or with NaN for no bound.",
     "A": "Remove those rows.",
     "F": "Remove those candidates, or set all their entries to zero.",
 }
@@ -39,7 +40,7 @@ def real_array(value: Any, name: str) -> Any:
     array: Array | np.ndarray
     if (type(value) is np.ndarray and value.dtype != object) or isinstance(value, Array):
         array = value
-    elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+    elif any(map(is_traced, unmasked_parts(value, name))):
         array = jnp.asarray(value)
     else:
         array = _host_array(value, name)
@@ -63,7 +64,18 @@ def _kind(dtype: Any) -> str:
     return "whole" if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ else "other"
 
 
+def refuse_graph(value: Any, name: str) -> None:
+    """NumPy would read a networkx graph as the list of its nodes."""
+    if hasattr(value, "number_of_edges"):
+        raise TypeError(
+            f"{name} must be a matrix, got a graph. Pass its rows of edges, "
+            "`networkx.incidence_matrix(graph, oriented=True).T`, to `solve_sparse` or "
+            "`leverage_scores`. For weighted edges, multiply each row by the root of its weight."
+        )
+
+
 def require_dense(value: Any, name: str) -> None:
+    refuse_graph(value, name)
     if hasattr(value, "todense"):
         hint = _FOR_SPARSE.get(name, "")
         raise TypeError(
@@ -71,52 +83,37 @@ def require_dense(value: Any, name: str) -> None:
         )
 
 
+def unmasked_parts(value: Any, name: str) -> list[Any]:
+    """The arrays that nested sequences hold. NumPy would join them without their masks."""
+    parts, waiting = [], [value]
+    while waiting:
+        part = waiting.pop()
+        if isinstance(part, Sequence) and not isinstance(part, str | bytes | memoryview):
+            waiting += (x for x in part if type(x) not in (float, int))
+        elif np.ma.is_masked(part):
+            remedy = _UNMASK.get(name, "Remove or fill them.")
+            raise ValueError(f"{name} has masked entries. {remedy}")
+        else:
+            parts.append(part)
+    return parts
+
+
 def _host_array(value: Any, name: str) -> np.ndarray:
     require_dense(value, name)
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. {_UNMASK.get(name, 'Remove or fill them.')}")
-    if is_table(value):
-        return _table(value, name)
+    if tables.is_table(value):
+        return tables.to_array(value, name)
     try:
-        array = np.asarray(value)
+        read = np.asanyarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    # A file's variable, as netCDF's, shows its mask only once it is read.
+    array = np.asarray(*unmasked_parts(read, name))
     if array.dtype != object:
         return array
     for entry in array.flat:
-        if not _is_real(entry):
+        if not tables.is_real(entry):
             raise TypeError(f"{name} must hold real numbers, got {type(entry).__name__}.")
     return array.astype(float)
-
-
-def is_table(value: Any) -> bool:
-    """Whether it is a pandas DataFrame or Series."""
-    return hasattr(value, "iloc")
-
-
-def _table(table: Any, name: str) -> np.ndarray:
-    """Missing values become NaN."""
-    array = np.asarray(table)
-    if array.dtype.kind in "biuf":
-        return array
-    columns = []
-    for label, column in table.items() if table.ndim == 2 else [(table.name, table)]:
-        missing, values = np.asarray(column.isna()), np.asarray(column.dropna())
-        kind = values.dtype.kind
-        if not (kind in "biuf" or (kind == "O" and all(map(_is_real, values)))):
-            dated = column.dtype.kind in "mM"
-            found = "dates or times" if dated else f"values like {values[:1].tolist()}"
-            raise TypeError(
-                f"{name} must hold real numbers, but its column {label!r} holds {found}. "
-                "Convert it, or leave it out, as `select_dtypes('number')` does."
-            )
-        columns.append(np.full(len(column), np.nan))
-        columns[-1][~missing] = values
-    return np.stack(columns, -1).reshape(array.shape)
-
-
-def _is_real(entry: Any) -> bool:
-    return isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, complex)
 
 
 def on_host(x: Any) -> np.ndarray:

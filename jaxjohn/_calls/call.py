@@ -18,7 +18,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._calls import arguments, arrays, narrowing, padding, programs, runtime
+from jaxjohn._calls import arguments, arrays, forks, narrowing, padding, programs, runtime
 from jaxjohn._calls.arguments import Digits, Given, Options
 from jaxjohn._calls.arrays import DOUBLE, SINGLE, on_host
 from jaxjohn._calls.results import Field, warn
@@ -44,6 +44,7 @@ def run(
     light: bool = False,
     host: bool = False,
     numpy: bool = False,
+    compiles: bool = True,
     progress: Any = False,
     warns: bool = True,
     repeatable: bool = True,
@@ -60,10 +61,13 @@ def run(
         light: whether it is a few formulas, and not a solver.
         host: whether it runs on the host, and compiles what it needs by itself.
         numpy: whether to compute in float64 on the CPU, and return NumPy's arrays.
+        compiles: whether it uses JAX at all. If not, it leaves JAX's backend unstarted.
         progress: whether to show its steps and gap.
         warns: whether to warn unless it converges.
         repeatable: whether the solver can read its input a second time.
     """
+    if compiles:
+        forks.require_working_backend()
     with runtime.settings(**runtime.NEUTRAL):
         call = Call(args, effort, fewest, numpy, light)
 
@@ -75,7 +79,7 @@ def run(
             return solver(*prepared) if host else programs.run(solver, *prepared, **how)
 
         with progress_bar(progress, call.plain, unit=" steps") as bar:
-            result = call.execute(compute, single_first=not (host or returns))
+            result = call.execute(compute, not (host or returns)) if compiles else solver(*args)
             if not returns and repeatable and call.gains_from_double(result):
                 call.widen()
                 result = call.execute(compute, single_first=False)
@@ -106,7 +110,8 @@ class Call:
         given = [x for x in args if isinstance(x, Given) and x.value is not None]
         values = [x.value for x in given]
         data = [x.value for x in given if x.digits is Digits.SET] or [np.empty((1, 1))]
-        self.args, self.numpy, self.table = args, numpy, any(x.table for x in given)
+        self.args, self.numpy = args, numpy
+        self.table = any(x.labels[0] is not None for x in given)
         self.plain = runtime.is_plain(args)
         self.local = self.plain and runtime.is_local(*values)
 

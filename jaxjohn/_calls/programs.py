@@ -4,13 +4,13 @@ A call first runs the lean program, and compiles the full one only if its input 
 choice depends on nothing but the call, so the same call gives the same bits.
 """
 
-import collections
 import dataclasses
 import functools
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import cachetools
 import jax
 import numpy as np
 
@@ -44,9 +44,13 @@ class _Variant(NamedTuple):
     hot: bool = False  # a short loop that takes nearly all of a call's time
 
 
-_Program = tuple[Any, Watch | None, int]  # the jitted function, its watch and its maps
-_programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
-_lock = threading.Lock()
+class _Program(NamedTuple):
+    jitted: Any
+    watch: Watch | None
+    maps: int
+
+
+_programs = cachetools.LRUCache[Any, _Program](_MOST_MAPS, lambda program: program.maps)
 
 
 def run(
@@ -93,21 +97,18 @@ def kept_jit(function: Callable[..., Any], hot: bool = False) -> Callable[..., A
 
 
 def _start(function: Any, variant: _Variant, args: tuple[Any, ...], bar: Any = None) -> Any:
-    leaves, structure = jax.tree.flatten(args)
-    kinds = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
-    key = function, variant, structure, runtime.setting("enable_x64"), input_dtype(), *kinds
-    # Compiling takes seconds, so it is done outside the lock. Two threads may then both do it.
-    program = _programs.get(key) or _build(function, variant, args)
-    with _lock:
-        new = key not in _programs
-        jitted, watch, _ = _programs.setdefault(key, program)
-        _programs.move_to_end(key)
-        while new and sum(maps for *_, maps in _programs.values()) > _MOST_MAPS:
-            _programs.popitem(last=False)
+    jitted, watch, _ = _program(function, variant, args)
     return watch.run(jitted.lower(*args).compile(), args, bar) if watch else jitted(*args)
 
 
-def _build(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Program:
+def _key(function: Any, variant: _Variant, args: tuple[Any, ...]) -> Any:
+    leaves, structure = jax.tree.flatten(args)
+    kinds = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
+    return function, variant, structure, runtime.setting("enable_x64"), input_dtype(), *kinds
+
+
+@cachetools.cached(_programs, _key, threading.Lock())
+def _program(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Program:
     """JAX frees a program with the function that it was compiled from, so each gets its own."""
     watch = Watch() if variant.watched else None
     staged = _stage(function, variant, watch)
@@ -115,7 +116,7 @@ def _build(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Program:
     if jax.default_backend() == "cpu" and (needs := compiled.memory_analysis()):
         limits.reserve(needs.temp_size_in_bytes + needs.output_size_in_bytes)
     maps = _MAPS["light" if variant.light else "lean" if variant.lean else "full"]
-    return jitted, watch, maps
+    return _Program(jitted, watch, maps)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from jax import Array
 from jaxjohn._calls import narrowing, runtime
 from jaxjohn._calls.arrays import SINGLE, on_host
 from jaxjohn._calls.runtime import is_traced
-from jaxjohn._core.records import Record
+from jaxjohn._core.records import Record, introduce_to_flax
 from jaxjohn._core.status import Status, advice
 
 
@@ -55,6 +55,7 @@ class Result(Record):
                 x.name: x.metadata.get("how", Field()) for x in dataclasses.fields(cls)
             }
             jax.tree_util.register_dataclass(cls)
+            introduce_to_flax(cls)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

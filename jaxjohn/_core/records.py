@@ -1,16 +1,15 @@
 """What ellipsoids and results share as containers of arrays: indexing, and Flax's checkpoints."""
 
-import contextlib
 import dataclasses
-import sys
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
+import wrapt
 
 from jaxjohn._core.public import Public
 
-_known_to_flax: set[type] = set()
+Kind = TypeVar("Kind", bound=type)
 
 
 class Record(metaclass=Public):
@@ -23,11 +22,6 @@ class Record(metaclass=Public):
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         raise NotImplementedError
-
-    def __post_init__(self) -> None:
-        # Importing Flax takes longer than a solve, so it is left to those who use it.
-        if type(self) not in _known_to_flax and "flax.serialization" in sys.modules:
-            _introduce_to_flax(type(self))
 
     def __bool__(self) -> bool:
         return True
@@ -50,18 +44,21 @@ class Record(metaclass=Public):
         return self._batch_shape
 
 
-def _introduce_to_flax(kind: Any) -> None:
-    flax = sys.modules["flax.serialization"]
+def introduce_to_flax(kind: Kind) -> Kind:
+    """Let `flax.serialization` store this dataclass, as soon as the caller has imported that."""
     names = [x.name for x in dataclasses.fields(kind)]
 
-    def to_state(record: Any) -> dict[str, Any]:
-        return {name: flax.to_state_dict(getattr(record, name)) for name in names}
+    @wrapt.when_imported("flax.serialization")
+    def register(flax: Any) -> None:
+        def to_state(record: Any) -> dict[str, Any]:
+            return {name: flax.to_state_dict(getattr(record, name)) for name in names}
 
-    def from_state(like: Any, state: dict[str, Any]) -> Any:
-        record = object.__new__(kind)
-        vars(record).update({x: flax.from_state_dict(getattr(like, x), state[x]) for x in names})
-        return record
+        def from_state(like: Any, state: dict[str, Any]) -> Any:
+            record: Any = object.__new__(kind)
+            for name in names:
+                vars(record)[name] = flax.from_state_dict(getattr(like, name), state[name])
+            return record
 
-    _known_to_flax.add(kind)
-    with contextlib.suppress(ValueError):  # the caller has registered it already
         flax.register_serialization_state(kind, to_state, from_state)
+
+    return kind

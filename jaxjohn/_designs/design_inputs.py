@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxjohn._calls import Digits, Given, Static, arguments, limits, padding
+from jaxjohn._calls import Digits, Given, Static, arguments, limits, padding, tables
 from jaxjohn._calls.arrays import float_dtype, needs_double, on_host, real_array, require_dense
 from jaxjohn._calls.runtime import is_local, is_traced
 from jaxjohn._core.margins import MATRIX_NOISE
@@ -17,14 +17,14 @@ def experiment(F: Any, prior: Any) -> tuple[Given, Given | None]:
     require_dense(F, "F")
     if len(getattr(F, "shape", ())) > 1:  # a file or a table is not read yet
         limits.check_shape(F.shape, "F")
-    F = real_array(F, "F")
+    labels, F = tables.labels_of(F), real_array(F, "F")
     if F.ndim not in (2, 3) or 0 in F.shape:
         raise ValueError(f"F must have shape (n, d) or (n, r, d), none of them 0, got {F.shape}.")
     limits.check_shape(F.shape, "F")
-    d, candidates = F.shape[-1], Given(F, Digits.SET, 0, name="F")
+    d, candidates = F.shape[-1], Given(F, Digits.SET, 0, name="F", labels=labels)
     if prior is None:
         return candidates, None
-    prior = real_array(prior, "prior")
+    prior = real_array(tables.aligned(prior, "prior", labels[1], labels[1]), "prior")
     if prior.shape != (d, d):
         raise ValueError(f"prior must have shape {(d, d)}, got {prior.shape}.")
     _spectrum(prior)
@@ -66,10 +66,11 @@ def cap(max_weight: Any, F: Any) -> tuple[Given | None, Static]:
     return arguments.number(value), Static(room_for_cap(value))
 
 
-def earlier(value: Any, F: Any) -> Given | None:
+def earlier(value: Any, candidates: Given) -> Given | None:
     """None, or the earlier runs as rows. They may be blocks if the candidates are."""
     if value is None:
         return None
+    value, F = tables.aligned(value, "earlier", None, candidates.labels[1]), candidates.value
     rows, d = real_array(value, "earlier"), F.shape[-1]
     if rows.ndim not in (2, F.ndim) or rows.shape[-1] != d:
         raise ValueError(f"earlier must have shape (m, {d}), like rows of F, got {rows.shape}.")

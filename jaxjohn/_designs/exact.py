@@ -91,7 +91,7 @@ def exact_design(
     """
     rows, known = design_inputs.experiment(F, prior)
     name = design_inputs.criterion(criterion, plain=False)
-    done = design_inputs.earlier(earlier, rows.value)
+    done = design_inputs.earlier(earlier, rows)
     runs = design_inputs.runs(runs, rows.value, known, done, repeats)
     plan = SearchPlan(name, runs, bool(repeats), positive_integer(starts, "starts"))
     options = Options(DEFAULT_METHOD, arguments.key(key, "exact_design"), None)

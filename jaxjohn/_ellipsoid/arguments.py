@@ -7,9 +7,12 @@ import numpy as np
 from jaxjohn._calls.arguments import Digits, Given, scale_symmetric
 from jaxjohn._calls.arrays import on_host, real_array
 from jaxjohn._calls.runtime import is_traced
+from jaxjohn._calls.tables import aligned, labels_of
 
 
 def center_and_square(center: Any, square: Any, name: str) -> tuple[Given, Given]:
+    names = labels_of(center)[0]
+    square = aligned(square, name, names, names)
     center, square = real_array(center, "center"), real_array(square, name)
     if center.shape[-1:] in ((), (0,)) or square.shape != center.shape + center.shape[-1:]:
         raise ValueError(

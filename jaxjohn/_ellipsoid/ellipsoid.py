@@ -18,7 +18,7 @@ from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padd
 from jaxjohn._calls.arguments import key as checked_key
 from jaxjohn._calls.arrays import needs_double, real_array
 from jaxjohn._calls.results import warn
-from jaxjohn._core.records import Record
+from jaxjohn._core.records import Record, introduce_to_flax
 from jaxjohn._ellipsoid import (
     arguments,
     geometry,
@@ -46,6 +46,7 @@ class Axes(NamedTuple):
     directions: Array
 
 
+@introduce_to_flax
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class Ellipsoid(Record):
@@ -78,7 +79,6 @@ class Ellipsoid(Record):
         given = arguments.center_and_square(center, factor, "factor")
         center, factor = run(_copies, *given, returns=Field(precision.narrowed), host=True)
         vars(self).update(center=center, factor=factor)
-        self.__post_init__()
 
     @classmethod
     def from_matrix(cls, center: ArrayLike, M: ArrayLike) -> Self:
@@ -141,7 +141,6 @@ class Ellipsoid(Record):
     def _unchecked(cls, center: Any, factor: Any) -> Self:
         """One that holds just these, which need not be arrays."""
         ellipsoid = object.__new__(cls)
-        ellipsoid.__post_init__()
         vars(ellipsoid).update(center=center, factor=factor)
         return ellipsoid
 

@@ -10,7 +10,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
-from jaxjohn._calls.runtime import is_traced
+from jaxjohn._calls.results import warn
+from jaxjohn._calls.runtime import is_plain, is_traced
 from jaxjohn._core.method import Settings
 from jaxjohn._core.status import Status, verdict
 from jaxjohn._john.derivative import differentiable_answer
@@ -28,7 +29,7 @@ class _Weights(Certified):
     _arguments = "eps"
     _messages: ClassVar[dict[Status, str]] = {
         Status.STALLED: "The Lewis weights hold only to that. Use a larger eps.",
-        Status.NONFINITE: "The Lewis weights hold only to that. Is A finite?",
+        Status.NONFINITE: "The Lewis weights could not be found: some row overflows.",
     }
 
     weights: Array = field(axis=0)
@@ -68,9 +69,14 @@ def lewis_weights(A: ArrayLike, p: float, *, eps: float | Array | None = None) -
         return leverage_scores(rows.value)
     options = Options(DEFAULT_METHOD, None, eps)
     if p == math.inf:
-        return run(_john, rows, options).weights
-    exponent, roundoffs = map(arguments.number, (p, 16 * p * p if eps is None else 0))
-    return run(_lewis, rows, exponent, roundoffs, options, effort=_EFFORT).weights
+        result = run(_john, rows, options, warns=False)
+    else:
+        exponent, roundoffs = map(arguments.number, (p, 16 * p * p if eps is None else 0))
+        result = run(_lewis, rows, exponent, roundoffs, options, effort=_EFFORT, warns=False)
+    named = arguments.warn_unless_finite(result.weights, A=rows.value)
+    if complaint := not named and is_plain(result) and result._complaint():
+        warn(complaint)
+    return result.weights
 
 
 def _john(A: Array, settings: Settings) -> _Weights:

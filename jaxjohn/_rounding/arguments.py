@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._calls.arrays import is_table, real_array, real_matrix
+from jaxjohn._calls.arrays import real_array, real_matrix, unmasked_parts
+from jaxjohn._calls.tables import aligned, is_table, labels_of
 from jaxjohn._rounding.constraints import (
     NOISE,
     SINGLE_NOISE,
@@ -21,6 +22,10 @@ _MOST_VARIABLES, _MOST_ENTRIES = 2**14, 2**29
 
 def constraints(A: Any, b: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Constraints:
     """All rows, with the bounds among them."""
+    variables = labels_of(A if is_table(A) else A_eq)[1]
+    A_eq = aligned(A_eq, "A_eq", None, variables)
+    if getattr(bounds, "ndim", 0) == 2:
+        bounds = aligned(bounds, "bounds", variables)
     given = {"A": _pair(A, b, "A", "b"), "A_eq": _pair(A_eq, b_eq, "A_eq", "b_eq")}
     pairs, limits = {name: pair for name, pair in given.items() if pair}, _limits(bounds)
     widths = {matrix.shape[1] for matrix, _ in pairs.values()}
@@ -45,6 +50,7 @@ def constraints(A: Any, b: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Constraint
 def _pair(A: Any, b: Any, name: str, side: str) -> tuple[Any, np.ndarray] | None:
     if len(getattr(A, "shape", ())) == 2:  # before anything is read or copied
         _check_size(A.shape[1], A.shape[0])
+    b = aligned(b, side, labels_of(A)[0])
     A = None if A is None else real_matrix(A, name)
     b = np.zeros(0) if b is None else np.asarray(real_array(b, side))
     if A is None and not b.size:
@@ -81,6 +87,7 @@ def _limits(bounds: Any) -> np.ndarray:
     if hasattr(bounds, "lb"):  # SciPy's Bounds, which holds a scalar as an array of one
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     _check_size(np.shape(bounds)[0] if getattr(bounds, "ndim", 0) == 2 else 1, 0)
+    unmasked_parts(bounds, "bounds")
     pairs = np.array(() if bounds is None else bounds, object)
     if not pairs.size or pairs.shape == (2, 1):
         pairs = pairs.ravel() if pairs.size else np.array([None, None])

@@ -1,26 +1,23 @@
-"""Linear programs by SciPy's HiGHS, in a way that Ctrl-C can stop."""
+"""Linear programs by HiGHS's dual simplex method, in a way that Ctrl-C can stop."""
 
-import pickle
-import subprocess
-import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from jaxjohn._calls.watch import wait_for
 from jaxjohn._rounding.constraints import Constraints
 
 TOLERANCE = 1e-9
 _DENSE = 20  # with this many entries for each row and column, presolve costs more than it saves
 _FEWEST_ROWS = 500  # a call of HiGHS on fewer is mostly overhead
-# HiGHS cannot be interrupted. A program that outlasts this many seconds moves to a process of its
-# own, which can be killed, and starts again there.
-_LONGEST_WAIT = 0.7
-_LIMIT_REACHED = 1
-_CHILD = (
-    "import pickle, sys; sys.path[:], program = pickle.load(sys.stdin.buffer); "
-    "from scipy.optimize import linprog; "
-    "pickle.dump(linprog(**pickle.loads(program)), sys.stdout.buffer)"
-)
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "solver": "simplex",
+    "threads": 1,
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+}
 
 
 def minimise(
@@ -28,8 +25,8 @@ def minimise(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The best point and the rows' multipliers, which are not negative for inequalities.
 
-    None only means that no optimum was found. SciPy gives one code for "infeasible" and for a model
-    that HiGHS rejects, so a claim that a polytope is empty needs a proof of its own.
+    None only means that no optimum was found. HiGHS also finds none for a model that it rejects or
+    misjudges, so a claim that a polytope is empty needs a proof of its own.
     """
     presolve &= rows.A.nnz < _DENSE * sum(rows.A.shape)
     n, batch = len(rows.b), max(_FEWEST_ROWS, 8 * len(cost))
@@ -47,38 +44,34 @@ def minimise(
 def _solve(
     cost: np.ndarray, rows: Constraints, bounds: np.ndarray, presolve: bool
 ) -> tuple[np.ndarray, np.ndarray] | None:
+    import highspy  # which `import jaxjohn` should not pay for
+
     A, b, equal, *_ = rows
-    program = {"A_ub": A[~equal], "b_ub": b[~equal], "A_eq": A[equal], "b_eq": b[equal]}
-    tolerances = {f"{side}_feasibility_tolerance": TOLERANCE for side in ("primal", "dual")}
+    program = highspy.HighsLp()
+    program.num_row_, program.num_col_ = A.shape
+    program.col_cost_ = cost
+    program.col_lower_, program.col_upper_ = np.broadcast_to(bounds, (len(cost), 2)).T.copy()
+    program.row_lower_, program.row_upper_ = np.where(equal, b, -np.inf), b
+    matrix, columns = program.a_matrix_, A.tocsc()
+    matrix.start_, matrix.index_, matrix.value_ = columns.indptr, columns.indices, columns.data
     for reduced in (presolve, not presolve):  # presolve can take a flat polytope for an empty one
-        options = {"presolve": reduced, **tolerances}
-        result = _linprog(program | {"c": cost, "bounds": bounds, "options": options})
-        if result.success:
-            multipliers = np.empty(len(b))
-            multipliers[~equal] = np.maximum(-result.ineqlin.marginals, 0)
-            multipliers[equal] = -result.eqlin.marginals
-            return result.x, multipliers
+        highs = highspy.Highs()
+        for name, value in (_OPTIONS | {"presolve": "on" if reduced else "off"}).items():
+            highs.setOptionValue(name, value)
+        highs.passModel(program)
+        _run(highs)
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            solution = highs.getSolution()
+            multipliers = -np.array(solution.row_dual)
+            return np.array(solution.col_value), np.where(equal, multipliers, multipliers.clip(0))
     return None
 
 
-def _linprog(program: dict[str, Any]) -> Any:
-    from scipy.optimize import linprog  # which is slow to import
-
-    program["method"] = "highs-ds"
-    result = linprog(**program | {"options": program["options"] | {"time_limit": _LONGEST_WAIT}})
-    if result.status != _LIMIT_REACHED:
-        return result
-    return _in_own_process(program) or linprog(**program)
-
-
-def _in_own_process(program: dict[str, Any]) -> Any:
-    """None where no second Python can be started."""
-    if not sys.executable or getattr(sys, "frozen", False):
-        return None
-    message = pickle.dumps((sys.path, pickle.dumps(program)))
-    try:
-        command = [sys.executable, "-P", "-c", _CHILD]
-        child = subprocess.run(command, input=message, capture_output=True, check=True)
-        return pickle.loads(child.stdout)
-    except (OSError, subprocess.CalledProcessError, pickle.UnpicklingError):
-        return None
+def _run(highs: Any) -> None:
+    """The caller's thread only waits, so it can take Ctrl-C and tell HiGHS to stop."""
+    highs.HandleUserInterrupt = True
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            wait_for(thread.submit(highs.run))
+        finally:
+            highs.cancelSolve()

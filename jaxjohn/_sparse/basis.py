@@ -12,9 +12,10 @@ from scipy.sparse import csr_array
 
 from jaxjohn._sparse import cholesky, scores
 from jaxjohn._sparse.cholesky import ROUNDOFF
+from jaxjohn._sparse.network import Network
 from jaxjohn._sparse.products import Products
 
-# Times the root of the rank, which is the growth in a network whatever node is dropped. Its square
+# Times the root of the rank, which is the growth where all columns sum to zero. Its square
 # is what a basis may cost the scores' accuracy before a better one is sought.
 _HARMLESS_GROWTH = 30
 # The ratios of the two penalties in `_draws`. Each round settles about half of what is unsettled.
@@ -26,11 +27,20 @@ _ROUNDINGS = 16  # of a residual that counts as zero: the input's, the vector's 
 class Basis(NamedTuple):
     kept: np.ndarray  # for each column
     leverage: np.ndarray  # an upper bound, for each row
+    null: np.ndarray  # as columns, some `x` with `A x = 0` that are random on the dropped columns
+    residuals: np.ndarray  # for each of those, a bound on the norm of `A x`
     growth: float  # the largest norm of the coefficients that give a dropped column, roughly
 
 
-def find_basis(rows: Products) -> Basis | None:
+def _without_null_vectors(kept: np.ndarray, leverage: np.ndarray) -> Basis:
+    return Basis(kept, leverage, np.zeros((len(kept), 0)), np.zeros(0), 1)
+
+
+def find_basis(rows: scores.Rows) -> Basis | None:
     """None if some direction is too thin for the normal equations, and yet not flat."""
+    if isinstance(rows, Network):  # whose components give the rank
+        inverse = rows.inverse(np.ones(len(rows)), side=1)
+        return inverse and _without_null_vectors(rows.kept, rows.forms(inverse.buffer))
     if full := _confirm(rows, np.ones(rows.fronts.d, bool)):
         return full
     best = _confirm(rows, _earliest(rows))
@@ -87,11 +97,10 @@ def _confirm(rows: Products, kept: np.ndarray) -> Basis | None:
     del inverse
     if not leverage.sum() > kept.sum() - 1 / 2:
         return None
-    growth = 1 if kept.all() else _growth(rows, kept, leverage)
-    return None if growth is None else Basis(kept, leverage, growth)
+    return _without_null_vectors(kept, leverage) if kept.all() else _spanning(rows, kept, leverage)
 
 
-def _growth(rows: Products, kept: np.ndarray, leverage: np.ndarray) -> float | None:
+def _spanning(rows: Products, kept: np.ndarray, leverage: np.ndarray) -> Basis | None:
     """None unless there is an `x` with `A x = 0` that is random on the dropped columns.
 
     Least squares with iterative refinement finds it. Each row's residual must then be within its
@@ -117,6 +126,7 @@ def _growth(rows: Products, kept: np.ndarray, leverage: np.ndarray) -> float | N
     allowed = _ROUNDINGS * ROUNDOFF * (sizes + np.sqrt(leverage) * sizes.max())
     for _ in range(_REFINEMENTS):
         if (abs(residual := A @ x) <= abs(x).max() * allowed[:, None]).all():
-            return float(norms[~kept].max())
+            bounds = np.linalg.norm(abs(residual) + ROUNDOFF * (abs(A) @ abs(x)), axis=0)
+            return Basis(kept, leverage, x, bounds, float(norms[~kept].max()))
         x -= solve(A.T @ residual)
     return None

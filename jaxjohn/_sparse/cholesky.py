@@ -9,6 +9,8 @@ Both passes overwrite the buffer. They use NumPy's BLAS alone, because SciPy bri
 whose idle threads would spin against it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxjohn._sparse.fronts import Fronts
@@ -16,6 +18,11 @@ from jaxjohn._sparse.fronts import Fronts
 ROUNDOFF = 2.0**-53
 # Roundings that every entry suffers besides those of its sums: products, roots and divisions.
 FIXED_ROUNDINGS = 8
+
+
+class Inverse(NamedTuple):
+    buffer: np.ndarray  # in every front, the entries of `Q^-1`, or a network's resistances
+    log_det: float  # up to a constant
 
 
 def factorise(fronts: Fronts, buffer: np.ndarray) -> np.ndarray:
@@ -29,16 +36,16 @@ def factorise(fronts: Fronts, buffer: np.ndarray) -> np.ndarray:
     for stack in fronts.stacks:
         F, p = stack.view(buffer), stack.p
         L = np.linalg.cholesky(F[:, :p, :p])
-        roots[stack.columns[:, :p]] = _diagonals(L)
-        K = _invert_triangles(L)
-        F[:, :p, :p] = _gram(K)
+        roots[stack.columns[:, :p]] = diagonals(L)
+        K = invert_triangles(L)
+        F[:, :p, :p] = gram(K)
         if stack.lower.size:
             # `M = L^-1 F_PR`. One refinement makes a product with the inverse as good as a solve.
             B = F[:, p:, :p].mT.copy()
             M = K @ B
             B -= L @ M
             M += K @ B
-            update = _gram(M)
+            update = gram(M)
             np.subtract(F[:, p:, p:], update, out=update)
             lower = update.reshape(len(F), -1).take(stack.lower, 1)
             np.add.at(buffer, stack.targets, lower.ravel())
@@ -56,7 +63,7 @@ def invert(fronts: Fronts, buffer: np.ndarray, side: int) -> None:
     buffer[-1] = 0
     for stack in reversed(fronts.stacks):
         Z, p = stack.view(buffer), stack.p
-        margin, diagonal = side * ROUNDOFF * (Z.shape[1] + FIXED_ROUNDINGS), _diagonals(Z)
+        margin, diagonal = side * ROUNDOFF * (Z.shape[1] + FIXED_ROUNDINGS), diagonals(Z)
         if stack.lower.size:
             Y, border = Z[:, p:, :p], buffer.take(stack.above)
             product = border @ Y
@@ -80,17 +87,17 @@ def solve(fronts: Fronts, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
     return x[:-1]
 
 
-def _gram(M: np.ndarray) -> np.ndarray:
+def gram(M: np.ndarray) -> np.ndarray:
     """NumPy spots `M' M` and halves the work, in a routine that is slower for small matrices."""
     return (M.mT if M.shape[1] > 32 else M.mT.copy()) @ M
 
 
-def _diagonals(matrices: np.ndarray) -> np.ndarray:
+def diagonals(matrices: np.ndarray) -> np.ndarray:
     """A view that can be written to."""
     return np.einsum("bii->bi", matrices)
 
 
-def _invert_triangles(L: np.ndarray) -> np.ndarray:
+def invert_triangles(L: np.ndarray) -> np.ndarray:
     """By halves: `K_21 = -K_22 L_21 K_11`. LAPACK would take each as a general matrix.
 
     Both halves go into one stack, and overlap by a row if the size is odd.
@@ -101,7 +108,7 @@ def _invert_triangles(L: np.ndarray) -> np.ndarray:
     if count * p * p <= 1024:  # the recursion's calls would cost more
         return np.linalg.inv(L.mT).mT.copy()  # an upper triangle needs no pivoting
     h = (p + 1) // 2
-    halves = _invert_triangles(np.concatenate([L[:, :h, :h], L[:, -h:, -h:]]))
+    halves = invert_triangles(np.concatenate([L[:, :h, :h], L[:, -h:, -h:]]))
     K = np.zeros(L.shape)
     K[:, :h, :h], K[:, -h:, -h:] = halves[:count], halves[count:]
     K[:, h:, :h] = -(K[:, h:, h:] @ (L[:, h:, :h] @ K[:, :h, :h]))

@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjohn._sparse import scores
-from jaxjohn._sparse.cholesky import ROUNDOFF
+from jaxjohn._sparse.cholesky import ROUNDOFF, Inverse
 from jaxjohn._sparse.lbfgs import Curvature
-from jaxjohn._sparse.products import Products
+from jaxjohn._sparse.scores import Rows
 
 _FAR = 1.0  # the gap above which no quadratic model holds
 _OWN_SHARE = 0.2  # of `4 w s^2` in the diagonal, since similar rows can make up for each other
@@ -35,11 +35,11 @@ class Point(NamedTuple):
     """Weights on a working set, and what their factorisation shows."""
 
     members: np.ndarray  # the working set, as rising indices of all rows
-    rows: Products
+    rows: Rows
     kept: np.ndarray  # the columns of the basis
     weights: np.ndarray
     scores: np.ndarray  # upper bounds
-    inverse: scores.Inverse
+    inverse: Inverse
 
     @property
     def rank(self) -> int:
@@ -74,7 +74,7 @@ class Point(NamedTuple):
 
 
 def evaluate(
-    members: np.ndarray, rows: Products, kept: np.ndarray, weights: np.ndarray
+    members: np.ndarray, rows: Rows, kept: np.ndarray, weights: np.ndarray
 ) -> Point | None:
     """None if the weighted rows are singular, as far as the normal equations can tell."""
     weights = np.maximum(weights, _LIGHTEST)

@@ -12,7 +12,7 @@ from jaxjohn._core.status import Status
 from jaxjohn._sparse import working_set
 from jaxjohn._sparse.basis import Basis
 from jaxjohn._sparse.descent import Descent, Point, evaluate
-from jaxjohn._sparse.products import Products
+from jaxjohn._sparse.scores import Rows
 from jaxjohn._sparse.working_set import Choice
 
 _HIGHEST = np.finfo(float).max
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 def drive(
-    rows: Products,
+    rows: Rows,
     basis: Basis,
     start: np.ndarray | None,
     eps: float,
@@ -75,7 +75,7 @@ def drive(
     return Outcome(next((x for x in trimmed if x.gap <= eps), best), steps, Status.CONVERGED)
 
 
-def _certify(rows: Products, point: Point) -> tuple[Certificate, np.ndarray]:
+def _certify(rows: Rows, point: Point) -> tuple[Certificate, np.ndarray]:
     """Also returns the scores of all rows, for the weights in the certificate."""
     found = point.scores if point.rows is rows else rows.forms(point.inverse.buffer)
     scores = found * point.scale

@@ -42,7 +42,7 @@ class Fronts:
     Attributes:
         number: for each of the given columns.
         owner: for each number, the front that eliminates it.
-        start, width: of each front. The buffer's `size` includes a last entry, for padding.
+        parent, start, width: of each front. The buffer's `size` includes a last entry, for padding.
         column, line, place: for each slot, its number, where its row starts in the buffer, and its
             index in its front. Slots `u >= v` of one front meet at `line[u] + place[v]`.
         pivots: for each number, the slot in which it is eliminated.
@@ -60,7 +60,11 @@ class Fronts:
         order = np.argsort(tree.owner, kind="stable")
         number = np.argsort(order)
         self.number, self.owner = number[position], tree.owner[order]
-        self.cost, self.width = plan.cost, plan.p + plan.q
+        self.cost, self.width, self.parent = plan.cost, plan.p + plan.q, tree.parent
+        self._first, self._stack = (
+            plan.bounds,
+            np.arange(len(plan.bounds) - 1).repeat(np.diff(plan.bounds)),
+        )
         ends = np.cumsum(self.width**2)
         self.start, self.size = ends - self.width**2, int(ends[-1]) + 1
 
@@ -74,23 +78,27 @@ class Fronts:
         self.diagonal, self.pivots = self.line + self.place, np.flatnonzero(~in_border)
         self.updates = np.bincount(self.column, tree.pivots[front])
 
-        self.stacks = list(self._stacks(plan, tree.parent, front, in_border))
+        self.stacks = list(self._stacks(plan, front, in_border))
         self.padding = np.concatenate([stack.padded_pivots(self.d) for stack in self.stacks])
 
     def entries(self, first: int, last: int) -> slice:
         """The part of the buffer that holds these fronts and those between."""
         return slice(int(self.start[first]), int(self.start[last] + self.width[last] ** 2))
 
+    def one(self, front: int, buffer: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
+        """A front's matrix, its number of pivots with their padding, and its border's columns."""
+        stack, index = self.stacks[self._stack[front]], front - self._first[self._stack[front]]
+        border = stack.columns[index, stack.p :]
+        return stack.view(buffer)[index], stack.p, border[border < self.d]
+
     def slots(self, front: np.ndarray, column: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._keys, front * self.d + column)
 
-    def _stacks(
-        self, plan: Schedule, parent: np.ndarray, front: np.ndarray, in_border: np.ndarray
-    ) -> Iterator[Stack]:
+    def _stacks(self, plan: Schedule, front: np.ndarray, in_border: np.ndarray) -> Iterator[Stack]:
         """Each slot of a border has one in the parent. Padding leads to the buffer's last entry."""
         first = np.r_[0, np.cumsum(self.width)]
         at = first[front] + self.place
-        upper = self.slots(parent[front[in_border]], self.column[in_border])
+        upper = self.slots(self.parent[front[in_border]], self.column[in_border])
         padded = np.full((3, first[-1]), [[self.d], [self.size], [self.size]])
         padded[0, at] = self.column
         padded[1:, at[in_border]] = self.line[upper], self.place[upper]

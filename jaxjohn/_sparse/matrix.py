@@ -8,15 +8,19 @@ from scipy.sparse import csr_array
 
 from jaxjohn._calls import arguments, limits
 from jaxjohn._calls.arrays import real_matrix
+from jaxjohn._sparse.network import as_network
 from jaxjohn._sparse.products import Products, locate
+from jaxjohn._sparse.scores import Rows
 
 # For each row and column, even an empty one: its pointer, its weight and a few masks.
 _BYTES_PER_LINE = 32
 
 
 class Analysis(NamedTuple):
-    rows: Products
+    rows: Rows
+    products: Products  # `rows`, even if they are a network
     origin: np.ndarray  # the caller's index of each of these rows
+    change: csr_array  # takes a row from the caller's columns and units to those of the fronts
 
 
 def canonical(value: Any, user: str) -> csr_array:
@@ -40,17 +44,25 @@ def canonical(value: Any, user: str) -> csr_array:
 
 
 def analyse(A: csr_array) -> Analysis:
-    """Without empty rows and columns, and with each column's largest entry in [1/2, 1).
+    """Without empty rows and columns, as a network or with each column's peak in [1/2, 1).
 
     Scaling by powers of two is exact, changes no score, and keeps every square within range.
     """
     peaks = np.zeros(A.shape[1])
     np.maximum.at(peaks, A.indices, abs(A.data))
-    values = np.ldexp(A.data, -np.frexp(peaks)[1][A.indices])
+    filled, used = np.flatnonzero(np.diff(A.indptr)), np.flatnonzero(peaks)
     columns = np.cumsum(peaks > 0, dtype=A.indices.dtype) - 1
-    filled = np.flatnonzero(np.diff(A.indptr))
-    pointers = np.append(A.indptr[filled], A.indptr[-1])
-    rows, order = locate(
-        csr_array((values, columns[A.indices], pointers), (len(filled), columns[-1] + 1))
-    )
-    return Analysis(rows, filled[order])
+    pattern = columns[A.indices], np.append(A.indptr[filled], A.indptr[-1])
+    packed, exponents = csr_array((A.data, *pattern), (len(filled), len(used))), -np.frexp(peaks)[1]
+    rows: Rows
+    if reading := as_network(packed):
+        rows, products, order, change = reading
+    else:
+        packed.data = np.ldexp(A.data, exponents[A.indices])
+        products, order = locate(packed)
+        rows = products
+        change = scipy.sparse.diags_array(np.ldexp(1.0, exponents[used]))
+    change = change.tocoo()
+    places = used[change.row], rows.fronts.number[change.col]
+    change = csr_array((change.data, places), (len(peaks), rows.fronts.d))
+    return Analysis(rows, products, filled[order], change)

@@ -9,29 +9,36 @@ from pathlib import Path
 from jaxjohn._calls import limits
 
 _SMALL = 2**26  # bytes that are not worth asking the system about
-# Where Linux states a container's limit and its use, in cgroups 2 and 1.
-_CONTAINERS = [
-    ("/sys/fs/cgroup", "memory.max", "anon"),
-    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
-]
+_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+# For cgroups 2 and 1, by the controller's name: the file of the limit, and the label of the use.
+_CONTROLLERS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
 
 def free() -> int:
-    """Bytes that the process can still fill. Linux promises more, and kills who takes them."""
-    known = [sys.maxsize]
-    with contextlib.suppress(AttributeError, OSError, ValueError):  # Windows keeps its promises
-        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        known.append(1024 * _figure(Path("/proc/meminfo"), "MemAvailable:"))
-    for folder, limit, used in _CONTAINERS:
-        with contextlib.suppress(OSError, ValueError):  # no limit is spelled "max"
-            most = int(Path(folder, limit).read_text())
-            known.append(most - _figure(Path(folder, "memory.stat"), used))
+    """Bytes that the process can still fill. Linux promises more, and kills who takes them.
+
+    Containers, Slurm and systemd may each set a limit, on the process's cgroup or on any above it.
+    """
+    if not (meminfo := _PROC / "meminfo").exists():  # other systems refuse what they cannot give
+        return sys.maxsize
+    known = [1024 * _figure(meminfo, "MemAvailable:")]
+    groups = re.findall(r"^\d+:(|memory):/(.*)$", _text(_PROC / "self/cgroup"), re.M)
+    for controller, group in groups:
+        limit, used = _CONTROLLERS[controller]
+        for level in Path(group), *Path(group).parents:
+            folder = _CGROUPS / controller / level
+            if (most := _text(folder / limit).strip()).isdigit():  # no limit is spelled "max"
+                known.append(int(most) - _figure(folder / "memory.stat", used))
     return min(known)
 
 
+def _text(path: Path) -> str:
+    """A container does not show the cgroups above its own."""
+    return path.read_text() if os.access(path, os.R_OK) else ""
+
+
 def _figure(path: Path, label: str) -> int:
-    return int("".join(re.findall(rf"^{label} +(\d+)", path.read_text(), re.M)))
+    return sum(map(int, re.findall(rf"^{label} +(\d+)", _text(path), re.M)))
 
 
 def require(size: float, cause: str, how: str = "about") -> None:

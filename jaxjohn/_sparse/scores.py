@@ -14,12 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjohn._sparse import cholesky
-from jaxjohn._sparse.cholesky import FIXED_ROUNDINGS, ROUNDOFF
+from jaxjohn._sparse.cholesky import FIXED_ROUNDINGS, ROUNDOFF, Inverse
+from jaxjohn._sparse.network import Network
 from jaxjohn._sparse.products import Products
+
+Rows = Products | Network
 
 TOO_THIN = (
     "The normal equations square the condition number of A, so they cannot resolve columns that "
-    "are nearly dependent."
+    "are nearly dependent. Only a network is free of that, if its rows span under 200 orders."
 )
 # On the diagonal, this removes a column exactly: those of the scaled `Q` are below 2^32.
 _REMOVED = 2.0**100
@@ -28,11 +31,6 @@ _REMOVED = 2.0**100
 class Factor(NamedTuple):
     buffer: np.ndarray
     roots: np.ndarray  # the diagonal of the Cholesky factor
-
-
-class Inverse(NamedTuple):
-    buffer: np.ndarray  # the entries of `Q^-1` in every front
-    log_det: float
 
 
 def noise(rows: Products) -> np.ndarray:
@@ -54,8 +52,10 @@ def factor(
     return Factor(buffer, roots) if np.isfinite(roots).all() else None
 
 
-def inverse(rows: Products, weights: np.ndarray, kept: np.ndarray, side: int = 1) -> Inverse | None:
+def inverse(rows: Rows, weights: np.ndarray, kept: np.ndarray, side: int = 1) -> Inverse | None:
     """`side` is 1 for an upper bound, and 0 for the best estimate."""
+    if isinstance(rows, Network):
+        return rows.inverse(weights, side)
     if (found := factor(rows, weights, kept, -side * noise(rows))) is None:
         return None
     cholesky.invert(rows.fronts, found.buffer, side)

@@ -12,14 +12,17 @@ from scipy.sparse import csr_array
 
 from jaxjohn._calls import Certified, Given, arguments, field, limits, run
 from jaxjohn._calls.arrays import MatrixLike, on_host
+from jaxjohn._calls.tables import labels_of
 from jaxjohn._calls.watch import progress_bar, show
 from jaxjohn._core.status import Status
-from jaxjohn._sparse.basis import find_basis
+from jaxjohn._sparse.basis import Basis, find_basis
 from jaxjohn._sparse.driver import drive
 from jaxjohn._sparse.matrix import analyse, canonical
-from jaxjohn._sparse.scores import TOO_THIN
+from jaxjohn._sparse.products import Products
+from jaxjohn._sparse.scores import TOO_THIN, inverse
 
 _EPS = 1e-4
+_HEADROOM = 1000  # by which the weights may worsen the rounding error that equal weights have
 
 
 class SparseSolution(Certified):
@@ -95,10 +98,10 @@ def solve_sparse(
     eps = arguments.tolerance(_EPS if eps is None else eps)
     max_steps = limits.positive_integer(max_steps, "max_steps")
     rows = canonical(A, "solve_sparse")
-    start = arguments.initial_weights(initial_weights, Given(rows))
+    start = arguments.initial_weights(initial_weights, Given(rows, labels=labels_of(A)))
     with progress_bar(progress, unit=" steps") as bar:
         args = rows, start and on_host(start.value), eps, max_steps, bar
-        return run(_solve, *args, host=True, numpy=True)
+        return run(_solve, *args, numpy=True, compiles=False)
 
 
 def _solve(
@@ -110,9 +113,11 @@ def _solve(
     if not A.nnz:
         return _result(A, weights, 0, 0, 0, Status.CONVERGED)
     with np.errstate(all="ignore"):  # a failed factorisation may overflow first
-        rows, origin = analyse(A)
+        rows, products, origin, _ = analyse(A)
         if (basis := find_basis(rows)) is None:
             return _result(A, weights, np.inf, 0, 0, Status.STALLED)
+        if rows is not products and _can_resolve(products, basis, eps):
+            rows = products
         start = None if start is None else _usable(start[origin])
         best, steps, status = drive(
             rows, basis, start, eps, max_steps, functools.partial(show, bar)
@@ -122,6 +127,13 @@ def _solve(
     show(bar, steps, best.gap)
     weights[origin[best.members]] = best.weights
     return _result(A, weights, best.gap, basis.kept.sum(), steps, status)
+
+
+def _can_resolve(products: Products, basis: Basis, eps: float) -> bool:
+    """Whether the normal equations, which take half a network's time, find its scores too."""
+    if (found := inverse(products, np.ones(len(products)), basis.kept)) is None:
+        return False
+    return bool((abs(products.forms(found.buffer) / basis.leverage - 1) < eps / _HEADROOM).all())
 
 
 def _usable(weights: np.ndarray) -> np.ndarray:

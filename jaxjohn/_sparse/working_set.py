@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxjohn._sparse.basis import Basis
 from jaxjohn._sparse.descent import Point
-from jaxjohn._sparse.products import Products
+from jaxjohn._sparse.scores import Rows
 
 _PER_COLUMN = 6  # rows in the first sample, and that may join at once
 _FREE = 0.2  # so may more, whose pass takes this share of a factorisation's time
@@ -26,7 +26,7 @@ class Choice(NamedTuple):
 
 
 def starts(
-    rows: Products, basis: Basis, given: np.ndarray | None, rng: np.random.Generator
+    rows: Rows, basis: Basis, given: np.ndarray | None, rng: np.random.Generator
 ) -> Iterator[Choice]:
     """The caller's weights; for tall input, ever larger samples by leverage; and then all rows."""
     rank, leverage = basis.kept.sum(), basis.leverage
@@ -73,7 +73,7 @@ def trimmings(point: Point, eps: float) -> Iterator[Choice]:
             yield Choice(point.members[staying], point.weights[staying])
 
 
-def _room(rows: Products, rank: int) -> int:
+def _room(rows: Rows, rank: int) -> int:
     return int(_PER_COLUMN * rank + _FREE * len(rows) * rows.fronts.cost / rows.cost)
 
 

@@ -29,7 +29,7 @@ def run_stream(
     arguments.require_plain(name, "reads its source", source, center)
     streams = [stream := Source(source)]
     algorithm = _algorithm(options.method, stream.once)
-    like = Given(stream.first.dense(slice(1)), Digits.SET)
+    like = Given(stream.first.dense(slice(1)), Digits.SET, labels=(None, stream.columns))
     fixed = arguments.center(center, like)
     if fixed and not np.isfinite(on_host(fixed.value)).all():
         raise ValueError(f"center must be finite, got {center}.")

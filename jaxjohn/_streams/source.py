@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._calls import limits, runtime
-from jaxjohn._calls.arrays import MatrixLike
+from jaxjohn._calls import limits, runtime, tables
+from jaxjohn._calls.arrays import MatrixLike, refuse_graph
 from jaxjohn._streams.blocks import Block, block_rows, checked, cut
 from jaxjohn._streams.checksums import checksum
 from jaxjohn._streams.lifting import lifted
@@ -25,10 +25,12 @@ class Source:
     """
 
     def __init__(self, source: Any, dtype: np.dtype | None = None) -> None:
+        refuse_graph(source, "source")
         if isinstance(source, list | tuple) and source and np.ndim(source[0]) < 2:
             source = checked(source, "The source", None, dtype)
         self._source, self._sliced = source, hasattr(source, "shape")
         self._dtype, self._width = dtype, None
+        self.columns: Any = None  # their labels, from the first chunk that is a DataFrame
         self._content: tuple[int, int] | None = None  # the first pass's length and checksum
         self.once, self.passes = isinstance(source, Iterator), 0
         self.bar: Any = None
@@ -119,6 +121,9 @@ class Source:
 
     def _checked(self, chunks: Iterable[Any]) -> Iterator[Any]:
         for number, chunk in enumerate(chunks):
+            if self.columns is None:
+                self.columns = tables.labels_of(chunk)[1]
+            chunk = tables.aligned(chunk, f"chunk {number}", None, self.columns)
             chunk = checked(chunk, f"Chunk {number}", self._width, self._dtype)
             if chunk.shape[0]:
                 self._width, self._dtype = chunk.shape[1], chunk.dtype

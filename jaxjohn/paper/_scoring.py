@@ -11,6 +11,7 @@ from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import rare_cond
+from jaxjohn._kernels.flatness import flat_tolerance
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite, row_scores, take
@@ -47,6 +48,40 @@ def factor_quadratic(A: Array, weights: Array, span: Span) -> FactoredQuadratic:
 
 def exact_leverage(A: Array, span: Span) -> Array:
     return jnp.minimum(factor_quadratic(A, jnp.ones(len(A), A.dtype), span).scores, 1)
+
+
+def scores_at(A: Array, B: Array, span: Span, given_roundoff: float) -> Array:
+    """`b' (A'A)^+ b` for each row of `B`, whose entries have the `given_roundoff`."""
+    whitener = factor_quadratic(A, jnp.ones(len(A), A.dtype), span).whitener
+    scores = row_scores(own_columns(B, span), whitener)
+    off = rare_cond(
+        span.active.sum() < A.shape[1],
+        lambda: _off_row_space(A, B, span, scores, given_roundoff),
+        lambda: jnp.zeros(len(B), bool),
+    )
+    sound = all_finite(whitener) & jnp.isfinite(B).all(1)
+    return jnp.where(sound, jnp.where(off, jnp.inf, scores), jnp.nan)
+
+
+def _off_row_space(A: Array, B: Array, span: Span, scores: Array, given_roundoff: float) -> Array:
+    """Each dependent column gives a vector `x` with `A x = 0` but for rounding.
+
+    A row `b = A'y` has `|y|^2` as its score, so `|b'x| <= |y| |A x|` but for its own rounding. A
+    small row may also miss by as much as a row of `A` does, if that leaves it half its digits.
+    """
+    tolerance = max(flat_tolerance(A, A.shape[1]), 16 * given_roundoff)
+
+    def misses_and_terms(rows: Array) -> tuple[Array, Array]:
+        rows = rows / span.scale
+        own = rows[:, span.columns]
+        terms = jnp.abs(rows) + matmul(jnp.abs(own), jnp.abs(span.expansion))
+        return jnp.abs(rows - matmul(own, span.expansion)), terms
+
+    (residuals, sizes), (misses, terms) = misses_and_terms(A), misses_and_terms(B)
+    norms = jnp.linalg.norm(residuals + roundoff(A) * sizes, axis=0)
+    inherited = 2 * jnp.sqrt(scores)[:, None] * norms + tolerance * terms
+    usual = jnp.minimum(2 * residuals.max(0), math.sqrt(tolerance) * terms)
+    return (misses > inherited + usual).any(1)
 
 
 class _SketchSizes(NamedTuple):

@@ -39,7 +39,9 @@ def whitener(A: ArrayLike, weights: ArrayLike) -> Array:
     """
     rows = arguments.matrix(A, "A")
     checked = arguments.per_row(weights, "weights", rows)
-    return run_pass(_whitener, rows, checked, returns=Field(narrowing.whitener))
+    found = run_pass(_whitener, rows, checked, returns=Field(narrowing.whitener))
+    arguments.warn_unless_finite(found, A=rows.value, weights=checked.value)
+    return found
 
 
 def scores(A: ArrayLike, whitener: ArrayLike) -> Array:
@@ -57,7 +59,10 @@ def scores(A: ArrayLike, whitener: ArrayLike) -> Array:
     [2.0, 9.0]
     """
     rows = arguments.matrix(A, "A")
-    return run_pass(row_scores, rows, _transforms(whitener, "whitener", rows, 2))
+    matrix = _transforms(whitener, "whitener", rows, 2)
+    found = run_pass(row_scores, rows, matrix)
+    arguments.warn_unless_finite(found, A=rows.value, whitener=matrix.value)
+    return found
 
 
 def sketch(whitener: ArrayLike, key: Array, width: int) -> Array:
@@ -80,7 +85,9 @@ def sketch(whitener: ArrayLike, key: Array, width: int) -> Array:
     """
     matrix, key = arguments.matrix(whitener, "whitener").value, arguments.key(key, "sketch")
     args = Given(matrix, Digits.SET), key, Static(positive_integer(width, "width"))
-    return run(_sketches.gaussian_sketch, *args, returns=Field())
+    found = run(_sketches.gaussian_sketch, *args, returns=Field())
+    arguments.warn_unless_finite(found, whitener=matrix)
+    return found
 
 
 def sample(scores: ArrayLike, key: Array, size: int) -> Sample:
@@ -108,7 +115,9 @@ def sample(scores: ArrayLike, key: Array, size: int) -> Sample:
         raise ValueError(f"scores must have shape (n,) with n >= 1, got {scores.shape}.")
     check_shape((*scores.shape, 1), "scores")
     args = Static(positive_integer(size, "size")), Given(scores, Digits.SET), key
-    return run(_sample, *args, returns=Field(), light=True)
+    drawn = run(_sample, *args, returns=Field(), light=True)
+    arguments.warn_unless_finite(drawn.multipliers, scores=scores)
+    return drawn
 
 
 def reset(A: ArrayLike, log_weights: ArrayLike, whiteners: ArrayLike) -> Array:
@@ -131,7 +140,11 @@ def reset(A: ArrayLike, log_weights: ArrayLike, whiteners: ArrayLike) -> Array:
     rows = arguments.matrix(A, "A")
     start = arguments.per_row(log_weights, "log_weights", rows)
     stack = _transforms(whiteners, "whiteners", rows, 3)
-    return run_pass(_reset, rows, start, stack, returns=Field(axis=1))
+    found = run_pass(_reset, rows, start, stack, returns=Field(axis=1))
+    arguments.warn_unless_finite(
+        found, A=rows.value, whiteners=stack.value, log_weights=start.value
+    )
+    return found
 
 
 def approx_quadratic(
@@ -171,8 +184,10 @@ def approx_quadratic(
     sizes = {"rounds": rounds, "sketch_width": sketch_width, "sample_size": sample_size}
     checked = [Static(positive_integer(value, name)) for name, value in sizes.items()]
     # Padding would change the sample.
-    arrays = (x._replace(axis=None) for x in (rows, arguments.per_row(weights, "weights", rows)))
-    return run(_approx_quadratic, *checked, *arrays, key, returns=Field())
+    arrays = [x._replace(axis=None) for x in (rows, arguments.per_row(weights, "weights", rows))]
+    found = run(_approx_quadratic, *checked, *arrays, key, returns=Field())
+    arguments.warn_unless_finite(found.whiteners, A=rows.value, weights=arrays[1].value)
+    return found
 
 
 def _transforms(value: Any, name: str, rows: Given, ndim: int) -> Given:

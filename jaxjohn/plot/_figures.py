@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxjohn._calls.arrays import real_array
 from jaxjohn._calls.results import Result
+from jaxjohn._calls.tables import aligned, labels_of
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn.plot._outlines import boundary, hull_faces, shadow_vertices
 
@@ -140,6 +141,7 @@ def polytope(
     >>> plot.polytope(A, b, inscribed_ellipsoid(A, b)).figure.savefig("polytope.png")
     """
     table, (A, weights) = A, _rows(A, result, "A")
+    b = real_array(aligned(b, "b", labels_of(table)[0]), "b")
     b = np.broadcast_to(np.asarray(b, float), len(A))
     symmetric = hasattr(result, "inscribed")
     if symmetric:

@@ -48,6 +48,7 @@ CALLS = {
     "exact_design": lambda X: jaxjohn.exact_design(X, 5, KEY, starts=2),
     "lewis_weights": lambda X: jaxjohn.lewis_weights(X, 1),
     "leverage_scores": lambda X: jaxjohn.leverage_scores(X),
+    "leverage at": lambda X: jaxjohn.leverage_scores(X, at=X[::2]),
     "approx_leverage_scores": lambda X: jaxjohn.approx_leverage_scores(X, KEY),
     "solve_stream": lambda X: jaxjohn.solve_stream(X),
     "solve_sparse": sparse,

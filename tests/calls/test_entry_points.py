@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 from entry_points import CALLS
-from programs import compilations, placed
+from programs import compilations, own_programs, placed
 
 import jaxjohn
 from jaxjohn import Status
@@ -88,11 +88,10 @@ def test_concurrent_first_calls_while_programs_are_dropped(monkeypatch):
     def reach(d):
         return float(jaxjohn.Ellipsoid(np.zeros(d), np.diag([3.0] * d)).support(np.eye(d)[0]))
 
-    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
-    monkeypatch.setattr(programs, "_MOST_MAPS", 130)
+    kept = own_programs(monkeypatch, 130)
     with concurrent.futures.ThreadPoolExecutor(6) as threads:
         assert list(threads.map(reach, [2, 2, 2, 3, 4, 5] * 3)) == [3] * 18
-    assert len(programs._programs) == 2
+    assert len(kept) == 2
 
 
 def test_concurrent_calls_of_one_watched_program():

@@ -1,6 +1,8 @@
 """Everyday mistakes get a message that names their cause, and tables and Flax just work."""
 
 import importlib.metadata
+import subprocess
+import sys
 
 import chex
 import numpy as np
@@ -56,3 +58,12 @@ def test_flax_stores_and_restores_results():
     restored = serialization.from_bytes({"fit": other}, serialization.to_bytes({"fit": stored}))
     chex.assert_trees_all_equal(restored["fit"], stored)
     assert restored["fit"].ellipsoid.volume == stored.ellipsoid.volume
+
+
+@pytest.mark.slow
+def test_flax_may_be_imported_after_a_result_is_made():
+    code = (
+        "import jaxjohn; made = jaxjohn.Ellipsoid([0], [[1]]); from flax import serialization\n"
+        "assert list(serialization.to_state_dict(made)) == ['center', 'factor']"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

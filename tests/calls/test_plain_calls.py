@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import compilations, placed
+from programs import compilations, own_programs, placed
 from reference import (
     assert_certified,
     assert_encloses,
@@ -23,7 +23,7 @@ from reference import (
 )
 
 import jaxjohn
-from jaxjohn._calls import padding, programs
+from jaxjohn._calls import padding
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.usefixtures("defaults")
@@ -138,7 +138,7 @@ def test_a_full_program_has_read_its_input_when_it_returns():
 
 
 def test_only_ugly_input_compiles_the_full_program_and_the_bits_stay(rng, monkeypatch):
-    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    own_programs(monkeypatch)
     A = rng.standard_normal((50, 5))
     with compilations() as ordinary:
         before = jaxjohn.solve(A)
@@ -163,8 +163,7 @@ def test_old_programs_are_freed(monkeypatch):
         gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 
-    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
-    monkeypatch.setattr(programs, "_MOST_MAPS", 200)
+    own_programs(monkeypatch, 200)
     few = maps_after(range(2, 6))
     assert maps_after(range(6, 16)) < few + 100
 

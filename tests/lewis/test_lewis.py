@@ -59,7 +59,7 @@ def test_what_cannot_be_found_is_not_returned(rng):
     with pytest.warns(RuntimeWarning, match="hold only to"):
         assert np.isnan(jaxjohn.lewis_weights(A, 1e300)).all()
     A[7, 1] = np.inf
-    with pytest.warns(RuntimeWarning, match="Is A finite"):
+    with pytest.warns(RuntimeWarning, match="row \\d+ of A holds NaN"):
         assert np.isnan(jaxjohn.lewis_weights(A, 3)).all()
     assert not jaxjohn.lewis_weights(np.zeros((300, 5)), 3).any()
 

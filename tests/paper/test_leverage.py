@@ -81,7 +81,8 @@ class TestSketchedRoute:
         ratio = approx_leverage_scores(A, KEY, eps=self.EPS) / self.exact(A[:, 50:])
         assert np.abs(ratio - 1).max() <= self.EPS
         A[777, 7] = np.nan
-        assert np.isnan(approx_leverage_scores(A, KEY, eps=self.EPS)).all()
+        with pytest.warns(RuntimeWarning, match="row 777 of A"):
+            assert np.isnan(approx_leverage_scores(A, KEY, eps=self.EPS)).all()
 
 
 def test_bad_arguments():

@@ -3,6 +3,7 @@
 import itertools
 import pickle
 
+import highspy
 import jax
 import numpy as np
 import pytest
@@ -169,16 +170,14 @@ def test_a_turned_ray_is_not_closed_by_rounding(rng):
 
 
 @pytest.mark.parametrize("works", [0, 1, 2])
-@pytest.mark.parametrize("code", [2, 3, 4])
+@pytest.mark.parametrize("code", ["kInfeasible", "kUnbounded", "kModelError"])
 def test_a_failed_linear_program_is_no_result_and_no_proof(works, code, monkeypatch):
-    """SciPy's 2 stands for an infeasible model and for a rejected one alike."""
-    solve, calls = scipy.optimize.linprog, itertools.count()
+    status, calls = highspy.Highs.getModelStatus, itertools.count()
 
-    def failing(**program):
-        broken = scipy.optimize.OptimizeResult(success=False, status=code, x=np.zeros(9))
-        return solve(**program) if next(calls) < works else broken
+    def failing(highs):
+        return status(highs) if next(calls) < works else getattr(highspy.HighsModelStatus, code)
 
-    monkeypatch.setattr(scipy.optimize, "linprog", failing)
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", failing)
     with pytest.warns(RuntimeWarning, match="STALLED"):
         result = round_polytope([[1, 1], [-1, -1]], [1, -1], bounds=(0, None))
     assert result.gap == np.inf

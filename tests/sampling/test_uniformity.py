@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from laws import LAWS, largest_error
-from programs import jit, slow
+from programs import jit, own_programs, slow
 
 import jaxjohn
 from jaxjohn._calls import programs
@@ -34,7 +34,7 @@ def test_a_known_law_under_jit(name, precision):
 
 @pytest.mark.slow
 def test_a_known_law_without_the_walls_products(monkeypatch):
-    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    own_programs(monkeypatch)
     monkeypatch.setattr(billiard, "_MOST_PAIRED", 0)
     monkeypatch.setattr(billiard, "_PAIRED_PER_DIMENSION", 0)
     samples = jaxjohn.sample_polytope(LAWS["order_statistics"]()[0], KEY, SIZE)
@@ -53,7 +53,7 @@ def test_a_known_law_from_the_program_for_long_walks(monkeypatch):
 @pytest.mark.slow
 def test_refused_steps_keep_the_law(monkeypatch):
     """A step in the simplex takes about 10 bounces, so this refuses many."""
-    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    own_programs(monkeypatch)
     monkeypatch.setattr(billiard, "_most_bounces", lambda d: 10)
     monkeypatch.setattr("jaxjohn._sampling.tuning._WIDEST_SPACING", 2)
     draws = jaxjohn.sample_polytope(LAWS["simplex"]()[0], KEY, SIZE).by_chain
@@ -86,7 +86,7 @@ def near_walls(step):
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.parametrize(("part", "fault"), [("_bounce", soft_walls), ("_step", near_walls)])
 def test_the_check_catches_a_biased_walk(name, part, fault, monkeypatch):
-    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    own_programs(monkeypatch)
     monkeypatch.setattr(billiard, part, fault(getattr(billiard, part)))
     samples = jaxjohn.sample_polytope(LAWS[name]()[0], KEY, SIZE)
     assert largest_error(name, samples.by_chain) > MOST_ERROR

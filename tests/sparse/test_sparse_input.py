@@ -72,7 +72,8 @@ def test_a_non_finite_entry_is_named(fault):
         solution = solve_sparse(A)
     assert solution.status == Status.NONFINITE and solution.gap == np.inf
     assert np.isnan(solution.Q.diagonal()).all() and not solution.weights.any()
-    assert np.isnan(leverage_scores(A)).all()
+    with pytest.warns(RuntimeWarning, match="row 3 of A"):
+        assert np.isnan(leverage_scores(A)).all()
 
 
 @both
@@ -166,13 +167,23 @@ def test_the_memory_asked_for_is_about_what_is_used(rng, monkeypatch):
     assert 0.5 < peak_memory(lambda: solve_sparse(A, eps=1e-2)) / asked[-1] < 1.2
 
 
-def test_a_containers_limit_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_CONTAINERS", [(tmp_path, "memory.max", "anon")])
-    (tmp_path / "memory.stat").write_text("anon 300\nfile 500\nanon_thp 7\n")
-    (tmp_path / "memory.max").write_text("1000\n")
+@pytest.mark.parametrize(
+    ("controller", "limit", "used"),
+    [("", "memory.max", "anon"), ("memory", "memory.limit_in_bytes", "total_rss")],
+)
+@pytest.mark.parametrize("level", ["", "slurm", "slurm/job/step"])
+def test_a_limit_on_any_cgroup_above_counts(tmp_path, monkeypatch, controller, limit, used, level):
+    monkeypatch.setattr(memory, "_PROC", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    for folder in tmp_path / "self", (limited := tmp_path / controller / level):
+        folder.mkdir(parents=True, exist_ok=True)
+    (tmp_path / "meminfo").write_text("MemTotal: 9 kB\nMemAvailable:   2 kB\n")
+    (tmp_path / "self/cgroup").write_text(f"5:pids:/other\n0:{controller}:/slurm/job/step\n")
+    (limited / "memory.stat").write_text(f"{used} 300\nfile 500\n{used}_huge 7\n")
+    (limited / limit).write_text("1000\n")
     assert memory.free() == 700
-    (tmp_path / "memory.max").write_text("max\n")
-    assert memory.free() > 10**6
+    (limited / limit).write_text("max\n")
+    assert memory.free() == 2048
 
 
 @both
