@@ -44,7 +44,7 @@ def canonical(value: Any, user: str) -> csr_array:
 
 
 def analyse(A: csr_array) -> Analysis:
-    """Without empty rows and columns, as a network or with each column's peak in [1/2, 1).
+    """Without empty rows and columns, and with each column's largest entry in [1/2, 1).
 
     Scaling by powers of two is exact, changes no score, and keeps every square within range.
     """
@@ -52,17 +52,17 @@ def analyse(A: csr_array) -> Analysis:
     np.maximum.at(peaks, A.indices, abs(A.data))
     filled, used = np.flatnonzero(np.diff(A.indptr)), np.flatnonzero(peaks)
     columns = np.cumsum(peaks > 0, dtype=A.indices.dtype) - 1
-    pattern = columns[A.indices], np.append(A.indptr[filled], A.indptr[-1])
-    packed, exponents = csr_array((A.data, *pattern), (len(filled), len(used))), -np.frexp(peaks)[1]
+    exponents, pointers = -np.frexp(peaks)[1], np.append(A.indptr[filled], A.indptr[-1])
+    values = np.ldexp(A.data, exponents[A.indices])
+    packed = csr_array((values, columns[A.indices], pointers), (len(filled), len(used)))
     rows: Rows
     if reading := as_network(packed):
         rows, products, order, change = reading
     else:
-        packed.data = np.ldexp(A.data, exponents[A.indices])
         products, order = locate(packed)
-        rows = products
-        change = scipy.sparse.diags_array(np.ldexp(1.0, exponents[used]))
+        rows, change = products, scipy.sparse.eye_array(len(used))
     change = change.tocoo()
     places = used[change.row], rows.fronts.number[change.col]
-    change = csr_array((change.data, places), (len(peaks), rows.fronts.d))
+    factors = np.ldexp(change.data, exponents[places[0]])
+    change = csr_array((factors, places), (len(peaks), rows.fronts.d))
     return Analysis(rows, products, filled[order], change)

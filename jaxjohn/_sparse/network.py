@@ -122,8 +122,6 @@ def _units(nodes: np.ndarray, values: np.ndarray, component: np.ndarray) -> tupl
     from scipy.sparse.csgraph import breadth_first_order
 
     d = len(component)
-    if (values[0] == -values[1]).all():
-        return np.ones(d), 1
     # One more node, linked to the first of each component, lets one search reach them all.
     firsts = np.unique(component, return_index=True)[1]
     ends = np.c_[nodes, [firsts, np.full_like(firsts, d)]]
