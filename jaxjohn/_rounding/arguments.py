@@ -15,6 +15,7 @@ from jaxjohn._rounding.constraints import (
     row_of_entries,
     stated,
 )
+from jaxjohn._rounding.printing import uses_single_digits
 
 # The basis and the ellipsoid's factor are dense, and so are all constraints in that basis.
 _MOST_VARIABLES, _MOST_ENTRIES = 2**14, 2**29
@@ -68,16 +69,11 @@ def _rows(A: Any, b: np.ndarray, name: str, equal: bool = False) -> Constraints:
     matrix, side = scipy.sparse.csr_array(A.astype(float), copy=True), b.astype(float)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    single = _was_rounded(side, b.dtype)
-    single[row_of_entries(matrix)[_was_rounded(matrix.data, A.dtype)]] = True
+    single = (b.dtype == np.float32) & uses_single_digits(side)
+    single[row_of_entries(matrix)[uses_single_digits(matrix.data)]] |= A.dtype == np.float32
     names = np.array([name.format(row) for row in range(len(b))], object)
     noise = np.where(single & equal, SINGLE_NOISE, NOISE)
     return stated(matrix, side, equal, noise, names)
-
-
-def _was_rounded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Which came in float32 and use over half its digits, unlike 3 or 0.25."""
-    return (dtype == np.float32) & (np.modf(np.frexp(values)[0] * 2**12)[0] != 0)
 
 
 def _limits(bounds: Any) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What multipliers prove: about a rounded polytope `polar @ u <= 1`, or that there is none."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from jaxjohn._rounding.constraints import NOISE, Constraints
 
 # A constraint holds to this much, plus this share of the size that its terms can reach.
 ABSOLUTE, RELATIVE = 1e-8, 1e-12
-_RELATIVE_SINGLE = 1e-6  # 16 of float32's roundoffs
+PRINTED = 1e-6  # that share for a redundant equality with few digits: 16 of float32's roundoffs
 # A row that only grazes a corner is redundant too, though rounding may put its reach above 1.
 _GRAZING = 1 + RELATIVE / 4
 
@@ -38,12 +38,16 @@ def redundant(polar: np.ndarray, weights: np.ndarray, radius: float) -> np.ndarr
     return (np.minimum(reach, radius * np.linalg.norm(polar, axis=1)) <= _GRAZING) & (weights == 0)
 
 
-def breach(rows: Constraints, lengths: np.ndarray, *rounding: Any) -> str:
-    """A sentence on the row that breaks the promise most, if any may. The rest is for `_excess`."""
-    excess, sizes = _excess(rows, *rounding)
-    # Any equality may have been left out, as a combination of those that came in float32.
-    shares = np.where(rows.equal & rows.single.any(), _RELATIVE_SINGLE, RELATIVE)
-    allowed = ABSOLUTE * lengths + shares * sizes
+class Misses(NamedTuple):
+    excess: np.ndarray  # the most by which each row can fail
+    allowed: np.ndarray
+    sizes: np.ndarray  # of its terms
+    reach: np.ndarray  # the most that each variable can be in size
+
+
+def breach(rows: Constraints, misses: Misses, extra: np.ndarray) -> str:
+    """A sentence on the row that breaks the promise most, if any may by more than its `extra`."""
+    excess, allowed = misses.excess, misses.allowed + extra
     if (excess <= allowed).all():
         return ""
     row = np.argmax(np.where(excess <= allowed, 0, np.nan_to_num(excess / allowed, nan=np.inf)))
@@ -53,23 +57,40 @@ def breach(rows: Constraints, lengths: np.ndarray, *rounding: Any) -> str:
     )
 
 
-def _excess(
-    rows: Constraints, shift: np.ndarray, transform: np.ndarray, covers: np.ndarray, radius: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The most by which each row can fail at `shift + transform @ u`, and the size of its terms.
+def few_digits(names: np.ndarray) -> str:
+    return (
+        f"Other rows imply these to within their digits: {listed(names)}. They were left out. "
+        "Too few digits are the likely cause. If the rows are redundant, remove them or give more "
+        "digits. If they are exact, scale them to whole numbers."
+    )
+
+
+def misses(
+    rows: Constraints,
+    lengths: np.ndarray,
+    shift: np.ndarray,
+    transform: np.ndarray,
+    covers: np.ndarray,
+    radius: float,
+) -> Misses:
+    """How far the points `shift + transform @ u` can miss the rows, and how far they may.
 
     It is given that `covers @ u <= 1` and `|u| <= radius`. Each row is a multiple of its cover,
     which may be zero, and a remainder that the radius bounds.
     """
-    sizes = abs(rows.A) @ (np.abs(shift) + radius * _norms(transform))
+    reach = np.abs(shift) + radius * _norms(transform)
+    sizes = abs(rows.A) @ reach
     unit = np.where(sizes > 0, sizes, 1)
     images, squares = rows.A @ transform / unit[:, None], np.square(covers).sum(1)
     multiples = np.maximum((images * covers).sum(1), 0) / np.where(squares > 0, squares, 1)
     remainders = np.linalg.norm(images - multiples[:, None] * covers, axis=1)
     covered = _GRAZING * multiples + radius * remainders
-    reach = np.minimum(covered, radius * np.linalg.norm(images, axis=1)) * unit
+    rise = np.minimum(covered, radius * np.linalg.norm(images, axis=1)) * unit
     misfit = rows.A @ shift - rows.b
-    return np.where(rows.equal, np.abs(misfit), misfit) + reach, sizes
+    excess = np.where(rows.equal, np.abs(misfit), misfit) + rise
+    # Any equality may have been left out, as a combination of those that came in float32.
+    shares = np.where(rows.equal & rows.single.any(), PRINTED, RELATIVE)
+    return Misses(excess, ABSOLUTE * lengths + shares * sizes, sizes, reach)
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

@@ -1,32 +1,129 @@
-"""Equalities that others imply but for the data's rounding, which a linear program would see."""
+"""Equalities that others imply but for their printed digits. Kept, each would cost a dimension.
+
+The exact equalities are solved first, and the printed ones are written in their hull. There a
+pivoted QR, in units of the entries' errors, puts the rows that depend on others last.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array
 
-from jaxjohn._rounding.constraints import Constraints, row_of_entries
+from jaxjohn._rounding import printing
+from jaxjohn._rounding.constraints import CERTAIN, NOISE, Constraints
 from jaxjohn._rounding.elimination import eliminate
+from jaxjohn._rounding.units import Scaled
 
-# A float64 with up to 8 significant digits is taken as meant. A longer one may be right to 10 only.
-_MEANT_DIGITS, _PRINTED = 8, 1e-10
-
-
-def nearly_implied(rows: Constraints, given: Constraints) -> np.ndarray:
-    """Marks those to leave out. `given` has the same rows in the caller's numbers."""
-    long = _is_long(given.b)
-    long[row_of_entries(given.A)[_is_long(given.A.data)]] = True
-    implied, exact = np.zeros(len(long), bool), rows.only(rows.equal)
-    if not (long[rows.equal].any() or exact.single.any()):
-        return implied
-    blurred = exact._replace(noise=np.maximum(exact.noise, long[rows.equal] * _PRINTED))
-    hull = eliminate(blurred, ones := np.ones(rows.A.shape[1]))
-    if hull.clashing.any():
-        hull = eliminate(blurred, ones, exact.terms(hull.origin))
-    implied[rows.equal] = ~hull.needed & ~hull.clashing
-    if not implied.any() or exact.single.any():
-        return implied
-    # Rows that are exactly redundant do no harm, and a point that meets them is the better for it.
-    return implied & (eliminate(exact, ones).needed.sum() > hull.needed.sum())
+# An error is uniform within its bound, so its root mean square is 0.58 of that. This allows for
+# few entries, and for multipliers that were fitted to them.
+_WITHIN_PRINTING = 2
+# Nearly dependent rows may be meant, as the powers of a variable are, but there each row gains only
+# a factor of about 10. So without one of its rows, a combination must miss by this many errors.
+_CLEAR = 20
 
 
-def _is_long(values: np.ndarray) -> np.ndarray:
-    digits = values / 10 ** (np.floor(np.log10(np.abs(values))) + 1 - _MEANT_DIGITS)
-    return np.abs(digits - np.round(digits)) > 1e-6
+class Implied(NamedTuple):
+    """The rows to leave out, and by how much the printing lets each row miss at a point `x`."""
+
+    rows: np.ndarray
+    slopes: Any  # it is `slopes @ |x| + offsets`, in the caller's units
+    offsets: np.ndarray
+
+    @classmethod
+    def none_of(cls, rows: Constraints) -> "Implied":
+        return cls(np.zeros(len(rows.b), bool), csr_array(rows.A.shape), np.zeros(len(rows.b)))
+
+
+def nearly_implied(scaled: Scaled, rows: Constraints) -> Implied:
+    """`rows` are those that were `scaled`, and still show their digits."""
+    n, ones = len(rows.b), np.ones(rows.A.shape[1])
+    nothing = Implied.none_of(rows)
+    twins = _opposite_rows(scaled.rows)
+    equal = np.flatnonzero(rows.equal | (twins > np.arange(n)))
+    given, own = rows.only(equal), scaled.rows.only(equal)
+    of_A, of_b = printing.relative_errors(given.A, given.b)
+    if not (of_A.any() or of_b.any()):
+        return nothing
+    shares = csr_array((of_A, own.A.indices, own.A.indptr), own.A.shape)
+    printed = (shares.sum(1) > 0) | (of_b > 0)
+    exact = own._replace(noise=np.full(len(equal), NOISE))
+    if not (of_A.any() or eliminate(exact, ones).clashing.any()):
+        return nothing
+
+    hull, loose = eliminate(own.only(~printed), ones), own.only(printed)
+    errors = np.sqrt((shares * own.A)[printed].power(2) @ hull.basis.power(2))
+    errors += CERTAIN * NOISE * (abs(loose.A) @ abs(hull.basis))
+    found = dict(_combinations(hull.restricted(loose.A), errors.toarray()))
+    if not found:
+        return nothing
+
+    left, gains = equal[printed][list(found)], scaled.gains[equal[printed]]
+    multipliers = np.ldexp(np.abs(list(found.values())), gains - gains[list(found), None])
+    places = np.r_[left, twins[left]], np.tile(np.arange(len(left)), 2)
+    spread = csr_array((np.ones(2 * len(left), bool), places), (n, len(left))) @ csr_array(
+        multipliers
+    )
+    slopes, offsets = abs(shares * given.A)[printed], np.abs(of_b * given.b)[printed]
+    return Implied(np.isin(np.arange(n), places[0]), spread @ slopes, spread @ offsets)
+
+
+def _opposite_rows(rows: Constraints) -> np.ndarray:
+    """For each inequality, one with which it makes an equality. Other rows get themselves."""
+    keys = rows.A @ np.random.default_rng(0).uniform(1, 2, rows.A.shape[1]) + rows.b
+    keys, order = np.where(rows.equal, np.nan, keys), np.arange(len(keys))
+    by_key = np.argsort(keys)
+    others = by_key[np.searchsorted(keys[by_key], -keys).clip(0, len(keys) - 1)]
+    return np.where(keys[others] == -keys, others, order)
+
+
+def _combinations(R: np.ndarray, errors: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each row that the others imply, with multipliers `y` for which `y'R` is within errors."""
+    units = errors.max(1, initial=1e-300)
+    used = errors.any(0)
+    peaks = (errors[:, used] / units[:, None]).max(0)
+    R, errors = (x[:, used] / units[:, None] / peaks for x in (R, errors))
+    triangle, order = scipy.linalg.qr(R.T, mode="r", pivoting=True)
+    # In these units no error is above 1. A pivot far below that is the QR's own rounding.
+    most = int(np.count_nonzero(np.abs(triangle.diagonal()) > 1 / _CLEAR))
+    inverse = scipy.linalg.solve_triangular(triangle[:most, :most], np.eye(most))
+    free = R.shape[1] - np.arange(most)
+    suspects = np.flatnonzero(_WITHIN_PRINTING * np.linalg.norm(inverse, axis=0) * free**0.5 > 1)
+
+    def combination(place: int, rank: int) -> np.ndarray | None:
+        y, apart = np.zeros(len(R)), np.full(len(R), np.inf)
+        y[order[place]], y[order[:rank]] = 1, -inverse[:rank, :rank] @ triangle[:rank, place]
+        apart[order[:rank]] = 1 / np.linalg.norm(inverse[:rank, :rank], axis=1)
+        return _confirmed(R, errors, y, apart)
+
+    rank = next((k for k in suspects.tolist() if combination(k, k) is not None), most)
+    for place in range(rank, len(R)):
+        if (y := combination(place, rank)) is not None:
+            yield order[place], y / units * units[order[place]]
+
+
+def _confirmed(
+    R: np.ndarray, errors: np.ndarray, y: np.ndarray, apart: np.ndarray
+) -> np.ndarray | None:
+    """Multipliers like `y` that cancel each column to within its own errors, if there are any.
+
+    `apart` is each row's distance from the span of the others, or infinite if it is not among them.
+    """
+    row = np.isinf(apart) & (y != 0)
+    # A multiplier's standard error is `|y| / apart`. One within a few of those is taken for zero.
+    gains = np.abs(y) * np.where(np.isinf(apart), 0, apart) / np.linalg.norm(y)
+    others = gains > 4
+    for support in (y != 0) & ~row, others:
+        y, used = y * (support | row), errors[support | row].any(0)
+        bounds = np.sqrt(np.square(y) @ np.square(errors))[used]
+        if support is others:
+            weighted = R[support][:, used] / bounds, R[row][0, used] / bounds
+            y[support] = -np.linalg.lstsq(weighted[0].T, weighted[1])[0]
+        free = used.sum() - support.sum()
+        if free <= 0:
+            return y
+        fits = np.linalg.norm((y @ R)[used] / bounds) <= _WITHIN_PRINTING * free**0.5
+        if fits and (not support.any() or gains.max() >= _CLEAR * free**0.5):
+            return y
+    return None

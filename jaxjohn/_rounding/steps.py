@@ -11,7 +11,7 @@ from jaxjohn._rounding.cones import require_bounded
 from jaxjohn._rounding.constraints import NOISE, Constraints, NoPolytope, group_max, row_of_entries
 from jaxjohn._rounding.feasibility import feasible_point
 from jaxjohn._rounding.hull import Interior, facets_within, relative_interior
-from jaxjohn._rounding.redundancy import nearly_implied
+from jaxjohn._rounding.redundancy import Implied, nearly_implied
 
 # Bounds that cross at zero by less than this are a zero that was computed from numbers near 1.
 _DUST = 8 * 2.0**-53
@@ -27,6 +27,7 @@ class Rounding(NamedTuple):
     gap: float = 0.0
     steps: int = 0
     cause: str = ""
+    unsure: bool = False  # whether rows were left out that have too few digits to tell
 
 
 def find_rounding(given: Constraints, fit: Callable[..., Any]) -> Rounding:
@@ -34,28 +35,35 @@ def find_rounding(given: Constraints, fit: Callable[..., Any]) -> Rounding:
     given = _stated(given)
     cleaned = units.without_noise(given)
     scaled = units.in_own_units(cleaned)
-    implied, dropped = nearly_implied(scaled.rows, given), cleaned.A.nnz < given.A.nnz
-    if not (implied.any() or dropped or given.single.any()):
+    implied, dropped = nearly_implied(scaled, cleaned), cleaned.A.nnz < given.A.nnz
+    if not (implied.rows.any() or dropped or given.single.any()):
         return _attempt(given, scaled, fit)
     # What looked like rounding may have been meant. If that reading fails, the rows are exact.
     try:
         found = _attempt(given, scaled, fit, implied)
         reach = np.abs(found.shift) + np.abs(found.transform).sum(1)
-        if found.status == Status.CONVERGED and units.were_lost(given, cleaned, reach):
+        usable = found.status == Status.CONVERGED or found.unsure
+        if usable and units.were_lost(given, cleaned, reach):
             return found
     except NoPolytope as failure:
+        if failure.status == Status.UNBOUNDED and implied.rows.any():
+            failure.cause += " " + proofs.few_digits(given.names[implied.rows])
         if failure.status == Status.UNBOUNDED or (failure.status != Status.STALLED and not dropped):
             raise
-    exact = given._replace(noise=np.full(len(implied), NOISE))
+    exact = given._replace(noise=np.full(len(given.b), NOISE))
     return _attempt(given, units.in_own_units(exact), fit)
 
 
 def _attempt(
-    given: Constraints, scaled: units.Scaled, fit: Callable[..., Any], left_out: Any = np.False_
+    given: Constraints,
+    scaled: units.Scaled,
+    fit: Callable[..., Any],
+    implied: Implied | None = None,
 ) -> Rounding:
     """Round the `scaled` rows, and check the result against all that were `given`."""
     rows, exponents, gains = scaled
-    kept = (rows.b < np.inf) & ~left_out
+    implied = implied or Implied.none_of(given)
+    kept = (rows.b < np.inf) & ~implied.rows
     peaks = np.ldexp(group_max(np.abs(given.A.data), row_of_entries(given.A), len(given.b)), gains)
     # Moving a row may use a tenth of what the promise allows it.
     start = rows.only(kept), np.zeros(len(exponents))
@@ -69,7 +77,12 @@ def _attempt(
     all_covers = np.zeros((len(kept), covers.shape[1]))
     all_covers[kept] = covers
     lengths = np.ldexp(np.minimum(peaks, units.own_lengths(rows, x)), -gains)
-    if cause := proofs.breach(given, lengths, shift, transform, all_covers, radius):
+    misses = proofs.misses(given, lengths, shift, transform, all_covers, radius)
+    printing = implied.slopes @ misses.reach + implied.offsets
+    if cause := proofs.breach(given, misses, np.minimum(printing, proofs.PRINTED * misses.sizes)):
+        if not proofs.breach(given, misses, printing):
+            cause = proofs.few_digits(given.names[implied.rows])
+            return found._replace(status=Status.STALLED, cause=cause, unsure=True)
         if (moved.b != rows.b[kept]).any():
             feasible_point(*start)  # which raises if the rows, as they were given, have no point
         return found._replace(status=Status.STALLED, cause=cause)
