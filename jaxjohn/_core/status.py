@@ -23,7 +23,7 @@ class Status(enum.IntEnum, metaclass=PublicEnum):
             design, no weights fit under the cap. There is no answer.
         UNBOUNDED: the polytope holds ever larger ellipsoids. There is no answer.
         SINGULAR: no design identifies the model, or a mask leaves no point. From
-            `robust_covariance`, it means that ties decide the flags, or the points are too few.
+            the robust functions, it means that ties decide the flags, or the points are too few.
         ONE_PASS: a stream could be read only once, so the gap is proved but loose.
         NOT_MIXED: the sampler's chains disagree, so the points may not be uniform.
 

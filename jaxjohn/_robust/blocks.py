@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_BLOCK = 2048
+BLOCK = 2048
 
 
 def pad_rows(rows: Array) -> Array:
     """With zeros, up to a whole number of blocks."""
-    spare = -len(rows) % -(-len(rows) // _BLOCK)
+    spare = -len(rows) % -(-len(rows) // BLOCK)
     return jnp.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1))
 
 
 def to_blocks(rows: Array) -> Array:
     """Padded rows as (blocks, d, rows in a block), or a lone block as (d, rows)."""
-    count = -(-len(rows) // _BLOCK)
+    count = -(-len(rows) // BLOCK)
     return rows.T if count == 1 else rows.reshape(count, -1, rows.shape[1]).mT
 
 

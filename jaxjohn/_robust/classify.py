@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxjohn._kernels.linalg import diagonal_matrix
 from jaxjohn._kernels.rows import take
-from jaxjohn._robust import blocks, columns, search, subsets, ties
+from jaxjohn._robust import blocks, columns, resolution, search, subsets
+from jaxjohn._robust.copies import count_copies, repeated_row
 from jaxjohn._robust.order import nearest
 from jaxjohn._robust.scatter import Data, fit, solid_axes
 
@@ -17,7 +18,8 @@ class Classes(NamedTuple):
     picked: Array  # the places of the sample
     sample: Data
     near: Array  # of the sample
-    ties: ties.Ties
+    copies: Array  # of each row of the sample; 0 on a grid, whose cells repeat by chance
+    rounding: Array  # the deviation that printing adds to each column
     inliers: Array  # the most concentrated subset
     kept: subsets.Fit  # the points that the estimate is fitted to
     total: Array  # how many points were searched
@@ -31,11 +33,12 @@ def classify(points: Array, live: Array, coverage: Array | None, seed: Array) ->
     standard = columns.standardise(points, live, units)
     few, sampled = take(standard, picked).T, take(live, picked)
 
-    tied = ties.find_ties(few, sampled)
-    # Half a step is the most that a column of two levels can deviate.
-    floor = diagonal_matrix(units.noise + jnp.where(tied.has_levels, tied.steps / 2, 0))
-    repeated = ties.repeated_row(few, tied.copies, 1 / 2 if coverage is None else coverage)
+    copies = count_copies(few, sampled)
+    repeated = repeated_row(few, copies, 1 / 2 if coverage is None else coverage)
     searched = live & (standard != repeated).any(1)
+    found = resolution.find_resolution(few, take(searched, picked), units)
+    # A value stands for a cell of this width, and is at most half of that from the cell's middle.
+    floor = diagonal_matrix(units.noise + found.width / 2)
     data = Data(blocks.to_blocks(standard), searched, floor)
     sample = Data(few, take(searched, picked), floor)
 
@@ -49,7 +52,8 @@ def classify(points: Array, live: Array, coverage: Array | None, seed: Array) ->
     fewest = jnp.minimum(counts[1], _subset_size(totals[1], rank, None))
     final = subsets.reweight(data, raw, units.noise, fewest)
     inliers = nearest(raw.squares, live, counts[2])
-    return Classes(units, picked, sample, near, tied, inliers, final, totals[1], counts[1])
+    copies, sizes = jnp.where(found.on_grid, 0, copies), (totals[1], counts[1])
+    return Classes(units, picked, sample, near, copies, found.rounding, inliers, final, *sizes)
 
 
 def _subset_size(n: Array, rank: Array, coverage: Array | None) -> Array:

@@ -12,11 +12,11 @@ from jaxjohn._core.status import Status, verdict
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
-from jaxjohn._robust import blocks, calibration, columns, laws, ties
+from jaxjohn._robust import blocks, calibration, columns, laws
 from jaxjohn._robust.classify import Classes, classify
 from jaxjohn._robust.moments import Moments, moments_of
+from jaxjohn._robust.ties import NO_TIE, deciding_tie
 
 
 def _narrow_covariance(matrix: np.ndarray, estimate: "Estimate", _: None) -> np.ndarray | None:
@@ -55,7 +55,7 @@ def estimate(
     found = classify(*lax.stop_gradient((points, live, coverage)), selection.seed_from(key))
     units = found.units
     standard = columns.standardise(points, live, units)
-    moments = moments_of(standard, units.noise, found.kept)
+    moments = moments_of(standard, units.noise, found.rounding, found.kept)
 
     valid = (tail > 0) & (tail < 1)
     cutoff, usual, growth = _limits(found, moments, lax.stop_gradient(jnp.where(valid, tail, 0.5)))
@@ -63,12 +63,11 @@ def estimate(
     distances = jnp.sqrt(jnp.where(squares > 0, squares, 1) / growth) * (live & (squares > 0))
 
     # A low level flags much by itself, which is no sign of ties.
-    flagged = take(squares > jnp.maximum(cutoff, usual), found.picked)
-    tie = ties.deciding_tie(found.sample.points, found.ties, found.sample.live, found.near, flagged)
+    tie = deciding_tie(found, moments, squares, jnp.maximum(cutoff, usual), usual)
     finite = valid & (live == mask).all()
     status = verdict(
         Status.CONVERGED,
-        ((tie != ties.NO_TIE) | (found.total <= moments.rank + 1), Status.SINGULAR),
+        ((tie != NO_TIE) | (found.total <= moments.rank + 1), Status.SINGULAR),
         (~finite, Status.NONFINITE),
     )
     sound = finite & live.any()

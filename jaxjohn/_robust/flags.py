@@ -64,6 +64,12 @@ def doubt(found: Estimate, points: Any) -> str:
             "Ties may decide the flags: the rows that were kept are many copies of a few, and over "
             "a tenth of all rows are flagged. Fit the distinct rows: `np.unique(points, axis=0)`."
         )
+    if column == ties.RELATION:
+        return (
+            "Ties decide the flags: many rows are flagged only for having rare levels of discrete "
+            "columns, or for leaving a relation that holds exactly in the others. Leave such "
+            "columns out, or fit each group by itself."
+        )
     name = list(getattr(points, "columns", range(column + 1)))[column]
     return (
         f"Ties decide the flags: column {name!r} has one value in most of the rows that were kept, "

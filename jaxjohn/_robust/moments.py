@@ -8,11 +8,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._kernels import lapack
 from jaxjohn._kernels.control import choose
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
 from jaxjohn._robust import blocks, scatter
 from jaxjohn._robust.scatter import Data
 from jaxjohn._robust.subsets import Fit
+
+# Two columns that differ by one step in a share q of the rows have `1 / (6 q)` times less variance
+# in that difference than their rounding gives. If q is below 2.5%, those rows are outliers.
+_EXACT = 1 / (6 * 0.025)
 
 
 class Moments(NamedTuple):
@@ -23,13 +28,12 @@ class Moments(NamedTuple):
     rank: Array
 
 
-def moments_of(rows: Array, noise: Array, kept: Fit) -> Moments:
+def moments_of(rows: Array, noise: Array, rounding: Array, kept: Fit) -> Moments:
     """The factor is the covariance of the points with their whitened solid coordinates."""
     points, floor = blocks.to_blocks(rows), diagonal_matrix(noise)
     fixed = Data(lax.stop_gradient(points), kept.subset, floor)
     whole = scatter.fit(fixed, kept.subset, kept.scatter)
     solid = scatter.solid_axes(whole, noise)
-    normals = whole._replace(whitener=jnp.where(solid[:, None], 0, whole.whitener))
 
     # Whitening would magnify the rounding in the other coordinates, so they are left out.
     start = choose(solid.all(), whole, scatter.unit_scatter(fixed))
@@ -37,6 +41,7 @@ def moments_of(rows: Array, noise: Array, kept: Fit) -> Moments:
     basis = scatter.fit(lax.stop_gradient(data), kept.subset, start, ~solid.all())
     basis = scatter.refit(data, basis, kept.subset)
 
+    stretch, shrink = _up_to_rounding(lax.stop_gradient(basis.whitener) * rounding * solid)
     shares = scatter.shares_of(kept.subset, points)
     center = blocks.total(matmul, points, shares)
 
@@ -44,7 +49,20 @@ def moments_of(rows: Array, noise: Array, kept: Fit) -> Moments:
         white = scatter.whiten(jnp.where(solid[:, None], block, 0), basis)
         return matmul((block - center[:, None]) * shares, white.T)
 
-    factor = blocks.total(covariance, points, shares)
+    factor = matmul(blocks.total(covariance, points, shares), stretch)
+    final = basis._replace(whitener=matmul(shrink, basis.whitener))
     constant = ~solid & (jnp.square(factor).sum(1) < jnp.square(noise) / 2)
-    squares = scatter.squared_distances(data, basis), scatter.squared_distances(fixed, normals)
+    squares = scatter.squared_distances(data, final), scatter.squared_heights(fixed, whole, solid)
     return Moments(center, jnp.where(constant[:, None], 0, factor), *squares, solid.sum(dtype="i"))
+
+
+def _up_to_rounding(errors: Array) -> tuple[Array, Array]:
+    """A map of whitened space that raises each variance to that of the rounding, and its inverse.
+
+    The rounding has the covariance `errors errors'` there. The map is the identity as a rule.
+    """
+    ratios, axes = lapack.eigh(matmul(errors, errors.T))
+    lengths = jnp.sqrt(jnp.where((ratios > 1) & (ratios < _EXACT), ratios, 1))
+    identity = jnp.eye(len(errors), dtype=errors.dtype)
+    stretch, shrink = (identity + matmul(axes * (x - 1), axes.T) for x in (lengths, 1 / lengths))
+    return stretch, shrink

@@ -77,3 +77,18 @@ def cohesion_and_width(projections: Projections, subset: Array) -> tuple[Array, 
     y *= lax.rsqrt(variance)[:, None]
     cohesion = matmul(y**4, shares) - matmul(y**3, shares) ** 2 - 1 + 4 * floor**2 / variance
     return cohesion, jnp.sqrt(variance)
+
+
+def share_between(values: Array, subset: Array, live: Array) -> Array:
+    """The share of all points in the middle fifth between the two groups of a subset, along a line.
+
+    Two points with the subset's first three moments lie at `s / 2 +- sqrt(1 + s^2 / 4)` deviations
+    from its mean, for the skewness `s`.
+    """
+    shares = shares_of(subset, values)
+    y = values - matmul(jnp.where(subset, values, 0), shares)
+    own = jnp.where(subset, y, 0)
+    scale = lax.rsqrt(matmul(own**2, shares) + _FINEST**4)
+    middle = matmul((own * scale) ** 3, shares) / 2
+    between = jnp.abs(y * scale - middle) < jnp.sqrt(1 + middle**2) / 5
+    return matmul(between.astype(values.dtype), shares_of(live, values))

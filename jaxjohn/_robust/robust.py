@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
+from jaxjohn._calls.arrays import on_host
 from jaxjohn._calls.results import warn
 from jaxjohn._core.method import Settings
+from jaxjohn._core.status import Status, verdict
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.enclosing import enclose
-from jaxjohn._robust import flags
+from jaxjohn._robust import flags, ties
 from jaxjohn._working_set.method import DEFAULT_METHOD
 
 
@@ -27,10 +30,14 @@ class RobustSolution(Certified):
         outliers: n booleans. Most points outside the subset are not outliers.
         distances: each point's robust Mahalanobis distance, not squared; 0 where it is masked.
             For a DataFrame these three are NumPy arrays.
-        gap, rank, steps, status: as in `EnclosingSolution`, for the inliers.
+        gap, rank, steps: as in `EnclosingSolution`, for the inliers.
+        status: likewise, but `SINGULAR` in place of `CONVERGED` if ties decide the flags.
     """
 
     _arguments = "eps mask"
+    _messages: ClassVar[dict[Status, str]] = {
+        Status.SINGULAR: "Either ties decide the flags, or the mask leaves no point."
+    }
 
     ellipsoid: Ellipsoid = field(narrowing.around)
     inliers: Array = field(axis=0, selects=True)
@@ -73,8 +80,7 @@ def robust_ellipsoid(
 
     Returns:
         A `RobustSolution`, with the `ellipsoid`, and `inliers` and `outliers` of shape (n,).
-        Outside a JAX trace, one that did not converge also warns, and so does one whose flags
-        are decided by ties.
+        Outside a JAX trace, one that did not converge also warns.
 
     >>> import jaxjohn
     >>> square = [[x, y] for x in range(5) for y in range(5)]
@@ -87,18 +93,28 @@ def robust_ellipsoid(
     masks = (arguments.mask(x, rows) for x in (found.enclosed, outliers))
     distances = arguments.per_row(found.distances, "distances", rows)
     options = Options(DEFAULT_METHOD, key, eps, lifted=True)
-    result = run(_enclose_inliers, rows, *masks, distances, options)
-    if doubt := flags.doubt(found, points):
-        warn(doubt)
+    doubt = flags.doubt(found, points)
+    result = run(_enclose_inliers, rows, *masks, distances, found.tie, options, warns=not doubt)
+    if doubt:
+        warn(f"{Status(int(on_host(result.status))).name}. {doubt}")
     return result
 
 
 def _enclose_inliers(
-    points: Array, enclosed: Array, outliers: Array, distances: Array, settings: Settings
+    points: Array,
+    enclosed: Array,
+    outliers: Array,
+    distances: Array,
+    tie: Array,
+    settings: Settings,
 ) -> RobustSolution:
     """A point that is not finite goes to the solver too, which names the fault."""
     found = enclose(points, None, enclosed, None, settings)
     sound = jnp.isfinite(found.gap)
-    per_point = enclosed & sound, outliers & sound, jnp.where(sound, distances, jnp.nan)
-    certificate = found.gap, found.rank, found.steps, found.status
-    return RobustSolution(found.ellipsoid, *per_point, *certificate)
+    tied = (found.status == Status.CONVERGED.value) & (tie != ties.NO_TIE)
+    status = verdict(found.status, (tied, Status.SINGULAR))
+    # As for any problem that has failed, the derivative is zero.
+    values = found.ellipsoid, jnp.where(sound, distances, jnp.nan)
+    ellipsoid, distances = jax.tree.map(lambda x: jnp.where(tied, lax.stop_gradient(x), x), values)
+    per_point = enclosed & sound, outliers & sound, distances
+    return RobustSolution(ellipsoid, *per_point, found.gap, found.rank, found.steps, status)

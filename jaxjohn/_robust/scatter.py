@@ -10,8 +10,11 @@ from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky,
 from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._robust import blocks
 
-# Each refit resolves a thinness of about the root of the roundoff, so few are ever needed.
+# Each refit resolves a thinness of about the root of its ridge, so few are ever needed.
 _MOST_REFITS = 5
+# In roundoffs. The equal terms of a discrete column all round the same way, so their errors add up:
+# to a quarter of a roundoff for each term of a block, on average.
+_SUM_ERROR = blocks.BLOCK // 4
 
 
 class Data(NamedTuple):
@@ -63,7 +66,7 @@ def refit(data: Data, old: Scatter, subset: Array) -> Scatter:
 
     covariance = blocks.total(gram, data.points, subset) * shares.max()
     floor = matmul(old.whitener, data.floor)
-    ridge = diagonal_matrix(4 * len(floor) * roundoff(floor) * diagonal(covariance))
+    ridge = diagonal_matrix((4 * len(floor) + _SUM_ERROR) * roundoff(floor) * diagonal(covariance))
     change = inverse_cholesky(covariance + matmul(floor, floor.T) + ridge)
     return Scatter(center, matmul(change.T, old.whitener))
 
@@ -81,6 +84,12 @@ def fit(
 
     first = start or unit_scatter(data), jnp.asarray(needed), jnp.int32(0)
     return while_loop(lambda state: state[1] & (state[2] < _MOST_REFITS), advance, first)[0]
+
+
+def squared_heights(data: Data, scatter: Scatter, solid: Array) -> Array:
+    """The squared distances along the axes that are not `solid`."""
+    normals = scatter._replace(whitener=jnp.where(solid[:, None], 0, scatter.whitener))
+    return squared_distances(data, normals)
 
 
 def solid_axes(scatter: Scatter, noise: Array) -> Array:

@@ -16,8 +16,9 @@ from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._robust import laws
 from jaxjohn._robust.order import median_and_spread, nearest, smallest_at
-from jaxjohn._robust.projections import Projections, cohesion_and_width, project
+from jaxjohn._robust.projections import Projections, cohesion_and_width, project, share_between
 from jaxjohn._robust.scatter import Data, Scatter, refit, squared_distances, unit_scatter, whiten
 
 # `benchmarks/outliers.py` shows what this much effort finds, and what it misses.
@@ -26,6 +27,11 @@ _GROUP_ENTRIES = 2**17  # starts run in lockstep while their arrays stay in a co
 # One group has a cohesion of 0.8 or more, and Gaussian points a width of 1.5 median deviations.
 # Small samples scatter about both, so a subset must also be clearly worse than another.
 _SPLIT, _WIDE, _CLEARLY = 0.7, 2.0, 1.6
+# In a table of overlapping groups the least subset spans no true gap, and it wins after all. Three
+# things show that. More points lie between its groups than Student's t with 3 degrees of freedom
+# has from 3 to 4.4, halfway to a near cluster. The best other subset is within this log size, so no
+# tight cluster has shrunk the least one. And that other has longer tails than a Gaussian group.
+_BRIDGE, _ALIKE = 0.018, 0.1
 
 
 def near_points(sample: Data) -> Array:
@@ -50,10 +56,15 @@ def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Arra
 
     projections = project(data, near, count)
     ranks = _projection_ranks(projections, near), _box_ranks(plain, data.live, near)
-    subsets, sizes = _concentrate_each(data, jnp.concatenate(ranks), count)
+    subsets, sizes, tails = _concentrate_each(data, jnp.concatenate(ranks), count)
+    cohesions, widths = lax.map(lambda x: cohesion_and_width(projections, x), subsets)
+    cohesion, sizes = cohesions.min(1), jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
     # Of a minority, the projections of all points say nothing.
-    astray = _spans_a_gap(projections, subsets) & (2 * count >= data.live.sum())
-    best = jnp.where(astray | jnp.isnan(sizes), jnp.inf, sizes).argmin()
+    astray = _spans_a_gap(cohesion, widths.max(1)) & (2 * count >= data.live.sum())
+    least, other = sizes.argmin(), jnp.where(astray, jnp.inf, sizes).argmin()
+    bridge = share_between(projections.values[cohesions[least].argmin()], subsets[least], data.live)
+    mixed = (bridge > _BRIDGE) & (sizes[other] < sizes[least] + _ALIKE) & (tails[other] > 1)
+    best = jnp.where(mixed, least, other)
     return jnp.zeros_like(near).at[order].set(subsets[best])
 
 
@@ -74,19 +85,25 @@ def _box_ranks(points: Array, live: Array, near: Array) -> Array:
     return jnp.square((turned - middle[..., None]) / (spread[..., None] + 1e-6)).sum(1)
 
 
-def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Array]:
-    """Subsets and their log sizes. They start as the first points by a rank, or as random d + 1."""
+def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Array, Array]:
+    """Subsets that start as the first points by a rank, or as random d + 1.
+
+    Each comes with its log size, and its last squared distance over the usual limit for a Gaussian.
+    """
     d, n = data.points.shape
 
-    def concentrate(start: tuple[Array, Array]) -> tuple[Array, Array]:
+    def concentrate(start: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         def step(i: Array, state: tuple[Array, Scatter, Array]) -> tuple[Array, Scatter, Array]:
             _, old, squares = state
             subset = nearest(squares, data.live, jnp.where(i, count, start[1]))
             new = refit(data, old, subset)
             return subset, new, squared_distances(data, new)
 
-        subset, end, _ = fori_loop(0, _STEPS, step, (data.live, unit_scatter(data), start[0]))
-        return subset, end.log_size
+        first = data.live, unit_scatter(data), start[0]
+        subset, end, squares = fori_loop(0, _STEPS, step, first)
+        own = jnp.where(subset, squares, 0)
+        chi_square = laws.Gamma(own.sum() / count.astype(own.dtype) / 2, jnp.float32(2))
+        return subset, end.log_size, own.max() / laws.rough_quantile(chi_square, laws.TRIMMED)
 
     # A point's draws depend on its place alone, so padding does not change them.
     draws = selection.noise(n * (_STARTS - len(ranks)), jnp.uint32(0)).reshape(n, -1).T
@@ -95,13 +112,11 @@ def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Ar
     return lax.map(concentrate, (jnp.concatenate([ranks, draws]), counts), batch_size=group)
 
 
-def _spans_a_gap(projections: Projections, subsets: Array) -> Array:
+def _spans_a_gap(cohesion: Array, width: Array) -> Array:
     """Whether each subset falls into two groups along some direction, or is far too wide along one.
 
     The second catches clusters on both sides of the good points.
     """
-    cohesions, widths = lax.map(lambda x: cohesion_and_width(projections, x), subsets)
-    cohesion, width = cohesions.min(1), widths.max(1)
     split = cohesion < jnp.minimum(_SPLIT, jnp.nanmax(cohesion) / _CLEARLY)
     narrowest = jnp.nanmin(jnp.where(split, jnp.inf, width))
     return split | (width > jnp.maximum(_WIDE, _CLEARLY * narrowest))

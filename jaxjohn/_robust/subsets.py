@@ -26,7 +26,7 @@ def _refit(data: Data, old: Fit, subset: Array) -> Fit:
     return Fit(subset, scatter, squared_distances(data, scatter))
 
 
-def concentrate(data: Data, start: Scatter, count: Array) -> Fit:
+def concentrate(data: Data, start: Scatter, count: Array, needed: Array | bool = True) -> Fit:
     """Concentration steps on all rows, until the determinant settles."""
 
     def advance(state: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
@@ -35,7 +35,7 @@ def concentrate(data: Data, start: Scatter, count: Array) -> Fit:
         shrinks = new.scatter.log_size < old.scatter.log_size - _SETTLED
         return new, (steps < 1) | shrinks, steps + 1
 
-    first = Fit(data.live, start, squared_distances(data, start)), jnp.array(True), jnp.int32(0)
+    first = Fit(data.live, start, squared_distances(data, start)), jnp.asarray(needed), jnp.int32(0)
     return while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), advance, first)[0]
 
 

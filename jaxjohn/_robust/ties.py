@@ -1,76 +1,65 @@
-"""Equal values, which make a subset look more concentrated than the data is.
+"""Whether equal values decide the flags, in spite of the cells of `resolution.py`.
 
-Two kinds are kept from trapping the search: a column of a few levels, and one repeated row. Any
-other kind is found from its effect on the flags, and named. Each is judged on the sample, whose
-columns have a median of 0.
+They do if they flag a twentieth of the rows, which is twice the usual share of false alarms. All is
+judged on the sample.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels import selection
+from jaxjohn._kernels.linalg import diagonal_matrix
+from jaxjohn._kernels.rows import take
+from jaxjohn._robust import scatter, subsets
+from jaxjohn._robust.classify import Classes
+from jaxjohn._robust.moments import Moments
 from jaxjohn._robust.order import median
 
-NO_TIE, EQUAL_ROWS = -1, -2  # in place of a column's index
+# In place of a column's index: no tie, copies of rows, and ties in several columns at once.
+NO_TIE, EQUAL_ROWS, RELATION = -1, -2, -3
 
 
-class Ties(NamedTuple):
-    steps: Array  # in each column, from the median to the next value
-    has_levels: Array  # of each column
-    copies: Array  # of each row, with itself
-    on_grid: Array  # whether the values are whole steps apart, as counts and rounded values are
+def deciding_tie(
+    found: Classes, moments: Moments, squares: Array, cutoff: Array, trimming: Array
+) -> Array:
+    """The column whose one value decides the flags, or one of the three codes.
 
-
-def find_ties(sample: Array, live: Array) -> Ties:
-    """A column has levels if a fifth is at the median, and a tenth of the rest one step off."""
-    sizes, n = jnp.abs(sample), live.sum()
-    off = live & (sizes > 0)
-    steps = jnp.where(off, sizes, jnp.inf).min(1)
-    multiples = sizes / steps[:, None]
-    whole = live & (jnp.abs(multiples - jnp.round(multiples)) < 0.01)
-    others, beside, regular = jnp.stack([off, off & (multiples < 1.01), whole]).sum(2)
-    has_levels = (5 * others <= 4 * n) & (10 * beside >= others) & (beside > 2)
-
-    bits = lax.bitcast_convert_type(sample.astype(jnp.float32), jnp.uint32)
-    odd = lax.bitcast_convert_type(selection.noise(len(sample), jnp.uint32(0)), jnp.uint32) * 2 + 1
-    hashes = ((bits ^ bits >> 15) * odd[:, None]).sum(0, jnp.uint32)
-    copies = jnp.where(live, (live & (hashes == hashes[:, None])).sum(1, jnp.int32), 0)
-    on_grid = (has_levels | (2 * regular > n)).all()
-    return Ties(steps, has_levels, copies, on_grid)
-
-
-def repeated_row(sample: Array, copies: Array, share: Array | float) -> Array:
-    """The row that stands out by its copies, or NaN.
-
-    They are at least 4, a twentieth of the rows, and 8 times the spare copies of any other row. If
-    they make up the subset's whole `share`, they are the most concentrated points by right.
+    A row is flagged if its squared distance, among `squares`, is above the `cutoff`. It was left
+    out of the fit if its squared distance among cells is above `trimming`.
     """
-    n, most, row = (copies > 0).sum(), copies.max(), sample[:, copies.argmax()]
-    second = jnp.where((sample == row[:, None]).all(0), 0, copies).max()
-    stands_out = (most >= 4) & (20 * most >= n) & (most >= 8 * (second - 1))
-    can_go = (most < share * n) & (n - most > len(sample) + 1)
-    return jnp.where(stands_out & can_go, row, jnp.nan)
-
-
-def deciding_tie(sample: Array, ties: Ties, searched: Array, near: Array, flagged: Array) -> Array:
-    """The column whose one value decides the flags, or `EQUAL_ROWS`, or `NO_TIE`.
-
-    In such a column, two thirds of the usual rows have the value. Four fifths of the rows without
-    it are flagged, and they are a twentieth of all. Equal rows are to blame if a tenth are flagged
-    though `near`, and the usual ones are 3 or more copies of a small table, but not on a grid.
-    """
-    usual, flagged = searched & ~flagged, searched & flagged
-    m, n = usual.sum(), jnp.maximum(searched.sum(), 1)
-    differs = sample != median(sample, usual)[:, None]
-    caught, spared = (differs & jnp.stack([flagged, usual])[:, None]).sum(2)
-    decides = (3 * spared <= m) & (caught >= 4 * spared) & (20 * caught >= n)
-    decides &= jnp.minimum(caught, m - spared) >= 3
-
-    copies = jnp.where(usual, ties.copies, 0).sum() / jnp.maximum(m, 1)
-    repeats = (
-        (copies >= 3) & (m <= 15 * (len(sample) + 1) * copies) & (10 * (flagged & near).sum() >= n)
+    squares, within, among_cells = (
+        take(lax.stop_gradient(x), found.picked)
+        for x in (squares, moments.squares, found.kept.squares)
     )
-    rows = jnp.where(repeats & ~ties.on_grid, EQUAL_ROWS, NO_TIE)
-    return jnp.where(decides.any(), decides.argmax(), rows).astype(jnp.int32)
+    points, searched, _ = found.sample
+    flagged, usual = searched & (squares > cutoff), searched & ~(squares > cutoff)
+    m, n = usual.sum(), jnp.maximum(searched.sum(), 1)
+    enough = jnp.maximum(n / 20, 3)
+
+    # Two thirds of the usual rows share a value, and four fifths of the others are flagged.
+    off_plane = _off_plane(found, usual, moments.rank, trimming, flagged.sum() >= 2 * enough)
+    differs = jnp.vstack([points != median(points, usual)[:, None], off_plane])
+    caught, spared = (differs & jnp.stack([flagged, usual])[:, None]).sum(2)
+    decides = (3 * spared <= m) & (caught >= 4 * spared) & (caught >= enough) & (m - spared >= 3)
+    # Or rows are flagged only for leaving a flat fit, or for levels that are near as cells.
+    by_ties = (within <= cutoff) | ((among_cells <= trimming) & (2 * among_cells < squares))
+    relation = decides[-1] | ((flagged & by_ties).sum() >= enough)
+    # Or the usual rows are 3 or more copies of a small table, and a tenth are flagged though near.
+    copies = jnp.where(usual, found.copies, 0).sum() / jnp.maximum(m, 1)
+    small = m <= 15 * (len(points) + 1) * copies
+    repeats = (copies >= 3) & small & (10 * (flagged & found.near).sum() >= n)
+
+    code = jnp.where(repeats, EQUAL_ROWS, jnp.where(relation, RELATION, NO_TIE))
+    return jnp.where(decides[:-1].any(), decides.argmax(), code).astype(jnp.int32)
+
+
+def _off_plane(found: Classes, usual: Array, rank: Array, limit: Array, needed: Array) -> Array:
+    """The rows off a plane of less than this `rank` that holds two thirds of the `usual` ones.
+
+    Concentration steps without cells fall into such a plane. If there is none, no row is off it.
+    """
+    noise, m = found.units.noise, usual.sum(dtype=jnp.int32)
+    data, count = scatter.Data(found.sample.points, usual, diagonal_matrix(noise)), (2 * m + 2) // 3
+    needed &= count > 2 * rank  # few points can lie in a plane by chance
+    tight = subsets.concentrate(data, found.kept.scatter, count, needed).scatter
+    solid = scatter.solid_axes(tight, noise)
+    return needed & (solid.sum() < rank) & (scatter.squared_heights(data, tight, solid) > limit)

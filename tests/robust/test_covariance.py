@@ -159,12 +159,12 @@ def test_columns_of_a_few_levels(rng, defaults, share):
 @both
 def test_other_ties_are_named(rng, defaults, function):
     table = pandas.DataFrame(rng.standard_normal((200, 3)), columns=["a", "rain", "c"])
-    for dry in (90, 140):
+    for dry in (140, 170):
         table.iloc[:dry, 1] = 0
         with pytest.warns(RuntimeWarning, match="Ties decide the flags: column 'rain'") as caught:
             result = function(table)
         assert [x.filename for x in caught] == [__file__] and len(table[result.outliers]) >= 20
-        assert result.converged == (function is robust_ellipsoid)
+        assert result.status == Status.SINGULAR
     points = rng.standard_normal((200, 3))
     points[:45], points[45:90] = 0.5, -0.5
     with pytest.warns(RuntimeWarning, match="many copies of a few"):

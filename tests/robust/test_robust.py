@@ -72,7 +72,10 @@ def test_a_ragged_batch_of_ugly_clouds_under_jit(rng, precision):
         return robust_ellipsoid(points, KEY, coverage=0.7, mask=mask)
 
     batch = jax.device_get(jax.jit(jax.vmap(fit))(clouds.astype(precision), mask))
-    assert batch.status.tolist() == [0] * 5 + [Status.NONFINITE, Status.SINGULAR]
+    assert batch.status.tolist() == [0] * 3 + [Status.SINGULAR] * 2 + [
+        Status.NONFINITE,
+        Status.SINGULAR,
+    ]
     assert batch.rank[:5].tolist() == [3, 3, 2, 2, 0]
     assert batch.inliers.sum(1).tolist() == [70, 63, 70, 70, 70, 0, 0]
     assert batch.outliers[:5, :20].all() and batch.outliers[:, 20:].sum(1).max() < 10

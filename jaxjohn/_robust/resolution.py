@@ -1,0 +1,98 @@
+"""How finely each column tells values apart.
+
+Printed and discrete values satisfy exact relations that what they measure does not: a printed total
+equals the sum of its printed parts in most rows. Those rows have no volume, and would attract the
+search. So each value stands for a cell, and no subset counts as thinner than its cells.
+
+Everything is judged on the sample, whose columns have a median of 0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjohn._robust.columns import Units
+from jaxjohn._robust.order import smallest_at
+
+_DECIMALS = 10.0 ** -np.arange(-1, 13)
+_SINGLE = 2.0 ** -np.arange(21, 27)  # the spacings of float32 around a value of 1
+# A row is on a grid if it is within this share of a step, as one in 25 is by chance.
+_NEAR = 0.02
+_CHECKED = 128  # rows, spread evenly over the sorted column, that are held against each step
+
+
+class Resolution(NamedTuple):
+    width: Array  # of a cell, for each column
+    rounding: Array  # the deviation that printing adds to a measured column; 0 for a few levels
+    on_grid: Array  # whether all columns are on grids
+
+
+def find_resolution(sample: Array, live: Array, units: Units) -> Resolution:
+    ordered, n = jnp.sort(jnp.where(live, sample, jnp.inf)), live.sum(dtype=jnp.int32)
+    gaps = jnp.diff(ordered, prepend=-jnp.inf)  # to the last value
+    firsts = (gaps > units.noise[:, None]) & (ordered < jnp.inf)  # of each run of equal values
+    step = _grid_step(ordered, jnp.where(firsts, gaps, 0), units)
+    # An error that is uniform over one step has the variance `step^2 / 12` (Sheppard, 1898). That
+    # holds where the values spread over several steps; their median deviation is 1 to 2 here.
+    beside = (live & (jnp.abs(sample) < 1.5 * step[:, None])).sum(1)
+    rounding = jnp.where(2 * beside < n, step / 12**0.5, 0)
+    width = jnp.maximum(step, _width_of_pile(ordered, firsts, n))
+    return Resolution(width, rounding, (step > 0).all())
+
+
+def _grid_step(ordered: Array, gaps: Array, units: Units) -> Array:
+    """The largest step that three quarters of the rows off the median keep to, or 0.
+
+    It may be a power of ten, a spacing of float32, or the least gap, which serves for any scale. A
+    row keeps to it if it is whole steps from the median, or from the next value below.
+    """
+    size = jnp.abs(units.middle) / units.scale + 1
+    decade = 10 ** jnp.floor(jnp.log10(units.scale)) / units.scale
+    binade = jnp.exp2(jnp.floor(jnp.log2(size)))
+    least = jnp.where(gaps > 0, gaps, jnp.inf).min(1, keepdims=True)
+    dtype = ordered.dtype
+    tried = (
+        decade[:, None] * _DECIMALS.astype(dtype),
+        binade[:, None] * _SINGLE.astype(dtype),
+        least,
+    )
+    steps = jnp.concatenate(tried, 1)
+
+    n, noise = (ordered < jnp.inf).sum(1, jnp.int32, keepdims=True), units.noise[:, None]
+    below, upto = ((ordered < x).sum(1, jnp.int32, keepdims=True) for x in (-noise, noise))
+    count = below + n - upto
+    chosen = lax.iota(jnp.int32, _CHECKED) * count // _CHECKED
+    chosen = jnp.where(chosen < below, chosen, chosen + upto - below)
+    starts = lax.cummax(jnp.where(gaps > 0, lax.iota(jnp.int32, gaps.shape[1]), 0), 1)
+    own_gaps = jnp.take_along_axis(gaps, starts, 1)  # below each row's run of equal values
+    both = jnp.take_along_axis(
+        jnp.stack([jnp.abs(ordered), own_gaps]), chosen[None], 2, mode="clip"
+    )
+    lengths = both[:, :, None] / steps[..., None]
+    keeps = ((jnp.abs(lengths - jnp.round(lengths)) < _NEAR) & (lengths > 0.5)).any(0)
+    valid = (4 * keeps.sum(2) >= 3 * _CHECKED) & (count >= 3) & (steps > units.noise[:, None])
+    return jnp.where(valid, steps, 0).max(1)
+
+
+def _width_of_pile(ordered: Array, firsts: Array, n: Array) -> Array:
+    """The cell of a column's most frequent value, such as 0 or a limit of detection.
+
+    It reaches to a third as many other rows, or to a third of them if that is less. A value with
+    under a tenth of the rows has none, and nor has one far from the distinct values, such as a code
+    for "missing". Beside one with over two thirds, the others are outliers unless they repeat too.
+    """
+    places, live = lax.iota(jnp.int32, ordered.shape[1]), ordered < jnp.inf
+    sizes = jnp.abs(ordered)
+    distinct = firsts & (sizes > 0)
+    levels = distinct.sum(1, jnp.int32)
+    reach = smallest_at(sizes, distinct, levels // 2 + 1)
+    runs = places + 1 - lax.cummax(jnp.where(firsts, places, 0), 1)
+    runs = jnp.where(live & (sizes <= 3 * reach[:, None]), runs, 0)
+    count, value = runs.max(1), jnp.take_along_axis(ordered, runs.argmax(1)[:, None], 1)
+    width = smallest_at(
+        jnp.abs(ordered - value), live, count + 1 + jnp.minimum(count, n - count) // 3
+    )
+    blurred = (3 * count <= 2 * n) | (3 * levels <= n - count)
+    return jnp.where((count >= 3) & (10 * count >= n) & (count < n) & blurred, width, 0)
