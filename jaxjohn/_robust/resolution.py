@@ -88,11 +88,18 @@ def _width_of_pile(ordered: Array, firsts: Array, n: Array) -> Array:
     distinct = firsts & (sizes > 0)
     levels = distinct.sum(1, jnp.int32)
     reach = smallest_at(sizes, distinct, levels // 2 + 1)
-    runs = places + 1 - lax.cummax(jnp.where(firsts, places, 0), 1)
-    runs = jnp.where(live & (sizes <= 3 * reach[:, None]), runs, 0)
-    count, value = runs.max(1), jnp.take_along_axis(ordered, runs.argmax(1)[:, None], 1)
-    width = smallest_at(
-        jnp.abs(ordered - value), live, count + 1 + jnp.minimum(count, n - count) // 3
-    )
-    blurred = (3 * count <= 2 * n) | (3 * levels <= n - count)
-    return jnp.where((count >= 3) & (10 * count >= n) & (count < n) & blurred, width, 0)
+    runs = jnp.where(live, places + 1 - lax.cummax(jnp.where(firsts, places, 0), 1), 0)
+    count, value = _longest(jnp.where(sizes <= 3 * reach[:, None], runs, 0), ordered)
+    distances, others = jnp.abs(ordered - value[:, None]), n - count
+    width = smallest_at(distances, live, count + 1 + jnp.minimum(count, others) // 3)
+    # A second pile, as in a column of 0 and 1, ends the cell however many stray values there are.
+    second, apart = _longest(jnp.where(distances > 0, runs, 0), distances)
+    paired = (second >= 3) & (10 * second >= others)
+    width = jnp.where(paired, jnp.minimum(width, apart), width)
+    blurred = (3 * count <= 2 * n) | (3 * levels <= others) | paired
+    return jnp.where((count >= 3) & (10 * count >= n) & (others > 0) & blurred, width, 0)
+
+
+def _longest(runs: Array, values: Array) -> tuple[Array, Array]:
+    """The length of each column's longest run, and its value."""
+    return runs.max(1), jnp.take_along_axis(values, runs.argmax(1)[:, None], 1)[:, 0]

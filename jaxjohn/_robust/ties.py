@@ -7,7 +7,7 @@ judged on the sample.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels.linalg import diagonal_matrix
+from jaxjohn._kernels.linalg import diagonal, diagonal_matrix
 from jaxjohn._kernels.rows import take
 from jaxjohn._robust import scatter, subsets
 from jaxjohn._robust.classify import Classes
@@ -36,13 +36,16 @@ def deciding_tie(
     enough = jnp.maximum(n / 20, 3)
 
     # Two thirds of the usual rows share a value, and four fifths of the others are flagged.
-    off_plane = _off_plane(found, usual, moments.rank, trimming, flagged.sum() >= 2 * enough)
-    differs = jnp.vstack([points != median(points, usual)[:, None], off_plane])
+    off, far_off = _heights(found, usual, moments.rank, flagged.sum() >= 2 * enough) > trimming
+    differs = jnp.vstack([points != median(points, usual)[:, None], off])
     caught, spared = (differs & jnp.stack([flagged, usual])[:, None]).sum(2)
     decides = (3 * spared <= m) & (caught >= 4 * spared) & (caught >= enough) & (m - spared >= 3)
+    # Or the fit has shrunk onto a plane, and holds only the nearest of the rows that leave it.
+    held = (far_off & usual).sum()
+    shrunk = (held >= enough) & ((far_off & flagged).sum() >= 2 * held)
     # Or rows are flagged only for leaving a flat fit, or for levels that are near as cells.
     by_ties = (within <= cutoff) | ((among_cells <= trimming) & (2 * among_cells < squares))
-    relation = decides[-1] | ((flagged & by_ties).sum() >= enough)
+    relation = decides[-1] | shrunk | ((flagged & by_ties).sum() >= enough)
     # Or the usual rows are 3 or more copies of a small table, and a tenth are flagged though near.
     copies = jnp.where(usual, found.copies, 0).sum() / jnp.maximum(m, 1)
     small = m <= 15 * (len(points) + 1) * copies
@@ -52,14 +55,18 @@ def deciding_tie(
     return jnp.where(decides[:-1].any(), decides.argmax(), code).astype(jnp.int32)
 
 
-def _off_plane(found: Classes, usual: Array, rank: Array, limit: Array, needed: Array) -> Array:
-    """The rows off a plane of less than this `rank` that holds two thirds of the `usual` ones.
+def _heights(found: Classes, usual: Array, rank: Array, needed: Array) -> Array:
+    """Squared heights over a plane of less than this `rank` that holds two thirds of `usual` rows.
 
-    Concentration steps without cells fall into such a plane. If there is none, no row is off it.
+    The first row is in units of the rounding, and the second in cells. Concentration steps without
+    cells fall into such a plane. If there is none, the heights are 0.
     """
     noise, m = found.units.noise, usual.sum(dtype=jnp.int32)
     data, count = scatter.Data(found.sample.points, usual, diagonal_matrix(noise)), (2 * m + 2) // 3
     needed &= count > 2 * rank  # few points can lie in a plane by chance
     tight = subsets.concentrate(data, found.kept.scatter, count, needed).scatter
     solid = scatter.solid_axes(tight, noise)
-    return needed & (solid.sum() < rank) & (scatter.squared_heights(data, tight, solid) > limit)
+    cells = jnp.linalg.norm(tight.whitener * diagonal(found.sample.floor), axis=1, keepdims=True)
+    planes = tight, tight._replace(whitener=tight.whitener / jnp.maximum(cells, 1))
+    heights = jnp.stack([scatter.squared_heights(data, plane, solid) for plane in planes])
+    return jnp.where(needed & (solid.sum() < rank), heights, 0)
