@@ -44,7 +44,8 @@ class Cell(NamedTuple):
 def fit_table(points, live, coverage):
     found = classify(points, live, coverage, jnp.uint32(0))
     standard = columns.standardise(points, live, found.units)
-    return found.kept.subset.sum(), moments_of(standard, found.units.noise, found.kept).squares
+    moments = moments_of(standard, found.units.noise, found.rounding, found.kept)
+    return found.kept.subset.sum(), moments.squares
 
 
 def simulate(rng: np.random.Generator) -> list[Cell]:

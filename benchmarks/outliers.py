@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from cases import gaussian
 from scipy.stats import chi2
+from sklearn import datasets
 from sklearn.covariance import MinCovDet
 from timing import in_turns, print_header, print_row, warm
 
@@ -87,8 +88,23 @@ def false_alarms() -> None:
         print_row(f"{n:,} x {d}", *("{:.1%} ({:.1%})".format(*x) for x in np.mean(rates, 0)))
 
 
+def real_tables() -> None:
+    """The logarithms are those of the columns that are positive."""
+    print_header("Real table", "Size", "Flagged", "After logarithms")
+    tables = {
+        "Diabetes": datasets.load_diabetes(scaled=False).data,
+        "Wines": datasets.load_wine().data,
+        "Breast cancer": datasets.load_breast_cancer().data,
+    }
+    for name, points in tables.items():
+        logs = np.log(points, out=points.copy(), where=(points > 0).all(0))
+        shares = ([fit(x)(x).mean() for fit in (ours, theirs)] for x in (points, logs))
+        cells = ("{:.0%} ({:.0%})".format(*x) for x in shares)
+        print_row(name, "{} x {}".format(*points.shape), *cells)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, detection, false_alarms)}
+    parts = {part.__name__: part for part in (speed, detection, false_alarms, real_tables)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     warnings.filterwarnings("ignore", module="sklearn")

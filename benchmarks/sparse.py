@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from timing import in_new_process, in_turns, once, print_header, print_row, require, warm
 
 import jaxjohn
-from jaxjohn._sparse import matrix, ordering, scores
+from jaxjohn._sparse import basis, matrix, ordering, scores
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import patterns
@@ -56,17 +56,18 @@ def kinds() -> None:
             print_row(kind, f"{d:,}", f"{eps:.0e}", *in_new_process(solve_cells, kind, d))
 
 
-def one_set(analysed: Any) -> Callable[[], Any]:
-    """Scores of all rows under new weights, once the pattern has been analysed."""
-    weights, kept = np.ones(len(analysed)), np.ones(analysed.fronts.d, bool)
-    return lambda: analysed.forms(scores.inverse(analysed, weights, kept).buffer)
+def one_set(A: Any) -> Callable[[], Any]:
+    """Scores of all rows by the normal equations, once the pattern has been analysed."""
+    analysis = matrix.analyse(A)
+    products, kept = analysis.products, basis.find_basis(analysis.rows).kept
+    return lambda: products.forms(scores.inverse(products, np.ones(len(products)), kept).buffer)
 
 
 def score_times() -> None:
     print_header("Kind", "One set, 1e4", "One set, 1e5", "Growth", "`splu`, 1e5", "Whole call, 1e5")
     for kind in patterns.LOW_TREEWIDTH:
         small, large = (rows(kind, d) for d in SIZES)
-        Q, sets = large.T @ large, [one_set(matrix.analyse(A).rows) for A in (small, large)]
+        Q, sets = large.T @ large, [one_set(A) for A in (small, large)]
         times = in_turns(*sets, lambda Q=Q: factor(Q).nnz, turns=7)[1]
         whole, leverage = once(lambda A=large: jaxjohn.leverage_scores(A))
         require(abs(leverage.sum() - large.shape[1]) < 1e-4, "The scores are wrong.")
@@ -120,7 +121,7 @@ def orderings() -> None:
             with mock.patch.dict(sys.modules, hidden):
                 cells.append(f"{once(lambda G=graph: ordering.elimination_order(G))[0]:.1f} s")
                 if "random" not in name:
-                    sets.append(warm(one_set(matrix.analyse(A).rows)))
+                    sets.append(warm(one_set(A)))
         print_row(name, *cells, f"{sets[1] / sets[0]:.1f}" if sets else "")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from stress_printed import PRINTED
 from stress_settings import BATCH, SETTINGS, WIDE_SETTINGS, Setting, in_batches
 from stress_trials import BATCHED, ON_THE_HOST, TRIALS, Trial, reference
 from stress_wide import WIDE
@@ -18,6 +19,7 @@ from timing import in_processes, print_header, print_row, require
 
 LONGEST, LONGEST_BATCH = 120, 180  # seconds that one problem or batch may take, compiling included
 ALL_SETTINGS = WIDE_SETTINGS | SETTINGS
+NARROW = TRIALS | PRINTED
 Tally = collections.Counter[str]
 
 
@@ -50,7 +52,7 @@ def tally(name: str, setting: str, count: int, seed: int) -> Tally:
     jax.config.update("jax_enable_x64", ALL_SETTINGS[setting].name == "x64")
     reference.AS_GIVEN = setting == "default"
     batched = setting == "batch"
-    trial, _, shapes = (WIDE if setting in WIDE_SETTINGS else TRIALS)[name]
+    trial, _, shapes = (WIDE if setting in WIDE_SETTINGS else NARROW)[name]
     shapes, size = (BATCHED[name][1], BATCH) if batched else (shapes, 1)
     judge = in_batches if batched else functools.partial(one_by_one, ALL_SETTINGS[setting])
     numbers, found = range(seed * count, (seed + 1) * count), Tally()
@@ -68,7 +70,7 @@ def tally(name: str, setting: str, count: int, seed: int) -> Tally:
 def plan(options: argparse.Namespace) -> Iterator[tuple[str, str, int]]:
     """Each entry point and setting, with its share of the problems."""
     for setting in options.settings:
-        shares = {name: x[1] for name, x in TRIALS.items()}
+        shares = {name: x[1] for name, x in NARROW.items()}
         total = options.problems
         if setting == "batch":
             shares, total = {name: x[0] for name, x in BATCHED.items()}, options.batched
@@ -99,7 +101,7 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--details", action="store_true", help="add a table of the entry points")
     options = parser.parse_args()
-    require(set(options.names) <= set(TRIALS), f"The entry points are {list(TRIALS)}.")
+    require(set(options.names) <= set(NARROW), f"The entry points are {list(NARROW)}.")
     by_name, by_setting = collections.defaultdict(Tally), collections.defaultdict(Tally)
     with in_processes(options.jobs) as pool:
         tasks = {task[:2]: pool.submit(tally, *task, options.seed) for task in plan(options)}

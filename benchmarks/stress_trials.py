@@ -190,6 +190,9 @@ def robust(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
         middle, factor = (np.asarray(x, float) for x in jax.tree.leaves(result.ellipsoid))
         u = reference.coordinates(factor, rows.values[inliers] - middle)[0]
         assert cloud_loss(u) <= setting.promise(result, d, d), "wrong volume"
+    if result.status == Status.SINGULAR:
+        assert rule.status == Status.SINGULAR, "only one of the two names ties"
+        return Trial(rows.kind, False, False)
     plain = rows.plain[inliers]
     narrowest = np.linalg.svd(plain - plain.mean(0), compute_uv=False)[-1] / len(plain) ** 0.5
     condition = rows.condition * abs(plain).max() / max(narrowest, 1e-99)
@@ -329,6 +332,12 @@ def leverage(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tria
         slack = setting.eps + 64 * np.finfo(setting.dtype).eps * rows.condition
         assert np.allclose(scores, exact, 0, slack), "wrong scores"
         assert np.allclose(rough, exact, 0.8, slack), "wrong sketched scores"
+    mixes = rng.standard_normal((3, n)) / n**0.5
+    new = np.asarray(setting.call(jaxjohn.leverage_scores)(rows.values, at=mixes @ rows.values))
+    if found and well_posed:
+        basis = np.linalg.svd(rows.plain, full_matrices=False)[0][:, :rank]
+        exact = np.square(mixes @ basis).sum(1)
+        assert np.allclose(new, exact, slack, slack), "wrong scores of new rows"
     return Trial(rows.kind, well_posed, found)
 
 
@@ -349,8 +358,11 @@ def sparse(rng: np.random.Generator, d: int, setting: Setting) -> Trial:
     values = np.linalg.svd(X / np.where(X.any(0), abs(X).max(0), 1), compute_uv=False)
     # Between these two ranks lie directions that rounding may or may not have made.
     least, most = ((values > share * values[0]).sum() for share in (1e-12, 1e-17))
-    if np.isfinite(result.gap):
-        rank = int(result.rank)
+    rank, edges = int(result.rank), np.count_nonzero(X, axis=1).max() <= 2
+    if edges and rank and values[rank - 1] < 1e-7 * values[0]:
+        # An SVD cannot resolve so weak a network, which `network` judges in fractions instead.
+        assert least <= rank and (warned or abs(scores.sum() / rank - 1) < 1e-6), "wrong rank"
+    elif np.isfinite(result.gap):
         assert least <= rank <= most, "wrong rank"
         assert abs(result.weights.sum() / rank - 1) < 1e-12, "wrong sum"
         assert reference.gap(X, result.weights, rank) <= result.gap + 1e-13, "wrong gap"
@@ -360,6 +372,23 @@ def sparse(rng: np.random.Generator, d: int, setting: Setting) -> Trial:
     assert not result.converged or result.gap <= eps, "converged above eps"
     condition = values[0] / values[values > 1e-15 * values[0]][-1]
     return Trial(kind, condition <= 1e6 * eps**0.5, bool(result.converged))
+
+
+def network(rng: np.random.Generator, d: int, setting: Setting) -> Trial:
+    """Edges of any strengths, judged in exact fractions. Units of powers of two keep them edges."""
+    kind, orders = str(rng.choice(["neighbours", "road", "pieces"])), rng.choice([0, 10, 40])
+    A = patterns.KINDS[kind](d, rng)
+    n, d = A.shape
+    units = 2.0 ** rng.integers(-40, 40, d)
+    A = patterns.scaled(A, 10 ** -rng.uniform(0, orders, n), units)
+    X, B = A.toarray(), patterns.incidence(*rng.integers(d, size=(2, 5)), nodes=d).toarray() * units
+    found = np.r_[jaxjohn.leverage_scores(A), jaxjohn.leverage_scores(A, at=B)]
+    assert np.allclose(found, reference.exact_forms(X, np.r_[X, B]), 1e-9, 1e-300), "wrong leverage"
+    result = jaxjohn.solve_sparse(A)
+    assert result.rank == round(found[:n].sum()), "wrong rank"
+    highest = reference.exact_forms(X * np.sqrt(result.weights)[:, None], X).max()
+    assert highest <= 1 + result.gap + 1e-13, "wrong gap"
+    return Trial(kind, True, bool(result.converged))
 
 
 def rounding(rng: np.random.Generator, species: int, setting: Setting) -> Trial:
@@ -412,6 +441,7 @@ TRIALS = {
     "the paper's methods": (paper, 3, [(400, 5), (401, 5)]),
     "solve_stream": (stream, 5, [(9000, 4), (9000, 24), (9001, 4), (9001, 24)]),
     "solve_sparse": (sparse, 10, [(8,), (20,), (60,), (150,)]),
+    "networks": (network, 2, [(8,), (12,)]),
     "enclosing_ellipsoid": (enclosing, 18, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
     "enclose_stream": (streamed_cloud, 3, [(9000, 3), (9001, 3)]),
     "robust_ellipsoid": (robust, 3, [(60, 2), (300, 5)]),
@@ -425,6 +455,7 @@ TRIALS = {
     "sample_polytope": (sampling, 2, [(8, 1), (30, 2), (100, 10), (2000, 4)]),
 }
 ON_THE_HOST = {"solve_stream", "solve_sparse", "enclose_stream", "round_polytope"}
+ON_THE_HOST |= {"networks", "printed equalities"}
 # The shares and the shapes for batches. Most are small, since the judge takes most of the time.
 BATCHED = {
     "solve": (190, [(5, 1), (12, 2), (20, 3), (6, 9), (64, 4)]),

@@ -78,7 +78,8 @@ def round_polytope(
     not depend on a variable's unit or origin, or on a row's scale. Before reporting `CONVERGED`,
     it proves that every point of the result meets every constraint to within 1e-8 of the row's
     largest coefficient, plus 1e-12 of the size that its terms can reach. The second share is 1e-6
-    for the equalities, if some were rounded to float32.
+    for equalities that are redundant up to their printed digits, and for all equalities if some
+    were rounded to float32.
 
     Args:
         A: the inequalities' coefficients, of shape (n, d), dense or SciPy sparse.

@@ -19,8 +19,10 @@ def free() -> int:
 
     Containers, Slurm and systemd may each set a limit, on the process's cgroup or on any above it.
     """
-    if not (meminfo := _PROC / "meminfo").exists():  # other systems refuse what they cannot give
+    if sys.platform == "win32":  # which refuses what it cannot give
         return sys.maxsize
+    if not (meminfo := _PROC / "meminfo").exists():
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     known = [1024 * _figure(meminfo, "MemAvailable:")]
     groups = re.findall(r"^\d+:(|memory):/(.*)$", _text(_PROC / "self/cgroup"), re.M)
     for controller, group in groups:
