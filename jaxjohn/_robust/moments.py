@@ -43,7 +43,7 @@ def moments_of(rows: Array, noise: Array, rounding: Array, kept: Fit) -> Moments
 
     stretch, shrink = _up_to_rounding(lax.stop_gradient(basis.whitener) * rounding * solid)
     shares = scatter.shares_of(kept.subset, points)
-    center = blocks.total(matmul, points, shares)
+    center = scatter.mean_of(points, kept.subset)
 
     def covariance(block: Array, shares: Array) -> Array:
         white = scatter.whiten(jnp.where(solid[:, None], block, 0), basis)

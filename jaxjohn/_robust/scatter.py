@@ -15,6 +15,7 @@ _MOST_REFITS = 5
 # In roundoffs. The equal terms of a discrete column all round the same way, so their errors add up:
 # to a quarter of a roundoff for each term of a block, on average.
 _SUM_ERROR = blocks.BLOCK // 4
+_COARSE = 1 / _SUM_ERROR  # terms below this add up to an error of one roundoff of the spread
 
 
 class Data(NamedTuple):
@@ -47,6 +48,21 @@ def shares_of(subset: Array, like: Array) -> Array:
     return subset / jnp.maximum(subset.sum(dtype=like.dtype), 1)
 
 
+def mean_of(points: Array, subset: Array) -> Array:
+    """To a few roundoffs, so that it lies in the plane of a flat subset.
+
+    Each value is split into a multiple of `_COARSE`, whose sum is exact, and a small rest.
+    """
+
+    def sums(block: Array, weights: Array) -> tuple[Array, Array]:
+        coarse = jnp.round(block / _COARSE) * _COARSE
+        return matmul(coarse, weights), matmul(block - coarse, weights)
+
+    weights = subset.astype(points.dtype)
+    coarse, rest = blocks.total(sums, points, weights)
+    return (coarse + rest) / jnp.maximum(weights.sum(), 1)
+
+
 def whiten(block: Array, scatter: Scatter) -> Array:
     return matmul(scatter.whitener, block - scatter.center[:, None])
 
@@ -57,14 +73,13 @@ def squared_distances(data: Data, scatter: Scatter) -> Array:
 
 def refit(data: Data, old: Scatter, subset: Array) -> Scatter:
     """The subset's scatter, from `old` coordinates, where its covariance is better conditioned."""
-    shares = shares_of(subset, data.floor)
-    center = blocks.total(matmul, data.points, shares)
+    center = mean_of(data.points, subset)
 
     def gram(block: Array, chosen: Array) -> Array:
         white = matmul(old.whitener, jnp.where(chosen, block - center[:, None], 0))
         return matmul(white, white.T)
 
-    covariance = blocks.total(gram, data.points, subset) * shares.max()
+    covariance = blocks.total(gram, data.points, subset) * shares_of(subset, center).max()
     floor = matmul(old.whitener, data.floor)
     ridge = diagonal_matrix((4 * len(floor) + _SUM_ERROR) * roundoff(floor) * diagonal(covariance))
     change = inverse_cholesky(covariance + matmul(floor, floor.T) + ridge)

@@ -28,6 +28,8 @@ def relative_errors(A: Any, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     owners, (digits, last, rounded, least) = row_of_entries(A), _digits(A.data)
     long = rounded & (digits >= _LONG)
+    # A small row shows fewer digits, but it ends at the decimal where the table's long entries do.
+    long |= rounded & (digits > 1) & (last == last[long].min(initial=np.inf))
     finest = -group_max(-last[long], owners[long], len(b), -np.inf)[owners]
     most = group_max(digits[long], owners[long], len(b))[owners]
     places = np.where(digits >= _LONG, np.maximum(finest, last + digits - most), finest)

@@ -29,6 +29,15 @@ def test_outliers_among_such_rows_are_found(kind, rng):
     assert result.outliers[:200].all() and result.outliers[200:].mean() < 0.08
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_mean_of_a_large_table_in_order_of_its_levels_stays_in_its_plane(dtype, rng):
+    for _ in range(12):
+        table, rank = tables.dummies(rng, 20_000)
+        result = robust_covariance(table[np.lexsort(table[:, :3].T)].astype(dtype))
+        assert result.converged and result.rank == rank and result.outliers.mean() < 0.03
+
+
 def test_wrong_totals_are_found_though_their_digits_hide_most_of_the_spread(rng):
     parts = rng.normal([20, 40, 0, 0], [10, 13, 1, 1], (1000, 4))
     table = np.c_[parts, parts[:, :2].sum(1)].round(2)

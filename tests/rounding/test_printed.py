@@ -37,6 +37,12 @@ def test_the_rank_is_right_and_too_few_digits_are_named(seed, form, m, as_pairs)
     np.testing.assert_allclose(result.shift, expected.shift, atol=0.02)
 
 
+def test_a_small_row_has_the_decimals_of_its_table():
+    A = [[0.8644, 0.2787, 0.4471, 0.0573], [0.0024, 0.0008, 0.0012, 0.0002]]
+    with pytest.warns(RuntimeWarning, match="STALLED.*Too few digits"):
+        assert round_polytope(A_eq=A, b_eq=[0.7862, 0.0022], bounds=(0, 1)).rank == 3
+
+
 def test_margins_that_miss_by_their_printing():
     def table(third):
         return round_polytope(A_eq=MARGINS, b_eq=[third] * 3 + [0.5, 0.25, 0.25], bounds=(0, None))
