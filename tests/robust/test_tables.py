@@ -64,6 +64,18 @@ def test_a_code_for_missing_is_no_level(share, rng):
     assert result.outliers[~missing].mean() < 0.05
 
 
+@pytest.mark.slow
+def test_two_classes_that_shade_into_each_other_beat_one_that_is_mixed_with_strays(rng):
+    both_kept = []
+    for table in rng.normal(size=(20, 1000, 12)):
+        table[:220, 0] += 20
+        table[600:700, 0] += rng.uniform(0, 20, 100)
+        table[700:] *= 2
+        flags = robust_covariance(table).outliers
+        both_kept.append(flags[:700].mean() < 0.1 and flags[700:].mean() > 0.5)
+    assert np.mean(both_kept) > 0.6  # the search is a heuristic
+
+
 @pytest.mark.parametrize("share", [0.3, 0.4, 0.5, 0.8])
 def test_two_columns_that_are_often_equal_flag_few_or_are_named(share, rng):
     for _ in range(5):
