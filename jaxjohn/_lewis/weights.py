@@ -29,7 +29,7 @@ class _Weights(Certified):
     _arguments = "eps"
     _messages: ClassVar[dict[Status, str]] = {
         Status.STALLED: "The Lewis weights hold only to that. Use a larger eps.",
-        Status.NONFINITE: "The Lewis weights could not be found: some row overflows.",
+        Status.NONFINITE: "The Lewis weights overflow. In place of a huge p, use `math.inf`.",
     }
 
     weights: Array = field(axis=0)

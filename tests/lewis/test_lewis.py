@@ -56,7 +56,7 @@ def test_what_cannot_be_found_is_not_returned(rng):
     A = rng.standard_normal((300, 5))
     with pytest.warns(RuntimeWarning, match="hold only to"):
         assert lewis_error(A, jaxjohn.lewis_weights(A, 3, eps=1e-20), 3) < 1e-12
-    with pytest.warns(RuntimeWarning, match="hold only to"):
+    with pytest.warns(RuntimeWarning, match="overflow. In place of a huge p"):
         assert np.isnan(jaxjohn.lewis_weights(A, 1e300)).all()
     A[7, 1] = np.inf
     with pytest.warns(RuntimeWarning, match="row \\d+ of A holds NaN"):

@@ -40,8 +40,10 @@ def test_scores_of_a_whitener_use_the_pseudo_inverse(shape, rng):
 @pytest.mark.optimised
 def test_weights_that_give_no_quadratic_give_nan(rng):
     A = rng.standard_normal((30, 4))
-    for weights in (np.eye(1, 30)[0], np.r_[-1, np.ones(29)], np.r_[np.inf, np.ones(29)]):
+    for weights in (np.eye(1, 30)[0], np.r_[-1, np.ones(29)]):
         assert np.isnan(paper.whitener(A, weights)).all()
+    with pytest.warns(RuntimeWarning, match="row 0 of weights holds NaN or infinity"):
+        assert np.isnan(paper.whitener(A, np.r_[np.inf, np.ones(29)])).all()
 
 
 def test_a_sketched_score_is_chi_squared(rng):
