@@ -95,7 +95,7 @@ def as_network(A: csr_array) -> Reading | None:
     if not pairs.all():  # the ground joins these components, and takes the current that is left
         grounded = np.isin(component, component[nodes[0, ~pairs]])
         change = scipy.sparse.hstack([change, -(change @ grounded)[:, None]], "csr")
-        component, nodes[1, ~pairs] = np.append(np.where(grounded, count, component), count), d
+        component, nodes[1, ~pairs] = np.r_[np.where(grounded, count, component), count], d
     edges = np.c_[roots, -roots].ravel(), nodes.T.ravel(), np.arange(0, 2 * n + 1, 2)
     located, order = locate(csr_array(edges, (n, len(component))))
     fronts, (early, late) = located.fronts, located.rows.indices.reshape(n, 2).T
