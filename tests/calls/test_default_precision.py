@@ -87,6 +87,7 @@ def test_a_margin_that_compounds_over_many_axes():
     assert 0.1 < 51 * np.log(0.5) - log_det(traced) <= 51 / 2 * np.log1p(traced.gap) + 1e-3
 
 
+@pytest.mark.slow
 def test_one_point_just_above_a_distant_plane_is_not_lost_in_silence(rng):
     points = np.column_stack([rng.uniform(0, 100, (3000, 2)), np.full(3000, 4.5e6)])
     points[1234, 2] += 1
@@ -144,6 +145,7 @@ def test_a_source_runs_under_the_callers_own_setting():
     assert is_float32(jaxjohn.solve_stream(source)) and settings == [False, False]
 
 
+@pytest.mark.slow
 def test_weights_and_scores_of_large_integers(rng):
     local = np.column_stack([np.ones(50, int), rng.integers(0, 100, (50, 2))])
     A = local + np.array([0, 1_700_000_000, 0])
@@ -232,6 +234,7 @@ def test_the_advice_for_missing_values_fits_the_function(rng):
         jaxjohn.enclosing_ellipsoid(np.ma.masked_invalid(points))
 
 
+@pytest.mark.slow
 def test_float32_that_stalls_is_finished_in_float64():
     """These boxes are exact in float32, and so far away that it cannot hold their ellipsoids."""
     low, sides = np.array([30000, -20000, 50000]), np.array([1, 2, 1])

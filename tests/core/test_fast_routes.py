@@ -13,6 +13,7 @@ from jaxjohn._polytopes import zhang_gao
 from jaxjohn._working_set.interior import interior_point
 
 
+@pytest.mark.slow
 def test_a_fine_grid_goes_to_newtons_method():
     A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 2001), 11)
     for rows, rank in ((A, 12), (np.c_[A[:, :11], A[:, 0] + A[:, 1]], 11)):
@@ -45,6 +46,7 @@ def test_newton_steps_alone_solve_a_working_set(kind, rng):
     assert weights.min() == 0 and scores.max() * weights.sum() / active.sum() < 1 + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "repeated", "tied"])
 def test_iterated_steps_and_their_exact_fallback(kind, rng):
     A = rng.standard_normal((700, 26))

@@ -86,7 +86,8 @@ def test_each_hard_kind_under_a_cap_and_a_prior(dtype, rng):
         optimal(F, prior=np.diag(np.arange(D) % 2 * np.abs(F).max(0) ** 2), max_weight=cap)
 
 
-@pytest.mark.parametrize("criterion", ["D", slow("A"), slow("I")])
+@pytest.mark.slow
+@pytest.mark.parametrize("criterion", ["D", "A", "I"])
 def test_blocks_with_priors_and_caps(criterion, rng):
     F, half = rng.standard_normal((200, 3, 5)) * np.logspace(-1, 1, 5), rng.standard_normal((2, 5))
     priors = (np.zeros((5, 5)), half.T @ half, 1e4 * np.eye(5))
@@ -95,6 +96,7 @@ def test_blocks_with_priors_and_caps(criterion, rng):
         optimal(F[np.arange(200) // 20], criterion=criterion, prior=prior, max_weight=cap)
 
 
+@pytest.mark.slow
 def test_many_capped_candidates(rng):
     for F in hard_candidates(rng, np.float64):
         assert (optimal(F, max_weight=0.01).weights == 0).sum() > N / 2

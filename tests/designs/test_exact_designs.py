@@ -103,6 +103,7 @@ def test_a_saturated_design_reaches_the_best_known(defaults):
     assert np.trace(np.linalg.solve(X.T @ X, F.T @ F / len(F))) < 1.263108
 
 
+@pytest.mark.slow
 def test_the_best_candidates_may_lie_outside_the_pool(defaults, monkeypatch):
     """All 512 tie, so the pool is a small random part of them."""
     monkeypatch.setattr("jaxjohn._designs.plan._POOL", 16)
@@ -111,6 +112,7 @@ def test_the_best_candidates_may_lie_outside_the_pool(defaults, monkeypatch):
     assert abs(np.linalg.det(X)) == pytest.approx(73728)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_earlier_runs_count_and_keep_their_digits(defaults, rng):
     """In natural units the squares of these regressors would lose the model."""

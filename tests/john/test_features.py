@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from features import KINDS, Features, assert_right, features, gap
-from programs import jit, slow, under_jit
+from programs import jit, under_jit
 from reference import lewis_error, rotation
 from sklearn.datasets import load_sample_image
 
@@ -101,6 +101,7 @@ def test_under_jit_a_column_below_1e_34_counts_as_zero(solver, rng):
         assert under_jit(solver)(np.float32(X * 1e-37)).rank == D
 
 
+@pytest.mark.slow
 def test_a_plain_call_keeps_such_a_column(rng):
     X = rng.standard_normal((N, D)) * np.r_[1e-35, 1e-37, np.ones(D - 2)]
     assert check(jaxjohn.solve, rounded(X)).rank == D
@@ -126,7 +127,8 @@ def test_patches_of_a_photograph():
     check(jaxjohn.solve, Features(X, X))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_other_functions_find_the_same_rank(rng, dtype):
     X = centred(rng)
     basis, rows = rounded(X).span()[0], X.astype(dtype)
@@ -136,6 +138,7 @@ def test_the_other_functions_find_the_same_rank(rng, dtype):
         assert jaxjohn.optimal_design(rows).rank == D - 1
 
 
+@pytest.mark.slow
 def test_float32_points_stay_flat_around_a_float64_centre(rng):
     X = centred(rng, 60, 8)
     result = jaxjohn.enclosing_ellipsoid(np.float32(X), center=X.mean(0))

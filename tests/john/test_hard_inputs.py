@@ -60,6 +60,7 @@ def test_columns_over_sixteen_orders(A, dtype):
     check_mapped(A, np.diag(np.logspace(-8, 8, A.shape[1])), dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [(1, 1), (-1, -1), (1, -1)])
 def test_entries_near_the_limits_of_the_dtype(A, dtype, signs):
     exponent = 30 if dtype is np.float32 else 290
@@ -230,6 +231,7 @@ def test_regular_polygon(corners):
     assert_same_matrix(solution.Q, np.eye(2), 1e-3)
 
 
+@pytest.mark.slow
 def test_quadratic_model_on_a_grid(dtype):
     check(quadratic_model(grid(11, 3)), dtype)
 

@@ -73,6 +73,7 @@ def test_three_points_give_the_right_axes_and_angle(angle):
     assert np.linalg.det(directions) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_hidden_cube_among_inner_rows(rng, dtype):
     """Rows inside the unit ball change nothing, so the rotated cube's rows are the answer."""
     inner = rng.uniform(-1, 1, (4988, 12)) / np.sqrt(12)

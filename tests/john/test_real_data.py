@@ -14,6 +14,7 @@ def with_intercept(table):
     return np.column_stack([np.ones(len(table)), table])
 
 
+@pytest.mark.slow
 def test_longley_is_nearly_collinear_but_full_rank(defaults):
     A = with_intercept(longley.load().exog)
     assert_certified(A, jaxjohn.solve(A))

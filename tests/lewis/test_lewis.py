@@ -13,6 +13,7 @@ import jaxjohn
 EXPONENTS = [0.5, 1, 1.5, 3, 4, 7, 20]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cancer", "digits", "randhie"])
 def test_real_data(name):
     A = {

@@ -43,6 +43,7 @@ def test_hard_inputs_under_jit_and_vmap(method, rng, precision):
             assert -1e-2 <= shortfall <= D * np.log1p(solution.gap) + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [FixedPoint(), LazyUpdates()], ids=["exact", "lazy"])
 def test_defaults_on_real_data(method):
     A = load_digits().data.astype(np.float32)

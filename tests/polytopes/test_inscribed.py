@@ -73,6 +73,7 @@ def test_a_simplex_has_its_enclosing_ellipsoid_shrunk_by_d(d, rng):
     assert_same_matrix(shape * d**2, d * np.atleast_2d(np.cov(vertices.T, bias=True)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_row_scaling_and_redundant_rows_change_nothing(dtype):
     (A, b), scale = box(12), np.logspace(-12, 11, 24)
@@ -195,6 +196,7 @@ def test_many_constraints_of_each_hard_kind(dtype, rng):
         assert_inscribed(rows, bounds, result, slack=1e-3 if dtype is np.float32 else None)
 
 
+@pytest.mark.slow
 def test_an_early_stop_is_still_inside_and_its_gap_is_a_bound(rng):
     A, b = sphere(rng, 5000, 5), 1 + 1e-2 * rng.random(5000)
     with pytest.warns(RuntimeWarning, match="MAX_STEPS"):
@@ -216,6 +218,7 @@ def test_an_eps_below_rounding_stalls(rng):
     assert result.gap < 1e-12
 
 
+@pytest.mark.slow
 def test_a_fixed_centre(rng):
     A, b = box(4)
     center = np.append([0.1, 0.5, 0.7, 0.999], [0.5] * 8)

@@ -63,6 +63,7 @@ def test_clean_points_are_flagged_at_the_stated_rate(rng, n, d, level, coverage)
     assert level < 0.975 or 0.6 < np.mean(new) / (1 - level) < 3
 
 
+@pytest.mark.slow
 def test_a_small_table_ignores_the_key_the_order_and_the_padding(rng):
     for _ in range(10):
         points, order = rng.standard_normal((20, 3)), rng.permutation(20)

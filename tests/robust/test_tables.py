@@ -76,6 +76,7 @@ def test_two_classes_that_shade_into_each_other_beat_one_that_is_mixed_with_stra
     assert np.mean(both_kept) > 0.6  # the search is a heuristic
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.3, 0.4, 0.5, 0.8])
 def test_two_columns_that_are_often_equal_flag_few_or_are_named(share, rng):
     for _ in range(5):

@@ -30,6 +30,7 @@ def assert_inside(A, b, points, share=1e-12):
     assert (points @ A.T <= b + allowed).all()
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @given(st.integers(0, 2**32 - 1), st.floats(0, 100), st.floats(0, 9))
 def test_any_units_and_origin(seed, spread, distance):

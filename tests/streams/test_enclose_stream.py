@@ -34,6 +34,7 @@ def test_it_agrees_with_the_solve_in_memory(shift, fixed, rng):
     assert result.ellipsoid.volume == pytest.approx(float(best.ellipsoid.volume), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_flat_cloud_at_map_coordinates(rng):
     points = rng.standard_normal((20_000, 2)) @ rng.standard_normal((2, 3)) + [5e5, 5e6, 4e6]

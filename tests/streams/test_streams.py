@@ -59,6 +59,7 @@ def test_each_hard_kind(precision, rng):
         assert_proven(A, solution, rank, 1e-5 if precision is np.float64 else 1e-2)
 
 
+@pytest.mark.slow
 def test_sorted_and_drifting_streams(rng):
     A, t = rng.standard_normal((N, D)), np.linspace(0, 1, N)[:, None]
     classes = A * (np.arange(D) == np.minimum(t * D // 1, D - 1))
@@ -150,7 +151,7 @@ def test_the_papers_algorithm_and_one_pass_on_each_hard_kind(precision, rng):
         assert_proven(A, once, rank, slack)
 
 
-@slow_in_float64
+@pytest.mark.slow
 def test_sparse_rows_are_scored_without_being_written_out(precision, monkeypatch):
     A = scipy.sparse.random_array((N, 40), density=0.02, rng=0, format="lil")
     A[:, 0], A[:, 1], A[:, 2] = 0, A[:, [3]] * 2, 0
