@@ -13,6 +13,7 @@ from pathlib import Path
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin on the other worker's core
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share one GPU
 
 import jax
 import numpy as np
@@ -60,6 +61,8 @@ def _programs(request, monkeypatch):
 
     JAX also keeps every traced solve, which maps hundreds of the regions that a process may hold.
     """
+    if request.node.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("needs a CPU as JAX's default device")
     optimised = bool(request.node.get_closest_marker("optimised"))
     begins = optimised and jax.config.read("jax_disable_most_optimizations")
     if begins or count_maps(time.monotonic() // 10) > 45_000:

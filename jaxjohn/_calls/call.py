@@ -7,7 +7,8 @@ Under a trace this is little more than `jax.jit`. A plain call also does this on
 3. It computes float64 and integer data in float64, whatever JAX's setting. The result is then
    rounded to float32 where that keeps the promises (`narrowing.py`), and left in NumPy elsewhere.
 4. If float32 data stalls, it solves again in float64, and judges the rank as in float32.
-5. It warns unless the result has converged.
+5. It moves to the CPU what its device cannot compute (`devices.py`), and brings the result back.
+6. It warns unless the result has converged.
 """
 
 import math
@@ -18,7 +19,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxjohn._calls import arguments, arrays, forks, narrowing, padding, programs, runtime
+from jaxjohn._calls import arguments, arrays, devices, forks, narrowing, padding, programs, runtime
 from jaxjohn._calls.arguments import Digits, Given, Options
 from jaxjohn._calls.arrays import DOUBLE, SINGLE, on_host
 from jaxjohn._calls.results import Field, warn
@@ -60,7 +61,7 @@ def run(
         long: whether it takes long whatever its size.
         light: whether it is a few formulas, and not a solver.
         host: whether it runs on the host, and compiles what it needs by itself.
-        numpy: whether to compute in float64 on the CPU, and return NumPy's arrays.
+        numpy: whether to compute in float64, on the CPU if JAX has one, and return NumPy's arrays.
         compiles: whether it uses JAX at all. If not, it leaves JAX's backend unstarted.
         progress: whether to show its steps and gap.
         warns: whether to warn unless it converges.
@@ -79,14 +80,14 @@ def run(
             return solver(*prepared) if host else programs.run(solver, *prepared, **how)
 
         with progress_bar(progress, call.plain, unit=" steps") as bar:
-            result = call.execute(compute, not (host or returns)) if compiles else solver(*args)
+            result = call.execute(compute) if compiles else solver(*args)
             if not returns and repeatable and call.gains_from_double(result):
                 call.widen()
-                result = call.execute(compute, single_first=False)
+                result = call.execute(compute)
             if not returns and call.pads and _padding_has_a_share(result, call.n):
                 # A zero row is never better than another, but it can tie.
                 call.pads, call.size = False, call.n
-                result = call.execute(compute, single_first=not call.coarse)
+                result = call.execute(compute)
             if bar is not None:
                 show(bar, result.steps, result.gap)
         complaint = warns and call.plain and not returns and result._complaint(call.limit)
@@ -137,8 +138,14 @@ class Call:
         # Fewer rows than columns are flat, which no lean program handles.
         self.lean = self.plain and math.prod(data[0].shape[:-1]) >= self.d and work < _LONGEST_LEAN
 
-        placed = (x for x in values if self.local and isinstance(x, jax.Array) and x.committed)
-        self.sharding: Any = next((x.sharding for x in placed), None)
+        self.values = values
+        self.sharding = devices.committed_sharding(values) if self.local else None
+        self.moved = False  # whether the CPU has stood in for the caller's device
+
+    @property
+    def platform(self) -> str:
+        """That of the caller's device. Asking for it starts JAX's backend."""
+        return devices.platform_of(self.values)
 
     @property
     def coarse(self) -> bool:
@@ -155,31 +162,28 @@ class Call:
     def gains_from_double(self, result: Any) -> bool:
         """Whether it has stalled in float32, short of a gap that float64 can show."""
         stalled = self.local and self.dtype == SINGLE and on_host(result.status) == Status.STALLED
-        return bool(stalled and self.eps > np.finfo(DOUBLE).eps)
+        wanted = stalled and self.eps > np.finfo(DOUBLE).eps
+        return bool(wanted and devices.can_compute(self.platform, DOUBLE))
 
     def widen(self) -> None:
         """Compute in float64 from now on. What stalls is seldom ordinary enough to be lean."""
         self.dtype, self.narrows, self.lean = DOUBLE, True, False
 
-    def execute(self, compute: Callable[[Sequence[Any]], Any], single_first: bool) -> Any:
+    def execute(self, compute: Callable[[Sequence[Any]], Any]) -> Any:
         """The result, still padded and in the dtype that it was computed in."""
+        if not self.local:
+            devices.require_able(self.platform, self.dtype)
         args = [self._prepare(x) for x in self.args]
         with flatness.given_as(self.input_dtype):
-            return self._on_device(compute, args, single_first) if self.plain else compute(args)
+            return self._on_device(compute, args) if self.plain else compute(args)
 
-    def _on_device(self, compute: Callable[..., Any], args: list[Any], single_first: bool) -> Any:
+    def _on_device(self, compute: Callable[..., Any], args: list[Any]) -> Any:
         device = self.sharding and next(iter(self.sharding.device_set))
-        scope = {"default_device": device} if device else {}
-        platform = device.platform if device else jax.default_backend()
-        if single_first and self.narrows and platform != "cpu":
-            with runtime.settings(enable_x64=False, **scope):
-                if result := _try_single(compute, args, self.d):
-                    self.narrows = False
-                    return result
-        if self.numpy or (self.narrows and platform == "tpu"):  # which has no float64
-            scope = {"default_device": jax.local_devices(backend="cpu")[0]}
+        substitute = devices.substitute(self.platform, self.dtype, prefers_host=self.numpy)
+        self.moved = substitute is not None
+        scope = {"default_device": device} if (device := substitute or device) else {}
         with runtime.settings(enable_x64=self.dtype == DOUBLE, **scope):
-            return compute(args)
+            return compute(devices.moved_to(substitute, args) if self.moved else args)
 
     def _prepare(self, x: Any) -> Any:
         if isinstance(x, Options):
@@ -255,6 +259,8 @@ class Call:
     def _place(self, tree: Any, how: Field) -> Any:
         if how.selects and self.table:
             return on_host(tree)
+        if self.moved:  # by way of the host, which leaves it free to follow the default device
+            tree = jax.tree.map(on_host, tree)
         moves = self.sharding or np.ndarray in map(type, jax.tree_util.tree_leaves(tree))
         return jax.device_put(tree, self.sharding) if moves else tree
 
@@ -266,18 +272,3 @@ def _writable(x: Any) -> Any:
 def _padding_has_a_share(result: Any, n: int) -> bool:
     shares = (getattr(result, name) for name, x in result._declared.items() if x.share)
     return any(on_host(x)[n:].any() for x in shares)
-
-
-def _try_single(compute: Callable[[Sequence[Any]], Any], args: Sequence[Any], d: int) -> Any:
-    """A solver's result in float32, which an accelerator favours, or None if it falls short.
-
-    Its margins cover the rounding of the input, but a lost dimension looks like a flat one.
-    """
-    try:
-        with np.errstate(over="raise", under="raise"):
-            args = jax.tree.map(lambda x: x.astype(SINGLE) if x.dtype == DOUBLE else x, args)
-    except FloatingPointError:
-        return None
-    result = compute(args)
-    ranks = (getattr(result, name) for name, x in result._declared.items() if x.rank)
-    return result if all(on_host(x) == d for x in ranks) and not on_host(result.status) else None

@@ -14,9 +14,9 @@ import cachetools
 import jax
 import numpy as np
 
-from jaxjohn._calls import limits, runtime
+from jaxjohn._calls import devices, limits, runtime
 from jaxjohn._calls.watch import Watch
-from jaxjohn._kernels import staging
+from jaxjohn._kernels import platforms, staging
 from jaxjohn._kernels.flatness import input_dtype
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
@@ -40,7 +40,8 @@ class Static:
 class _Variant(NamedTuple):
     light: bool = False  # a few formulas, and not a solver
     lean: bool = False
-    watched: bool = False
+    watched: bool = False  # it runs on a thread of its own
+    polls: bool = False  # and asks the host whether to go on
     hot: bool = False  # a short loop that takes nearly all of a call's time
 
 
@@ -73,15 +74,17 @@ def run(
     if not (local or runtime.is_plain(*args)):
         return _traced(function, light)(*args)
 
-    def watched(seconds: float) -> bool:
-        wanted = local and not light and (bar is not None or seconds >= LONG_SECONDS)
-        return wanted and runtime.allows_callbacks()
+    def variant(lean: bool, seconds: float) -> _Variant:
+        watched = local and not light and (bar is not None or seconds >= LONG_SECONDS)
+        # A poll would hold an accelerator up for longer than a step takes, so only a bar gets one.
+        polls = watched and (bar is not None or devices.platform_of(args) == "cpu")
+        return _Variant(light, lean, watched, polls and devices.allows_callbacks())
 
     if lean and local:
-        result, void = _start(function, _Variant(light, True, watched(seconds)), args, bar)
+        result, void = _start(function, variant(True, seconds), args, bar)
         if not np.asarray(void.block_until_ready()):
             return result
-    full = _Variant(light, False, watched(seconds * _HARDSHIP))
+    full = variant(False, seconds * _HARDSHIP)
     return jax.block_until_ready(_start(function, full, args, bar))
 
 
@@ -104,16 +107,19 @@ def _start(function: Any, variant: _Variant, args: tuple[Any, ...], bar: Any = N
 def _key(function: Any, variant: _Variant, args: tuple[Any, ...]) -> Any:
     leaves, structure = jax.tree.flatten(args)
     kinds = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
-    return function, variant, structure, runtime.setting("enable_x64"), input_dtype(), *kinds
+    context = runtime.setting("enable_x64"), input_dtype(), devices.platform_of(leaves)
+    return function, variant, structure, *context, *kinds
 
 
 @cachetools.cached(_programs, _key, threading.Lock())
 def _program(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Program:
     """JAX frees a program with the function that it was compiled from, so each gets its own."""
     watch = Watch() if variant.watched else None
-    staged = _stage(function, variant, watch)
-    jitted, compiled = runtime.compile_with_options(staged, args, variant.hot)
-    if jax.default_backend() == "cpu" and (needs := compiled.memory_analysis()):
+    platform = devices.platform_of(args)
+    staged = _stage(function, variant, watch if variant.polls else None, platform)
+    options = runtime.cpu_options(args, variant.hot) if platform == "cpu" else {}
+    jitted, compiled = runtime.compile_with_options(staged, args, options)
+    if platform == "cpu" and (needs := compiled.memory_analysis()):
         limits.reserve(needs.temp_size_in_bytes + needs.output_size_in_bytes)
     maps = _MAPS["light" if variant.light else "lean" if variant.lean else "full"]
     return _Program(jitted, watch, maps)
@@ -121,15 +127,16 @@ def _program(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Progra
 
 @functools.cache
 def _traced(function: Callable[..., Any], light: bool) -> Any:
-    return jax.jit(_stage(function, _Variant(light), None))
+    return jax.jit(_stage(function, _Variant(light), None, None))
 
 
-def _stage(function: Callable[..., Any], variant: _Variant, watch: Watch | None) -> Any:
+def _stage(function: Any, variant: _Variant, watch: Watch | None, platform: str | None) -> Any:
     """A solver minds the mesh itself, since it places rows and batches by hand."""
     inner = on_any_mesh(for_any_trace(function)) if variant.light else for_any_trace(function)
 
     def whole(*args: Any) -> Any:
-        return inner(*(x.value if isinstance(x, Static) else x for x in args))
+        with platforms.compiling_for(platform):
+            return inner(*(x.value if isinstance(x, Static) else x for x in args))
 
     staged: Any = functools.partial(staging.lean, whole) if variant.lean else whole
     staged = functools.partial(staging.watched, watch.poll, staged) if watch else staged

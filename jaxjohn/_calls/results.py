@@ -26,7 +26,7 @@ class Field(NamedTuple):
     share: bool = False  # whether padding can take some of it, which the real rows must have
     selects: bool = False  # whether it stays NumPy's for a table, which cannot index by JAX's
     shown: bool = False  # in the repr
-    rank: bool = False  # whether it counts dimensions, which float32 can lose unnoticed
+    rank: bool = False  # whether it counts dimensions, and so tells whether the rows are flat
 
 
 def field(*args: Any, **options: Any) -> Any:

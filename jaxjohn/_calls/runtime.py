@@ -72,12 +72,16 @@ def is_local(*arrays: Any) -> bool:
     return not any(isinstance(s, jax.NamedSharding) or len(s.device_set) > 1 for s in shardings)
 
 
+def cpu_options(args: tuple[Any, ...], hot: bool) -> dict[str, Any]:
+    """The compiler's options for a CPU's program. `hot` says that it is one short, busy loop."""
+    small = all(np.size(x) <= _SMALL_ENTRIES for x in jax.tree.leaves(args))
+    return _HOT_OPTIONS if hot else _OPTIONS | (_SMALL_OPTIONS if small else {})
+
+
 def compile_with_options(
-    function: Callable[..., Any], args: tuple[Any, ...], hot: bool = False
+    function: Callable[..., Any], args: tuple[Any, ...], wanted: dict[str, Any]
 ) -> tuple[Any, Any]:
     """`jax.jit(function)` with the options that this XLA takes, and its program for `args`."""
-    small = all(np.size(x) <= _SMALL_ENTRIES for x in jax.tree.leaves(args))
-    wanted = _HOT_OPTIONS if hot else _OPTIONS | (_SMALL_OPTIONS if small else {})
     options = {name: value for name, value in wanted.items() if name not in _refused}
     jitted = jax.jit(function, compiler_options=options)
     try:
@@ -86,7 +90,7 @@ def compile_with_options(
         if not (refused := {name for name in options if name in str(error)}):
             raise
     _refused.update(refused)
-    return compile_with_options(function, args, hot)
+    return compile_with_options(function, args, wanted)
 
 
 def setting(name: str) -> Any:
@@ -100,9 +104,9 @@ def current_settings() -> dict[str, Any]:
     return {name: setting(name) for name in (*NEUTRAL, "enable_x64", "default_device")}
 
 
-def allows_callbacks() -> bool:
-    """JAX transfers a callback's arguments on XLA's threads, where the global guard holds."""
-    return "disallow_explicit" not in _on_new_thread(current_settings).values()
+def global_settings() -> dict[str, Any]:
+    """Those that hold on a new thread, such as one of XLA's."""
+    return _on_new_thread(current_settings)
 
 
 def settings(**wanted: Any) -> contextlib.AbstractContextManager[Any]:

@@ -1,7 +1,8 @@
 """Progress and Ctrl-C for a long plain call.
 
 The program runs on a thread of its own and polls the host between steps. The caller's thread only
-waits, so it can take a `KeyboardInterrupt` at once, and the next poll then ends every loop.
+waits, so it can take a `KeyboardInterrupt` at once, and the next poll then ends every loop. A
+program without polls, as on an accelerator, finishes in the background.
 """
 
 import concurrent.futures

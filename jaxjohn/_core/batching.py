@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxjohn._kernels.platforms import tuned
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh, per_device, split_axes
 from jaxjohn._kernels.staging import is_lean
@@ -58,7 +59,7 @@ def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> C
             return per_device(jax.vmap(solve, axes), size, flags, *args)
         if grouped and size <= _LONE_GROUPS * group:
             return lockstep(*args)
-        return lax.platform_dependent(cpu=in_turn, default=lambda: lockstep(*args))
+        return tuned(lambda tuning: tuning.lockstep, lambda x: lockstep(*args) if x else in_turn())
 
     @solve.def_vmap
     def rule(size: int, flags: Sequence[Any], *args: Any) -> tuple[Tree, Tree]:

@@ -11,8 +11,9 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import accurate_matmul, roundoff
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.platforms import CPU
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
-from jaxjohn._kernels.rows import block_size, map_blocks, safe_max, take, written_out
+from jaxjohn._kernels.rows import map_blocks, safe_max, take, written_out
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.tracing import while_loop
 
@@ -35,7 +36,7 @@ class Measures(NamedTuple):
 def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Array) -> Measures:
     """The rows with weight are read first. Others follow while their `rough` bounds matter."""
     (n, d), radii = A.shape, _both_radii(A, span, factors)
-    size = max(block_size(n, d), n // _MOST_BLOCKS)
+    size = max(CPU.block_size(n, d), n // _MOST_BLOCKS)  # on any device, one block is the rule
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         waiting, largest, sums = state

@@ -2,13 +2,11 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.staging import is_lean
 
 
 def roundoff(x: Rows) -> float:
@@ -21,19 +19,7 @@ def power_of_two(x: Array) -> Array:
 
     Scaling by it is exact, so it changes no answer.
     """
-    x = lax.stop_gradient(x)
-    if x.dtype == jnp.float32 or (is_lean() and jax.default_backend() != "tpu"):
-        return _without_mantissa(x)
-    # A TPU's float64 is a pair of float32s. It has their range, and no bits of its own to read.
-    return lax.platform_dependent(
-        x,
-        tpu=lambda x: _without_mantissa(x.astype(jnp.float32)).astype(x.dtype),
-        default=_without_mantissa,
-    )
-
-
-def _without_mantissa(x: Array) -> Array:
-    info = jnp.finfo(x.dtype)
+    x, info = lax.stop_gradient(x), jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{info.bits}"))
     power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
     return jnp.clip(power, info.tiny, 1 / info.tiny)

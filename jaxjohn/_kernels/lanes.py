@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.linalg import cut
-from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._kernels.platforms import short_loop
 
 _TERMS = 10  # written out at a time; more are no faster, and take longer to compile
 # Beyond this order LAPACK is as fast, and XLA starts to compute the same entries many times over.
@@ -40,7 +40,7 @@ def inner(left: Array, right: Array) -> Array:
         return result + part(cut(left, i * size, 1, size), cut(right, i * size, 1, size))
 
     last = part(left[:, count * size :], right[:, count * size :])
-    return fori_loop(jnp.int32(0), count, add, last) if count else last
+    return short_loop(count, add, last) if count else last
 
 
 def cholesky(matrix: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack
+from jaxjohn._kernels.platforms import short_loop, tuned
 from jaxjohn._kernels.tracing import for_any_trace, fori_loop
 
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
@@ -53,7 +54,9 @@ def serial_inverse_cholesky(matrix: Array) -> Array:
     """The same for the inside of a loop, without waking OpenBLAS. It loses more to conditioning."""
     if not _THREADED_CHOLESKY <= len(matrix) <= _LARGEST_SERIAL:
         return inverse_cholesky(matrix)
-    return lax.platform_dependent(matrix, cpu=_by_blocks, default=inverse_cholesky)
+    return tuned(
+        lambda tuning: _by_blocks if tuning.lapack else inverse_cholesky, lambda f: f(matrix)
+    )
 
 
 def _by_blocks(matrix: Array) -> Array:
@@ -150,7 +153,7 @@ def solve_definite(matrix: Array, right: Array) -> Array:
         return jnp.where(index == j, row, work - cut(work, j, 1) * row)
 
     work = jnp.concatenate([matrix, right], axis=1)
-    return fori_loop(jnp.int32(0), size, eliminate, work)[:, size:]
+    return short_loop(size, eliminate, work)[:, size:]
 
 
 def divider(matrix: Array, serial: bool = False) -> Callable[..., Array]:
@@ -178,7 +181,7 @@ def inverse_definite(matrix: Array) -> Array:
         row = jnp.where(pivotal, -1, row)
         return jnp.where(pivotal | pivotal[:, None], 0, work) - row.T * row * scale
 
-    return -fori_loop(jnp.int32(0), len(matrix), sweep, matrix)
+    return -short_loop(len(matrix), sweep, matrix)
 
 
 def _invert_triangular(matrix: Array, *, lower: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Find parallel rows in linear time: hash each row's direction, and take the best row of a slot.
+"""Find parallel rows without comparing all pairs: hash directions, and take the best of a slot.
 
 A hash can miss a pair. That leaves a copy in a working set, which costs only time.
 """
@@ -22,7 +22,9 @@ def nearly_parallel(rows: Array, ranks: Array, closeness: Array, seed: Array) ->
     sides = _projections(rows, _PLANES, seed) > 0
     # Sides are taken relative to the first plane's, since a and -a are the same constraint.
     slots = ((sides ^ sides[:, :1]) << lax.iota(jnp.int32, _PLANES)).sum(1, dtype=jnp.int32)
-    leaders = _best_in_slot(slots, ranks, 2**_PLANES)
+    # A table of all 2^16 slots would dwarf a small problem, so those in use are numbered afresh.
+    slots = jnp.searchsorted(jnp.sort(slots), slots).astype(jnp.int32)
+    leaders = _best_in_slot(slots, ranks, len(rows))
     other = take(rows, leaders)
     overlap, own, others = summarise(sums=[rows * other, rows * rows, other * other], axis=1)
     alike = overlap**2 >= (1 - closeness) * own * others

@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.platforms import Tuning, tuned
 from jaxjohn._kernels.shards import alike, shard_count
 from jaxjohn._kernels.tracing import fori_loop
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
 _NARROW = 6
 _VECTOR = 16
-_BLOCK_ENTRIES = 2**15
+_PARTS = 8  # a function of rows has up to about this many temporaries of their size
 _IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -40,7 +41,26 @@ def part(rows: Rows, cut: Callable[[Array], Array]) -> Array:
 
 def gram(rows: Array, weights: Array) -> Array:
     """`rows' diag(weights) rows`."""
-    return matmul(rows.T * weights, rows)
+    (n, d), shards = rows.shape, shard_count(rows)
+
+    def terms(tuning: Tuning) -> int:
+        """Rows in one partial sum, or 0 for a single product. The sums take 1/8 of their room."""
+        size = max(tuning.longest_sum, 8 * d)
+        return size if tuning.longest_sum and n // shards > 4 * size else 0
+
+    def product(size: int) -> Array:
+        if not size:
+            return matmul(rows.T * weights, rows)
+
+        def split(x: Array) -> Array:
+            shares = x.reshape(shards, n // shards, d)
+            return jnp.pad(shares, ((0, 0), (0, -(n // shards) % size), (0, 0))).reshape(
+                -1, size, d
+            )
+
+        return matmul(split(rows * weights[:, None]).mT, split(rows)).sum(0)
+
+    return tuned(terms, product)
 
 
 def block_gram(blocks: Array, weights: Array) -> Array:
@@ -68,11 +88,6 @@ def row_scores(rows: Rows, transform: Array) -> Array:
     return squares if rows.mask is None else jnp.where(rows.mask, squares, 0)
 
 
-def block_size(n: int, d: int) -> int:
-    """How many rows to handle at a time so that temporaries stay in cache."""
-    return min(n, max(4 * d, _BLOCK_ENTRIES // d))
-
-
 def stretch(x: Array, start: Array | int, size: int, shards: int) -> Array:
     """The same slice of each device's share, so that no row has to move.
 
@@ -86,7 +101,14 @@ def stretch(x: Array, start: Array | int, size: int, shards: int) -> Array:
 def map_blocks(function: Callable[[Array], Array], rows: Rows) -> Array:
     """Apply a function of each row block by block, to bound its temporaries."""
     (n, d), shards = rows.shape, shard_count(rows)
-    size = block_size(n // shards, d)
+    return tuned(
+        lambda tuning: tuning.block_size(n // shards, d, _PARTS),
+        lambda size: _in_blocks(function, rows, size),
+    )
+
+
+def _in_blocks(function: Callable[[Array], Array], rows: Rows, size: int) -> Array:
+    n, shards = len(rows), shard_count(rows)
     if size * shards == n:
         return function(written_out(rows))
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
-from jaxjohn._kernels.rows import accumulate, block_size, part, stretch, take
+from jaxjohn._kernels.platforms import tuned
+from jaxjohn._kernels.rows import accumulate, part, stretch, take
 from jaxjohn._kernels.shards import shard_count
 from jaxjohn._kernels.tracing import fori_loop
 
@@ -54,20 +55,23 @@ def fold(
     add: Callable[[Array, Array, Array], Array], start: Array, rows: Rows, weighting: Weighting
 ) -> Array:
     """Accumulate `add(total, chunk, weights)` over the rows. Those without weight read as zero."""
-    shards = 1 if weighting.indices.size else shard_count(rows)
+    indices = weighting.indices
+    shards = 1 if indices.size else shard_count(rows)
     length = len(weighting.weights) // shards
-    size = block_size(length, rows.shape[1])
     position = jnp.tile(lax.iota(jnp.int32, length), shards)
 
-    def visit(i: Array | int, total: Array) -> Array:
-        def cut(x: Array) -> Array:
-            return stretch(x, i * size, size, shards)
+    def in_blocks(size: int) -> Array:
+        def visit(i: Array | int, total: Array) -> Array:
+            def cut(x: Array) -> Array:
+                return stretch(x, i * size, size, shards)
 
-        weights = jnp.where(cut(position) >= i * size, cut(weighting.weights), 0)
-        chunk = take(rows, cut(weighting.indices)) if weighting.indices.size else part(rows, cut)
-        return add(total, jnp.where(weights[:, None] > 0, chunk, 0), weights)
+            weights = jnp.where(cut(position) >= i * size, cut(weighting.weights), 0)
+            chunk = take(rows, cut(indices)) if indices.size else part(rows, cut)
+            return add(total, jnp.where(weights[:, None] > 0, chunk, 0), weights)
 
-    if size == length:
-        return visit(0, start)
-    last = batch_max(jnp.where(weighting.weights > 0, position, 0).max())
-    return fori_loop(jnp.int32(0), last // size + 1, visit, start)
+        if size == length:
+            return visit(0, start)
+        last = batch_max(jnp.where(weighting.weights > 0, position, 0).max())
+        return fori_loop(jnp.int32(0), last // size + 1, visit, start)
+
+    return tuned(lambda tuning: tuning.block_size(length, rows.shape[1]), in_blocks)

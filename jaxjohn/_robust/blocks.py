@@ -1,4 +1,4 @@
-"""Points stored as the columns of blocks, which a pass over them takes one at a time.
+"""Points stored as the columns of blocks, which a CPU takes one at a time.
 
 XLA's loops then run along the long axis, and what a pass computes stays in a core's cache. On a
 million rows that is six times as fast as whole products.
@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxjohn._kernels.platforms import map_jobs
 
 BLOCK = 2048
 
@@ -28,12 +30,12 @@ def to_blocks(rows: Array) -> Array:
 
 def per_point(function: Callable[[Array], Array], blocks: Array) -> Array:
     """The one value that `function` gives each column of a block, for all points."""
-    return function(blocks) if blocks.ndim == 2 else lax.map(function, blocks).ravel()
+    return function(blocks) if blocks.ndim == 2 else map_jobs(function, blocks).ravel()
 
 
 def total(function: Callable[[Array, Array], Any], blocks: Array, values: Array) -> Any:
     """The sum of `function(block, its points' values)`."""
     if blocks.ndim == 2:
         return function(blocks, values)
-    terms = lax.map(lambda pair: function(*pair), (blocks, values.reshape(len(blocks), -1)))
+    terms = map_jobs(lambda pair: function(*pair), (blocks, values.reshape(len(blocks), -1)))
     return jax.tree.map(lambda x: x.sum(0), terms)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.platforms import map_jobs
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop
 from jaxjohn._robust import laws
@@ -23,7 +24,7 @@ from jaxjohn._robust.scatter import Data, Scatter, refit, squared_distances, uni
 
 # `benchmarks/outliers.py` shows what this much effort finds, and what it misses.
 _STARTS, _SLABS, _STEPS = 32, 4, 5
-_GROUP_ENTRIES = 2**17  # starts run in lockstep while their arrays stay in a core's cache
+_GROUP_ENTRIES = 2**17  # a CPU runs starts in lockstep while they stay in a core's cache
 # One group has a cohesion of 0.8 or more, and Gaussian points a width of 1.5 median deviations.
 # Small samples scatter about both, so a subset must also be clearly worse than another.
 _SPLIT, _WIDE, _CLEARLY = 0.7, 2.0, 1.6
@@ -57,7 +58,7 @@ def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Arra
     projections = project(data, near, count)
     ranks = _projection_ranks(projections, near), _box_ranks(plain, data.live, near)
     subsets, sizes, tails = _concentrate_each(data, jnp.concatenate(ranks), count)
-    cohesions, widths = lax.map(lambda x: cohesion_and_width(projections, x), subsets)
+    cohesions, widths = map_jobs(lambda x: cohesion_and_width(projections, x), subsets)
     cohesion, sizes = cohesions.min(1), jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
     # Of a minority, the projections of all points say nothing.
     astray = _spans_a_gap(cohesion, widths.max(1)) & (2 * count >= data.live.sum())
@@ -109,7 +110,7 @@ def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Ar
     draws = selection.noise(n * (_STARTS - len(ranks)), jnp.uint32(0)).reshape(n, -1).T
     counts = jnp.where(lax.iota(jnp.int32, _STARTS) < len(ranks), count, jnp.minimum(d + 1, count))
     group = min(_STARTS, 1 << max(0, (_GROUP_ENTRIES // (n * d)).bit_length() - 1))
-    return lax.map(concentrate, (jnp.concatenate([ranks, draws]), counts), batch_size=group)
+    return map_jobs(concentrate, (jnp.concatenate([ranks, draws]), counts), group)
 
 
 def _spans_a_gap(cohesion: Array, width: Array) -> Array:

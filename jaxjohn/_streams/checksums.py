@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjohn._calls import kept_jit
 from jaxjohn._kernels.linalg import matmul
@@ -23,9 +23,7 @@ def checksum(rows: Any) -> tuple[Any, Any]:
 @kept_jit
 def _on_device(rows: Array, probe: Array) -> tuple[Array, Array]:
     image = matmul(rows, probe)
-    # A TPU's float64 has no bits of its own to read.
-    total = lax.platform_dependent(image, tpu=lambda x: _hash(x.astype(jnp.float32)), default=_hash)
-    return total, jnp.isfinite(image).all()
+    return _hash(image), jnp.isfinite(image).all()
 
 
 def _hash(values: Any) -> Any:

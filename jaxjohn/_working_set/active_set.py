@@ -16,9 +16,10 @@ from jaxjohn._kernels import linalg, selection
 from jaxjohn._kernels.control import batch_cond, batched_like, choose
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import cut, diagonal, diagonal_matrix, small_matmul
+from jaxjohn._kernels.platforms import short_loop
 from jaxjohn._kernels.reductions import best_of, total
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.tracing import fori_loop, while_loop
+from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
@@ -95,7 +96,7 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
         reduced = columns - cut(columns, i, 1) * line
         return jnp.where((index == j)[:, None], line, reduced), jnp.where(index == j, i, pivots)
 
-    return fori_loop(jnp.int32(0), len(active), eliminate, (columns, index))
+    return short_loop(len(active), eliminate, (columns, index))
 
 
 def _start(

@@ -209,16 +209,6 @@ def test_small_arrays_keep_their_digits_next_to_float32_rows(on_device):
     assert (moved.center == center).all()
 
 
-@pytest.mark.parametrize("platform", ["gpu", "tpu"])
-def test_an_accelerator_tries_float32_first(platform, rng, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
-    X = rng.standard_normal((8, 3))
-    single = jaxjohn.enclosing_ellipsoid(X.astype(np.float32))
-    np.testing.assert_array_equal(jaxjohn.enclosing_ellipsoid(X).weights, single.weights)
-    slab = corners(*BOXES["Earth-centred slab"])
-    assert_encloses(slab, jaxjohn.enclosing_ellipsoid(slab))
-
-
 def test_the_advice_for_missing_values_fits_the_function(rng):
     points = rng.standard_normal((30, 2)) + 40
     points[7] = np.nan

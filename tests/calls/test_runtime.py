@@ -14,7 +14,7 @@ from entry_points import CALLS
 
 import jaxjohn
 from jaxjohn._calls import programs, runtime
-from jaxjohn._kernels import staging
+from jaxjohn._kernels import platforms, staging
 
 
 @pytest.mark.parametrize("fallback", [False, True])
@@ -67,7 +67,8 @@ def test_options_that_xla_has_dropped_are_left_out_on_every_thread(monkeypatch):
 @pytest.mark.optimised
 @pytest.mark.parametrize("hot", [False, True])
 def test_this_xla_takes_every_option(hot):
-    runtime.compile_with_options(lambda x: x, (np.ones(1),), hot)
+    args = (np.ones(1),)
+    runtime.compile_with_options(lambda x: x, args, runtime.cpu_options(args, hot))
     assert not runtime._refused
 
 
@@ -100,13 +101,15 @@ def test_no_cache_mixes_up_staged_and_ordinary_traces(name, monkeypatch):
         for _ in range(2):
             reads.append(0)
             variant = programs._Variant(light, lean=True, watched=True)
-            shapes = jax.eval_shape(programs._stage(function, variant, programs.Watch()), *args)
+            staged = programs._stage(function, variant, programs.Watch(), "gpu")
+            shapes = jax.eval_shape(staged, *args)
         assert reads[-1] == reads[-2], function
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes[0])
 
     reads = [0]
     monkeypatch.setattr(staging, "_assumed", Counted(staging._assumed))
     monkeypatch.setattr(staging, "_poll", Counted(staging._poll))
+    monkeypatch.setattr(platforms, "_known", Counted(platforms._known))
     monkeypatch.setattr(programs, "run", twice)
     CALLS[name](np.random.default_rng(0).standard_normal((300, 3), np.float32))
     assert sum(reads)

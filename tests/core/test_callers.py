@@ -1,7 +1,5 @@
 """Every entry point under `shard_map`, symbolic export, strict promotion and transfer guards."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +46,7 @@ def gradient_of(name):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.cpu
 def test_gradients_trace_inside_shard_map_with_strict_promotion(name):
     function = gradient_of(name) if name != "lazy" else jax.vmap(SOLVERS[name])
     mesh, spec = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("b", "other")), jax.P("b")
@@ -56,6 +55,7 @@ def test_gradients_trace_inside_shard_map_with_strict_promotion(name):
         assert len(jax.eval_shape(sharded, np.ones((4, 20, 3), np.float32))) == 4
 
 
+@pytest.mark.cpu
 def test_a_data_parallel_loss_has_the_gradient_of_the_whole_batch(rng):
     def loss(shift, X):
         clouds = jax.vmap(jaxjohn.enclosing_ellipsoid)(X * shift)
@@ -104,12 +104,3 @@ def test_plain_calls_under_a_transfer_guard(rng):
 @pytest.mark.slow
 def test_the_gradients_of_operations_export_at_full_precision():
     assert_exports(gradient_of("operations"), (2, 20, 3))
-
-
-@pytest.mark.slow
-def test_float64_reaches_a_tpu_without_reading_its_bits():
-    with jax.enable_x64(True):
-        export = jax.export.export(jax.jit(SOLVERS["design"]), platforms=["tpu"])
-        text = export(jax.ShapeDtypeStruct((20, 3), np.float64)).mlir_module()
-    casts = re.findall(r"bitcast_convert.*", text)
-    assert casts and not any("64>" in cast for cast in casts)

@@ -19,6 +19,7 @@ import jaxjohn
 
 N, D = 48_000, 7
 COLLECTIVE = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)\S*\("
+pytestmark = pytest.mark.cpu
 either_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 
 

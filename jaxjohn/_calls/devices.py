@@ -1,0 +1,68 @@
+"""Which device a call computes on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxjohn._calls import runtime
+from jaxjohn._kernels.platforms import shortcoming
+
+
+def committed_sharding(tree: Any) -> Any:
+    """That of the first array that the caller has put on a device, or None."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    return next((x.sharding for x in arrays if not runtime.is_traced(x) and x.committed), None)
+
+
+def platform_of(tree: Any) -> str:
+    """Where JAX runs a program on these arguments, such as "cpu", "gpu" or "tpu"."""
+    sharding = committed_sharding(tree)
+    device = next(iter(sharding.device_set)) if sharding else runtime.setting("default_device")
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def host_device() -> Any:
+    """JAX's CPU, or None if `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def allows_callbacks() -> bool:
+    """JAX transfers a callback's arguments to its CPU on XLA's threads, under the global guard."""
+    guarded = "disallow_explicit" in runtime.global_settings().values()
+    return host_device() is not None and not guarded
+
+
+def can_compute(platform: str, dtype: np.dtype) -> bool:
+    """Whether a plain call can use `dtype`, there or on the CPU."""
+    return not shortcoming(platform, dtype) or host_device() is not None
+
+
+def substitute(platform: str, dtype: np.dtype, prefers_host: bool) -> Any:
+    """The CPU if a plain call's work has to move there, and otherwise None."""
+    if not can_compute(platform, dtype):
+        raise RuntimeError(
+            f"{shortcoming(platform, dtype)}. This call would run on the CPU instead, but JAX was "
+            f"started without one. Add it, as in JAX_PLATFORMS={platform},cpu."
+        )
+    return host_device() if prefers_host or shortcoming(platform, dtype) else None
+
+
+def moved_to(device: Any, tree: Any) -> Any:
+    """`tree` with its JAX arrays on `device`. One left behind would draw the work back to it."""
+    return jax.tree.map(
+        lambda x: jax.device_put(x, device) if isinstance(x, jax.Array) else x, tree
+    )
+
+
+def require_able(platform: str, dtype: np.dtype) -> None:
+    """For a call that cannot move: one under a trace, or on a mesh."""
+    if reason := shortcoming(platform, dtype):
+        single = "" if shortcoming(platform, np.dtype("float32")) else "Pass float32 arrays. "
+        raise ValueError(
+            f"{reason}. {single}To compute on the CPU instead, make the call outside jit and off "
+            'any mesh, or trace it within `jax.default_device(jax.devices("cpu")[0])`.'
+        )
