@@ -13,14 +13,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxjohn._kernels.batch_factors import householder_qr, pivot_order
+from jaxjohn._kernels.platforms import Tuning, tuned
+
+Routine = Callable[[Array], Any]
+
 # jaxlib keeps a batch on one thread below 200,000 operations by its own estimate.
 _SERIAL_OPERATIONS = 190_000
 
 
-def unthreaded(routine: Callable[[Array], Any], cubes: int) -> Callable[[Array], Any]:
+def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -> Routine:
     """`routine` in small groups, for matrices that cost at most `cubes * m * n * min(m, n)`.
 
-    The result takes batch axes or `vmap`, but has no derivative.
+    The result takes batch axes or `vmap`, but has no derivative. An accelerator takes a batch
+    whole. Where its library would not, `in_arrays` is the routine for one tall matrix in array
+    code. That takes a step for each column, so it is used if there are more matrices than columns.
     """
 
     @custom_vmap
@@ -28,15 +35,22 @@ def unthreaded(routine: Callable[[Array], Any], cubes: int) -> Callable[[Array],
         *batch, m, n = matrices.shape
         group = max(1, _SERIAL_OPERATIONS // (cubes * m * n * min(m, n)))
         symbolic = jax.export.is_symbolic_dim(count := math.prod(batch))
-        if not symbolic and count <= group:
-            return routine(matrices)
 
-        def in_groups() -> Any:
-            step = None if symbolic else group
-            results = lax.map(routine, matrices.reshape(-1, m, n), batch_size=step)
+        def in_groups(listed: Array) -> Any:
+            return lax.map(routine, listed, batch_size=None if symbolic else group)
+
+        together = in_arrays and m >= n and (symbolic or count > n) and jax.vmap(in_arrays)
+
+        def choose(tuning: Tuning) -> Any:
+            return (symbolic or count > group) and in_groups if tuning.lapack else together
+
+        def compute(of_list: Any) -> Any:
+            if not of_list:
+                return routine(matrices)
+            results = of_list(matrices.reshape(-1, m, n))
             return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
-        return lax.platform_dependent(cpu=in_groups, default=lambda: routine(matrices))
+        return tuned(lambda tuning: choose(tuning) or None, compute)
 
     @run.def_vmap
     def rule(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
@@ -46,12 +60,19 @@ def unthreaded(routine: Callable[[Array], Any], cubes: int) -> Callable[[Array],
     return run
 
 
+def _svd_after_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """On a GPU, a tall matrix's own SVD would hold an m x m factor, and not share its batch."""
+    basis, triangle = householder_qr(matrix)
+    left, values, right = jnp.linalg.svd(triangle)
+    return jnp.matmul(basis, left, precision="highest"), values, right
+
+
 # LAPACK reads by columns, so a symmetric matrix is handed over transposed and need not be copied.
 cholesky = unthreaded(lambda x: lax.linalg.cholesky(x.mT, symmetrize_input=False), 1)
-qr = unthreaded(jnp.linalg.qr, 4)
-triangle_of_qr = unthreaded(lambda x: jnp.linalg.qr(x, mode="r"), 4)
+qr = unthreaded(lambda x: tuple(jnp.linalg.qr(x)), 4, householder_qr)
+triangle_of_qr = unthreaded(lambda x: jnp.linalg.qr(x, mode="r"), 4, lambda x: householder_qr(x)[1])
 determinant = unthreaded(jnp.linalg.det, 4)
-row_order_of_lu = unthreaded(lambda x: lax.linalg.lu(x)[2], 1)
+row_order_of_lu = unthreaded(lambda x: lax.linalg.lu(x)[2], 1, pivot_order)
 svd = unthreaded(jnp.linalg.svd, 32)
-thin_svd = unthreaded(lambda x: jnp.linalg.svd(x, full_matrices=False), 32)
+thin_svd = unthreaded(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), 32, _svd_after_qr)
 eigh = unthreaded(lambda x: jnp.linalg.eigh(x, symmetrize_input=False), 32)
