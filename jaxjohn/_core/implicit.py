@@ -13,6 +13,11 @@ from jaxjohn._core.hessian import solve_symmetric
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.tracing import for_any_trace, is_traced
 
+# Up to this gap the weights tell the support, which derivatives need.
+SUPPORT_GAP = 1e-6
+# From this gap it takes Newton's method only a step or two to get there, so it always does.
+NEARLY_SOLVED_GAP = 1e-4
+
 
 class Polish(enum.Enum):
     """Which rows to solve again before differentiating. It is decided before tracing."""

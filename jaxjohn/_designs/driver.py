@@ -23,7 +23,7 @@ from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import identity_whitening, transform, unscaled
 from jaxjohn._newton.allocation import allocate
 from jaxjohn._newton.criteria import Criterion, Experiment
-from jaxjohn._newton.primal_dual import round_tolerance
+from jaxjohn._newton.primal_dual import may_end, round_tolerance
 from jaxjohn._working_set.rounds import refill
 
 _MOST_STEPS = 300
@@ -49,6 +49,7 @@ class DesignAnswer(NamedTuple):
 class _Proposal(NamedTuple):
     weighting: Weighting
     cold: Array
+    tolerance: Array  # that it was solved to
     seed: Array
 
 
@@ -77,7 +78,8 @@ def design_answer(
     size = candidates.set_size(n, d, room)
     first = candidates.first_weighting(n, size, span.anchors // responses, seed, F.dtype)
     experiment = Experiment(F, root, information.criterion_of(name, F, eps))
-    outcome = _optimise(experiment, cap, _Proposal(first, jnp.array(True), seed), eps, status)
+    proposal = _Proposal(first, jnp.array(True), jnp.zeros((), F.dtype), seed)
+    outcome = _optimise(experiment, cap, proposal, eps, status)
 
     weighting, whitening, gap, _ = outcome.best
     found = jnp.isfinite(gap)
@@ -114,10 +116,11 @@ def _optimise(
         gap = jnp.where(sound, jnp.maximum(fixed + best - 1, 0), jnp.inf)
         certificate = Certificate(proposal.weighting, whitening, gap, error)
         feasible = jnp.abs(proposal.weighting.weights.sum() - 1) <= 256 * roundoff(F)
-        return loop.Judgement(certificate, scores / level, feasible, yes)
+        usable = feasible & may_end(proposal.tolerance, gap, eps)
+        return loop.Judgement(certificate, scores / level, usable, yes)
 
     def step(proposal: _Proposal, judged: loop.Judgement) -> _Proposal:
-        (weighting, cold, seed), whitening = proposal, judged.certificate.whitening
+        (weighting, cold, _, seed), whitening = proposal, judged.certificate.whitening
         excess, settled = jnp.clip(judged.certificate.gap, target, 1), yes
         if len(weighting.indices) < len(F):
             white = whitened_candidates(experiment, weighting.indices, whitening)
@@ -128,7 +131,8 @@ def _optimise(
         held = weighting.weights
         tolerance = round_tolerance(excess, target, settled)
         weights = allocate(white, held / held.sum(), cap, excess, tolerance)
-        return _Proposal(Weighting(weighting.indices, weights), ~yes, selection.next_seed(seed))
+        solved = Weighting(weighting.indices, weights)
+        return _Proposal(solved, ~yes, tolerance, selection.next_seed(seed))
 
     infinity = jnp.array(jnp.inf, F.dtype)
     blank = Certificate(first.weighting, identity_whitening(F[0]), infinity, infinity)

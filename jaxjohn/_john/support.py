@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._core.batching import batched
-from jaxjohn._core.implicit import Polish, constant, with_model
+from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP, Polish, constant, with_model
 from jaxjohn._core.method import Problem, Settings
 from jaxjohn._john.answer import Answer, batched_answer
 from jaxjohn._kernels import selection
@@ -20,7 +20,6 @@ from jaxjohn._kernels.shards import on_any_mesh, on_every_device
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
-from jaxjohn._working_set.active_set import NEARLY_SOLVED_GAP, SUPPORT_GAP
 from jaxjohn._working_set.method import WorkingSet
 from jaxjohn._working_set.pool import sharpened
 from jaxjohn._working_set.sizes import ends_sharply

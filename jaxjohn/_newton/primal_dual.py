@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjohn._core.implicit import NEARLY_SOLVED_GAP
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.floats import roundoff
@@ -100,6 +101,16 @@ def round_tolerance(excess: Array, target: Array, settled: Array | bool) -> Arra
     """Loose while the working set is still changing, and sharp for what may be the last."""
     final = jnp.minimum(target / 8, SUPPORT_ERROR)
     return jnp.where(settled, final, jnp.maximum(0.03 * excess, final))
+
+
+def may_end(tolerance: Array, gap: Array, eps: Array) -> Array:
+    """Whether a round that was solved to `tolerance` may become the answer.
+
+    A loose round can meet `eps` by luck while it has weight on rows that the optimum leaves out.
+    Derivatives would take those for the support, so one more round follows. A larger `eps` needs
+    none, since its answer is solved again before it is differentiated.
+    """
+    return (tolerance <= SUPPORT_ERROR) | (gap > eps) | (eps > 2 * NEARLY_SOLVED_GAP)
 
 
 def predict_and_correct(direction: Callable[[Array], Point], point: Point, error: Array) -> Point:

@@ -16,6 +16,7 @@ from jaxjohn._kernels.span import independent_columns
 from jaxjohn._kernels.staging import rarely
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
+from jaxjohn._newton.primal_dual import may_end
 from jaxjohn._polytopes import halfspaces
 from jaxjohn._polytopes.analytic_centre import find_interior
 from jaxjohn._polytopes.facets import PrimalDual, first_iterate, next_iterate
@@ -24,7 +25,12 @@ from jaxjohn._polytopes.margin import Rounded, in_radii, safe_factor
 
 # The gap is infinite while a working set is far from the right one, which may last some steps.
 _PATIENCE = 8
-_Proposal = tuple[PrimalDual, Array]  # with the seed of its next working set
+
+
+class _Proposal(NamedTuple):
+    iterate: PrimalDual
+    tolerance: Array  # that it was fitted to
+    seed: Array  # of its next working set
 
 
 class PolytopeAnswer(NamedTuple):
@@ -108,18 +114,19 @@ def _optimise(
     target, yes = loop.target(rows, eps), jnp.array(True)
 
     def judge(proposal: _Proposal) -> loop.Judgement:
-        return loop.Judgement(*_certify(rows, proposal[0], row_error), yes, yes)
+        latest, clearance = _certify(rows, proposal.iterate, row_error)
+        return loop.Judgement(latest, clearance, may_end(proposal.tolerance, latest.gap, eps), yes)
 
     def step(proposal: _Proposal, judged: loop.Judgement) -> _Proposal:
-        iterate, seed = proposal
-        return next_iterate(rows, iterate, judged.scores, target, seed), selection.next_seed(seed)
+        fit = next_iterate(rows, proposal.iterate, judged.scores, target, proposal.seed)
+        return _Proposal(*fit, selection.next_seed(proposal.seed))
 
     iterate, infinity = first_iterate(rows), jnp.array(jnp.inf, rows.dtype)
     inside = iterate.affine.factor / jnp.sqrt(jnp.square(rows).sum(1).max())
     ball = iterate._replace(affine=iterate.affine._replace(factor=inside))
     blank = _Certificate(ball, infinity, infinity)
     limits = loop.Limits(eps, max_steps, loop.precision_floor(rows), _PATIENCE)
-    proposal, start = (iterate, seed), loop.begin(blank, status=status)
+    proposal, start = _Proposal(iterate, infinity, seed), loop.begin(blank, status=status)
     once = len(iterate.weighting.indices) == len(rows)
     return loop.iterate(judge, step, proposal, start, limits, first=judge(proposal), once=once)
 

@@ -36,8 +36,8 @@ def first_iterate(rows: Array) -> PrimalDual:
 
 def next_iterate(
     rows: Array, iterate: PrimalDual, clearance: Array, target: Array, seed: Array
-) -> PrimalDual:
-    """A better fit. `clearance` is each constraint's distance from the centre, in radii."""
+) -> tuple[PrimalDual, Array]:
+    """A better fit, and its tolerance. `clearance` is each constraint's distance in radii."""
     (n, d), size = rows.shape, len(iterate.weighting.indices)
     cold = ~(iterate.weighting.weights > 0).any()
     scale = jnp.where(cold, clearance.min(), 1)
@@ -62,7 +62,7 @@ def next_iterate(
     affine, weights, room = fit_ellipsoid(affine, *start, tolerance)
     touching = weights > room * jnp.where(tolerance <= SUPPORT_ERROR, 1, 0.3 * d / size)
     weights = jnp.where(touching[:size] & (chosen != 0).any(1), weights[:size], 0)
-    return PrimalDual(affine, Weighting(weighting.indices, weights))
+    return PrimalDual(affine, Weighting(weighting.indices, weights)), tolerance
 
 
 def _uncrowded(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP
 from jaxjohn._kernels import linalg, selection
 from jaxjohn._kernels.control import batch_cond, batched_like, choose
 from jaxjohn._kernels.floats import roundoff
@@ -23,10 +24,6 @@ from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
-# Up to this gap the weights tell the support, which derivatives need.
-SUPPORT_GAP = 1e-6
-# From this gap it takes Newton's method only a step or two to get there, so it always does.
-NEARLY_SOLVED_GAP = 1e-4
 _SPARE_STEPS = 4
 
 

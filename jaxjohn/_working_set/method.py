@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._calls.limits import check_options
-from jaxjohn._core.implicit import Polish
+from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP, Polish
 from jaxjohn._core.method import Certificate, Method, Problem, Start
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import batch_cond
@@ -19,7 +19,7 @@ from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import apply_whitening, whiten
 from jaxjohn._working_set import sizes
-from jaxjohn._working_set.active_set import NEARLY_SOLVED_GAP, SUPPORT_GAP, active_set, slots
+from jaxjohn._working_set.active_set import active_set, slots
 from jaxjohn._working_set.fallback import newton_step
 from jaxjohn._working_set.pool import LOOSE_GAP, solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
