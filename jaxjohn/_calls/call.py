@@ -194,11 +194,13 @@ class Call:
             return None
         value = np.ones(self.n, bool) if x.value is None else x.value
         dtype = value.dtype if x.fill is False else self.dtype
-        if self.narrows or (self.pads and x.axis is not None):
+        if self.narrows or (self.numpy and x.axis is not None):
             value = on_host(value)
+        elif self.pads and x.axis is not None:
+            value = padding.fetched(value)
         if x.name and isinstance(value, np.ndarray) and value.itemsize > dtype.itemsize:
             arrays.check_range(value.reshape(-1, value.shape[-1]), dtype, x.name)
-        if self.local and x.axis is not None and isinstance(value, np.ndarray):
+        if self.local and x.axis is not None and (self.pads or isinstance(value, np.ndarray)):
             return padding.pad(value, self.size, x.fill, dtype, x.axis)
         return arrays.convert(value, dtype)
 
@@ -206,8 +208,8 @@ class Call:
         """`eps` becomes a scalar of one fixed type, so that a new value never retraces."""
         method, key, eps, lifted = options
         key = arguments.key(key, type(method).__name__ if method._needs_key() else None)
-        if self.local:  # as its words, so that one program serves with a key and without
-            key = selection.words_of(key)
+        if self.local:  # as its words, so that one program serves with any key, wherever it is
+            key = on_host(selection.words_of(key))
         default = method._default_eps or DEFAULT_EPS[self.result_dtype]
         eps = arguments.tolerance(default if eps is None else eps)
         if runtime.is_traced(eps):
@@ -241,7 +243,9 @@ class Call:
             return x
         rows = (self.n,) if how.shape is None else how.shape
         if x.shape[how.axis] != math.prod(rows):
-            x = on_host(x)[(*(slice(None),) * how.axis, slice(math.prod(rows)))]
+            # The host has to round it anyway, and JAX could not hold its float64.
+            whole = on_host(x) if self.narrows or self.numpy else padding.fetched(x)
+            x = whole[(*(slice(None),) * how.axis, slice(math.prod(rows)))]
         return padding.reshape(x, (*x.shape[: how.axis], *rows, *x.shape[how.axis + 1 :]))
 
     def _narrow(self, parts: list[Any], fields: list[Field], result: Any) -> list[Any] | None:

@@ -1,25 +1,26 @@
 """Round numbers of rows up to a few sizes, so that plain calls share their programs.
 
-All of it happens on the host, where a new size compiles nothing.
+That happens on the host, where a new size compiles nothing. Only a large array on an accelerator
+stays where it is, and then compiles a copy for each size.
 """
 
 import functools
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxjohn._calls import limits
 from jaxjohn._calls.arrays import convert, on_host
+from jaxjohn._calls.devices import platform_of
 from jaxjohn._calls.runtime import is_local
+from jaxjohn._kernels.platforms import tuning_of
 
 # Padding may cost this many seconds, or this share of the call, whichever is more.
 _SPARE_SECONDS = 5e-4
 _SPARE_SHARE = 1 / 5
-# The most entries that are copied for the sake of padding. A JAX array needs no copy otherwise, and
-# this many take a millisecond. Copying this many of a NumPy array takes as long as compiling.
-_MOST_FROM_DEVICE = 2**20
-_MOST_ON_HOST = 2**27
+_MOST_ON_HOST = 2**27  # entries of a NumPy array that take as long to copy as a solver to compile
 # XLA reads a host array in place if it starts at a multiple of this many bytes.
 _ALIGNMENT = 64
 _SMALL_BYTES = 2**16  # below this, JAX's copy takes less time than aligning does
@@ -36,7 +37,16 @@ def rough_seconds(n: int, d: int) -> float:
 
 
 def is_padded(array: Any) -> bool:
-    return array.size <= (_MOST_ON_HOST if isinstance(array, np.ndarray) else _MOST_FROM_DEVICE)
+    if isinstance(array, np.ndarray):
+        return array.size <= _MOST_ON_HOST
+    return array.size <= tuning_of(platform_of(array)).most_padded
+
+
+def fetched(array: Any) -> Any:
+    """`array` on the host, if it is small enough to be padded or cut there."""
+    if isinstance(array, np.ndarray) or array.size > tuning_of(platform_of(array)).most_fetched:
+        return array
+    return on_host(array)
 
 
 @functools.lru_cache(256)
@@ -63,11 +73,14 @@ def shared_size(n: int, d: int, effort: float, fewest: int = 256) -> int:
     return -(-n // width) * width
 
 
-def pad(array: np.ndarray, size: int, fill: Any, dtype: np.dtype, axis: int = 0) -> np.ndarray:
+def pad(array: Any, size: int, fill: Any, dtype: np.dtype, axis: int = 0) -> Any:
     """`array` as `dtype`, filled up to `size` along `axis`.
 
-    The copy is aligned, so it takes the place of the slower one that JAX would otherwise make.
+    A copy on the host is aligned, so it takes the place of the slower one that JAX would make.
     """
+    if not isinstance(array, np.ndarray):
+        widths = [(0, size - length if i == axis else 0) for i, length in enumerate(array.shape)]
+        return jnp.pad(convert(array, dtype), widths, constant_values=fill)
     shape = (*array.shape[:axis], size, *array.shape[axis + 1 :])
     same = shape == array.shape and array.dtype == dtype and array.flags.c_contiguous
     if same and array.ctypes.data % _ALIGNMENT == 0:
@@ -89,4 +102,4 @@ def reshape(x: Any, shape: tuple[int, ...]) -> Any:
     """`x.reshape(shape)`, on the host where JAX would compile a program for it."""
     if x.shape == shape:
         return x
-    return (on_host(x) if is_local(x) and is_padded(x) else x).reshape(shape)
+    return (fetched(x) if is_local(x) else x).reshape(shape)

@@ -34,6 +34,8 @@ class Tuning(NamedTuple):
     unrolls: bool  # whether loops of a few short steps are written out
     lockstep: bool  # whether independent jobs run all at once, and not in turn
     lapack: bool  # whether it factors with LAPACK, whose threads are best left asleep
+    most_padded: int  # entries of its arrays that a plain call copies, so as to share a program
+    most_fetched: int  # entries that go to the host for that, where a new size compiles nothing
 
     def block_size(self, n: int, d: int, parts: int = 1) -> int:
         """How many rows to take at a time. Work with many temporaries asks for several `parts`."""
@@ -41,7 +43,7 @@ class Tuning(NamedTuple):
         return min(n, max(4 * d, entries // d))
 
 
-# 2^15 entries and their temporaries fit in a core's second-level cache.
+# 2^15 entries and their temporaries fit in a core's second-level cache. Copying 2^20 takes 1 ms.
 CPU = Tuning(
     least_block=2**15,
     largest_block=2**15,
@@ -50,11 +52,14 @@ CPU = Tuning(
     unrolls=False,
     lockstep=False,
     lapack=True,
+    most_padded=2**20,
+    most_fetched=2**20,
 )
 # An H100 reads 3 TB and multiplies 2.5e13 pairs of float32 in a second. So reading the least block
 # takes as long as starting a kernel, 5 us. The largest block and a trip over chunks outlast a wait
 # for the host, 30 us. A product sums in sequence, which errs by `sqrt(terms)` roundoffs and keeps
-# few cores busy, so long sums are split.
+# few cores busy, so long sums are split. It copies 2^27 entries in under 1 ms, and sends 2^14 to
+# the host in less time than one wait.
 ACCELERATOR = Tuning(
     least_block=2**22,
     largest_block=2**25,
@@ -63,9 +68,15 @@ ACCELERATOR = Tuning(
     unrolls=True,
     lockstep=True,
     lapack=False,
+    most_padded=2**27,
+    most_fetched=2**14,
 )
 
 _known: ContextVar[Tuning | None] = ContextVar("known", default=None)
+
+
+def tuning_of(platform: str) -> Tuning:
+    return CPU if platform == "cpu" else ACCELERATOR
 
 
 def compiling_for(platform: str | None) -> contextlib.AbstractContextManager[None]:
@@ -73,7 +84,7 @@ def compiling_for(platform: str | None) -> contextlib.AbstractContextManager[Non
 
     JAX's caches do not see this setting, so it is part of the key of each kept program.
     """
-    return holding(_known, platform and (CPU if platform == "cpu" else ACCELERATOR))
+    return holding(_known, platform and tuning_of(platform))
 
 
 def tuned(choose: Callable[[Tuning], Choice], compute: Callable[[Choice], Tree]) -> Tree:

@@ -90,7 +90,7 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
     def unfinished(state: _State) -> Array:
         return wanting(state).any() & (state.steps < _MOST_STEPS)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.assess, data, start)[2])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: system.assess(data, start))[2])
     idle = jnp.zeros(tolerance.shape, jnp.int32)
     error = jnp.full(tolerance.shape, jnp.inf, start.y.dtype)
     first = _State(data, start, blank, error, idle, jnp.int32(0), jnp.array(False))

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Field, Given, Static, arguments, limits, padding, run, tables
-from jaxjohn._calls.arrays import DOUBLE, SINGLE, MatrixLike, needs_double, on_host, real_matrix
+from jaxjohn._calls.arrays import DOUBLE, SINGLE, MatrixLike, needs_double, real_matrix
 from jaxjohn._calls.runtime import is_local, is_traced
 from jaxjohn._core.implicit import constant, with_model
 from jaxjohn._kernels.linalg import matmul
@@ -77,7 +77,7 @@ def _scores_at(A: Any, at: Any) -> Array:
         limits.reserve(B.dtype.itemsize * m * d)
         B = real_matrix(B, "at").toarray()
     if is_local(rows.value, B) and padding.is_padded(B):  # so that a new m compiles nothing
-        B = padding.pad(on_host(B), padding.shared_size(m, d, _EFFORT), 0, B.dtype)
+        B = padding.pad(padding.fetched(B), padding.shared_size(m, d, _EFFORT), 0, B.dtype)
     args = rows, Given(B, name="at"), Static(roundoff)
     scores = run_pass(_leverage_at, *args, returns=Field(axis=0, shape=(m,)))
     arguments.warn_unless_finite(scores, A=rows.value, at=B)

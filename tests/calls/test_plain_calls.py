@@ -84,12 +84,14 @@ def test_small_device_arrays_and_tall_host_arrays_share_too(rng):
         checks[-1]()
 
 
+@pytest.mark.cpu
 def test_a_large_device_array_is_read_in_place(rng, monkeypatch):
     A = jax.device_put(rng.standard_normal((400_001, 3), np.float32))
     monkeypatch.setattr("jaxjohn._calls.padding.pad", None)
     assert jaxjohn.solve(A).weights.shape == (400_001,)
 
 
+@pytest.mark.cpu
 def test_results_stay_on_the_device_of_the_input(rng):
     A = jax.device_put(rng.standard_normal((30, 3), np.float32), jax.devices()[2])
     solution = jaxjohn.solve(A)
