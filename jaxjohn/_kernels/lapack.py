@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxjohn._kernels.batch_factors import householder_qr, pivot_order
-from jaxjohn._kernels.platforms import Tuning, tuned
+from jaxjohn._kernels.platforms import Tuning, compiling_for, tuned
 
 Routine = Callable[[Array], Any]
 
@@ -39,18 +39,20 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
         def in_groups(listed: Array) -> Any:
             return lax.map(routine, listed, batch_size=None if symbolic else group)
 
-        together = in_arrays and m >= n and (symbolic or count > n) and jax.vmap(in_arrays)
+        def choose(tuning: Tuning) -> Routine | None:
+            """What to call on the list of matrices, if not the routine itself."""
+            if tuning.lapack:
+                return in_groups if symbolic or count > group else None
+            return jax.vmap(in_arrays) if in_arrays and m >= n and (symbolic or count > n) else None
 
-        def choose(tuning: Tuning) -> Any:
-            return (symbolic or count > group) and in_groups if tuning.lapack else together
-
-        def compute(of_list: Any) -> Any:
-            if not of_list:
+        def compute(of_list: Routine | None) -> Any:
+            if of_list is None:
                 return routine(matrices)
             results = of_list(matrices.reshape(-1, m, n))
             return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
-        return tuned(lambda tuning: choose(tuning) or None, compute)
+        with compiling_for(None):  # JAX may keep this trace for a call on another device
+            return tuned(choose, compute)
 
     @run.def_vmap
     def rule(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
