@@ -26,7 +26,7 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
     """`routine` in small groups, for matrices that cost at most `cubes * m * n * min(m, n)`.
 
     The result takes batch axes or `vmap`, but has no derivative. An accelerator takes a batch
-    whole. Where its library would not, `in_arrays` is the routine for one tall matrix in array
+    whole. Where its library would not, `in_arrays` is the routine for tall matrices in array
     code. That takes a step for each column, so it is used if there are more matrices than columns.
     """
 
@@ -43,7 +43,7 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
             """What to call on the list of matrices, if not the routine itself."""
             if tuning.lapack:
                 return in_groups if symbolic or count > group else None
-            return jax.vmap(in_arrays) if in_arrays and m >= n and (symbolic or count > n) else None
+            return in_arrays if m >= n and (symbolic or count > n) else None
 
         def compute(of_list: Routine | None) -> Any:
             if of_list is None:
@@ -62,9 +62,9 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
     return run
 
 
-def _svd_after_qr(matrix: Array) -> tuple[Array, Array, Array]:
+def _svd_after_qr(matrices: Array) -> tuple[Array, Array, Array]:
     """On a GPU, a tall matrix's own SVD would hold an m x m factor, and not share its batch."""
-    basis, triangle = householder_qr(matrix)
+    basis, triangle = householder_qr(matrices)
     left, values, right = jnp.linalg.svd(triangle)
     return jnp.matmul(basis, left, precision="highest"), values, right
 

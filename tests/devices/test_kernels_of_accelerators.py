@@ -17,8 +17,6 @@ from jaxjohn._kernels.parallel import nearly_parallel
 from jaxjohn._kernels.rows import gram, map_blocks
 from jaxjohn._kernels.weightings import dense_weighting, fold
 
-QR, PIVOTS = jax.jit(householder_qr), jax.jit(pivot_order)
-
 
 @pytest.fixture
 def gpu(monkeypatch):
@@ -30,10 +28,10 @@ def test_qr_and_lu_make_lapacks_choices_in_any_units(seed, exponent, kept):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((9, 4)) * kept[:4] * 10.0 ** (exponent + rng.integers(-40, 40, 4))
     A[1:, 0] *= seed % 3 > 0  # a column that needs no reflection
-    (basis, triangle), (Q, R) = QR(A), scipy.linalg.qr(A, mode="economic")
+    ([basis], [triangle]), (Q, R) = householder_qr(A[None]), scipy.linalg.qr(A, mode="economic")
     np.testing.assert_allclose(basis, Q, atol=1e-13)
     assert (abs(triangle - R) <= 1e-13 * abs(A).max(0)).all()
-    np.testing.assert_array_equal(PIVOTS(A), scipy.linalg.lu(A, p_indices=True)[0].argsort())
+    assert (pivot_order(A[None]) == scipy.linalg.lu(A, p_indices=True)[0].argsort()).all()
 
 
 def test_the_svds_of_a_tall_batch_go_through_its_qr(gpu, rng):
