@@ -26,7 +26,7 @@ html_static_path, html_css_files = ["site/static"], ["tables.css"]
 SIDEBAR = {
     "Tutorials": "tutorials/clouds tutorials/robot tutorials/fluxes tutorials/experiment",
     "Tasks": "enclosing outliers recipes inscribed rounding sampling experiments solve sparse",
-    "In depth": "scale ellipsoid calls accuracy derivatives layer paper",
+    "In depth": "scale accelerators ellipsoid calls accuracy derivatives layer paper",
     "Reference": "api site/reference benchmarks site/changelog architecture",
 }
 

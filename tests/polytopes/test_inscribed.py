@@ -266,6 +266,14 @@ def test_derivatives(case, rng):
         assert_derivatives(outputs, problems, rng, 1e-5)
 
 
+def test_only_facets_that_touch_have_weight_even_if_eps_is_met_early(rng, defaults):
+    """Derivatives take those with weight for the support."""
+    for A in rng.standard_normal((200, 200, 3), np.float32):
+        result = jaxjohn.inscribed_ellipsoid(A, b := np.ones(200, np.float32))
+        reach = np.linalg.norm(assert_inside(A, b, result.ellipsoid), axis=1)
+        assert reach[np.asarray(result.weights) > 0].min() > 1 - 1e-3
+
+
 def test_second_derivatives_and_a_box_with_repeated_rows(rng):
     (A, b), way, mix = random_polytope(rng, 16, 3), rng.standard_normal(16), rng.random(28)
     gradient = jax.grad(lambda b, A, mix: outputs(A, b) @ mix)
