@@ -243,7 +243,7 @@ class Call:
             return x
         rows = (self.n,) if how.shape is None else how.shape
         if x.shape[how.axis] != math.prod(rows):
-            # The host has to round it anyway, and JAX could not hold its float64.
+            # With x64 off, JAX would round a float64 result in cutting it.
             whole = on_host(x) if self.narrows or self.numpy else padding.fetched(x)
             x = whole[(*(slice(None),) * how.axis, slice(math.prod(rows)))]
         return padding.reshape(x, (*x.shape[: how.axis], *rows, *x.shape[how.axis + 1 :]))

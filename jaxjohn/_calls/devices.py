@@ -45,8 +45,8 @@ def substitute(platform: str, dtype: np.dtype, prefers_host: bool) -> Any:
     """The CPU if a plain call's work has to move there, and otherwise None."""
     if not can_compute(platform, dtype):
         raise RuntimeError(
-            f"{shortcoming(platform, dtype)}. This call would run on the CPU instead, but JAX was "
-            f"started without one. Add it, as in JAX_PLATFORMS={platform},cpu."
+            f"{_obstacle(platform, dtype)} To compute on the CPU instead, start JAX with one, as "
+            f"in JAX_PLATFORMS={platform},cpu."
         )
     return host_device() if prefers_host or shortcoming(platform, dtype) else None
 
@@ -60,9 +60,13 @@ def moved_to(device: Any, tree: Any) -> Any:
 
 def require_able(platform: str, dtype: np.dtype) -> None:
     """For a call that cannot move: one under a trace, or on a mesh."""
-    if reason := shortcoming(platform, dtype):
-        single = "" if shortcoming(platform, np.dtype("float32")) else "Pass float32 arrays. "
+    if shortcoming(platform, dtype):
         raise ValueError(
-            f"{reason}. {single}To compute on the CPU instead, make the call outside jit and off "
-            'any mesh, or trace it within `jax.default_device(jax.devices("cpu")[0])`.'
+            f"{_obstacle(platform, dtype)} To compute on the CPU instead, make the call outside "
+            'jit and off any mesh, or trace it within `jax.default_device(jax.devices("cpu")[0])`.'
         )
+
+
+def _obstacle(platform: str, dtype: np.dtype) -> str:
+    remedy = "" if shortcoming(platform, np.dtype("float32")) else " Pass float32 arrays."
+    return f"{shortcoming(platform, dtype)}.{remedy}"

@@ -205,7 +205,7 @@ def _invert_triangular(matrix: Array, *, lower: bool) -> Array:
 
     if size**2 <= _SERIAL_ENTRIES or size >= _THREADED_CHOLESKY:
         return whole()
-    return lax.platform_dependent(cpu=in_panels, default=whole)
+    return tuned(lambda tuning: in_panels if tuning.lapack else whole, lambda invert: invert())
 
 
 _invert_lower = lapack.unthreaded(functools.partial(_invert_triangular, lower=True), 1)

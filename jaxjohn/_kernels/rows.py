@@ -44,7 +44,7 @@ def gram(rows: Array, weights: Array) -> Array:
     (n, d), shards = rows.shape, shard_count(rows)
 
     def terms(tuning: Tuning) -> int:
-        """Rows in one partial sum, or 0 for a single product. The sums take 1/8 of their room."""
+        """Rows in a partial sum, or 0 for one product. With 8 d, the sums take little memory."""
         size = max(tuning.longest_sum, 8 * d)
         return size if tuning.longest_sum and n // shards > 4 * size else 0
 
@@ -53,10 +53,8 @@ def gram(rows: Array, weights: Array) -> Array:
             return matmul(rows.T * weights, rows)
 
         def split(x: Array) -> Array:
-            shares = x.reshape(shards, n // shards, d)
-            return jnp.pad(shares, ((0, 0), (0, -(n // shards) % size), (0, 0))).reshape(
-                -1, size, d
-            )
+            spare = (0, 0), (0, -(n // shards) % size), (0, 0)
+            return jnp.pad(x.reshape(shards, -1, d), spare).reshape(-1, size, d)
 
         return matmul(split(rows * weights[:, None]).mT, split(rows)).sum(0)
 
