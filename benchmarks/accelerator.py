@@ -45,7 +45,7 @@ def by_paper(method: Any) -> Case:
     def solve(A: Any) -> Any:
         return jaxjohn.solve(A, jax.random.key(0), eps=LOOSE, method=method)
 
-    return Case(solve, (200_000, 512), eps=LOOSE)
+    return Case(solve, (100_000, 384), eps=LOOSE)
 
 
 CASES = {
@@ -82,7 +82,7 @@ def check_all(pool: Executor) -> bool:
 
 
 def start_compiling(pool: Executor, case: Case, device: Any) -> Future[tuple[float, Any]]:
-    """The seconds that tracing and compiling take, and the program."""
+    """The seconds that tracing and compiling take, and the program. Tracing is done here."""
     there = jax.sharding.SingleDeviceSharding(device)
     shape = jax.ShapeDtypeStruct(case.shape, np.float32, sharding=there)
     tracing, lowered = once(lambda: jax.jit(case.function).lower(shape))
@@ -133,11 +133,12 @@ def time_all(pool: Executor) -> None:
 
 def main(parts: list[str]) -> None:
     require(set(parts) <= {"checks", "times"}, __doc__)
-    began, cores = time.perf_counter(), os.cpu_count()
+    began, cores = time.perf_counter(), os.cpu_count() or 1
     print(f"{jax.devices()[0].device_kind}, {cores} CPU cores, jax {jax.__version__}", flush=True)
     with ThreadPoolExecutor(cores) as pool:
         right = "checks" not in parts or check_all(pool)
-        if "times" in parts:
+    if "times" in parts:
+        with ThreadPoolExecutor(max(cores // 4, 1)) as pool:  # so that each has cores of its own
             time_all(pool)
     require(right, "Some answers are wrong.")
     print(f"\nAll answers are right. This took {time.perf_counter() - began:.0f} s.")

@@ -232,6 +232,7 @@ def test_the_gradient_exports_to_accelerators_at_full_precision(shape):
     assert_exports(jax.vmap(jax.grad(loss)), shape)
 
 
+@pytest.mark.cpu
 def test_no_batch_is_large_enough_for_jaxlib_to_spread_over_threads():
     """Two such calls at once deadlock on two cores, so read the program and do not run it."""
 
