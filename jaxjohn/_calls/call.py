@@ -129,6 +129,7 @@ class Call:
         rows = next((x for x in given if x.axis is not None), Given(data[0]))
         self.n = self.size = rows.value.shape[rows.axis or 0]
         self.d = rows.value.shape[-1]
+        self.rows_in_jax = isinstance(rows.value, jax.Array)  # if not, the host cuts the results
         self.pads = self.local and rows.axis is not None and padding.is_padded(rows.value)
         if self.pads and self.n:
             self.size = padding.shared_size(self.n, self.d, effort, fewest)
@@ -243,8 +244,8 @@ class Call:
             return x
         rows = (self.n,) if how.shape is None else how.shape
         if x.shape[how.axis] != math.prod(rows):
-            # With x64 off, JAX would round a float64 result in cutting it.
-            whole = on_host(x) if self.narrows or self.numpy else padding.fetched(x)
+            stays = self.rows_in_jax and not (self.narrows or self.numpy)
+            whole = padding.fetched(x) if stays else on_host(x)
             x = whole[(*(slice(None),) * how.axis, slice(math.prod(rows)))]
         return padding.reshape(x, (*x.shape[: how.axis], *rows, *x.shape[how.axis + 1 :]))
 

@@ -40,6 +40,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     ],
     ids=["only sparse calls", "a dense call", "other work in JAX"],
 )
+@pytest.mark.cpu
 def test_a_worker_after(before, patience, outcome):
     command = [sys.executable, "-c", PROGRAM.format(before=before, patience=patience)]
     assert outcome in subprocess.run(command, capture_output=True, text=True, timeout=300).stdout

@@ -68,6 +68,7 @@ def test_a_file_is_not_read_to_be_refused():
             function(File())
 
 
+@pytest.mark.cpu
 def test_a_program_whose_arrays_cannot_fit_is_not_started():
     with pytest.raises(ValueError, match="GiB of memory"):
         paper.sketch(np.broadcast_to(1.0, (2**15, 1)), KEY, 2**30)
@@ -75,6 +76,7 @@ def test_a_program_whose_arrays_cannot_fit_is_not_started():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="sets Linux's limit on memory")
+@pytest.mark.cpu
 def test_what_needs_more_than_the_process_may_have_is_refused():
     code = """if True:
         import resource, jax, jaxjohn, numpy as np, pytest

@@ -107,6 +107,7 @@ def test_padding_costs_little_and_its_ranges_do_not_overlap(n, d, effort):
     assert padded <= max(own + 5e-4, 1.7 * own)
 
 
+@pytest.mark.cpu
 def test_a_large_array_gives_the_same_bits_at_any_address_and_in_any_order(rng):
     A = rng.standard_normal((2**23 // 3 + 7, 3))
     first, *others = (jaxjohn.solve(x).weights for x in (placed(A), placed(A, 16), A.copy("F")))
@@ -139,6 +140,7 @@ def test_a_full_program_has_read_its_input_when_it_returns():
         assert np.asarray(inside).all()
 
 
+@pytest.mark.cpu
 def test_only_ugly_input_compiles_the_full_program_and_the_bits_stay(rng, monkeypatch):
     own_programs(monkeypatch)
     A = rng.standard_normal((50, 5))

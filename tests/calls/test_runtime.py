@@ -48,6 +48,7 @@ def test_calls_work_on_the_fallback(monkeypatch, defaults):
     assert (jaxjohn.Ellipsoid(far, np.eye(2)).center == far).all()
 
 
+@pytest.mark.cpu
 def test_options_that_xla_has_dropped_are_left_out_on_every_thread(monkeypatch):
     gone = {"xla_cpu_long_gone": True, "xla_cpu_scheduler_type": "NO_SUCH_VALUE"}
     monkeypatch.setattr(runtime, "_OPTIONS", runtime._OPTIONS | gone)
@@ -66,6 +67,7 @@ def test_options_that_xla_has_dropped_are_left_out_on_every_thread(monkeypatch):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("hot", [False, True])
+@pytest.mark.cpu
 def test_this_xla_takes_every_option(hot):
     args = (np.ones(1),)
     runtime.compile_with_options(lambda x: x, args, runtime.cpu_options(args, hot))

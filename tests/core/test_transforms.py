@@ -124,6 +124,7 @@ def test_exports_to_accelerators_at_full_precision(shape):
     assert_exports(function, shape, jax.ShapeDtypeStruct(shape[:-2], jax.random.key(0).dtype))
 
 
+@pytest.mark.cpu
 def test_working_memory_is_a_fraction_of_tall_input():
     A = jax.ShapeDtypeStruct((10**7, 20), np.float64)
     memory = jax.jit(jaxjohn.solve).lower(A).compile().memory_analysis()

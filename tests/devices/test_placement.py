@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from pretending import pretend
-from programs import own_programs
+from programs import compilations, own_programs
 from reference import assert_certified
 
 import jaxjohn
@@ -112,3 +112,6 @@ def test_a_large_array_on_an_accelerator_is_padded_and_cut_there(monkeypatch, rn
         expected = np.square(np.linalg.qr(A.astype(float))[0]).sum(1)
         np.testing.assert_allclose(jaxjohn.leverage_scores(jax.device_put(A)), expected, rtol=1e-4)
     assert len(kept) == 1
+    with compilations() as later:  # rows from the host are padded and cut there
+        jaxjohn.leverage_scores(A[:-1])
+    assert not later

@@ -64,6 +64,7 @@ def test_pairs(pair):
     assert flat.touching_scale(off) == np.inf and not flat.overlaps(off)
 
 
+@pytest.mark.cpu
 def test_no_square_matrix_is_factored(pair):
     flat, x = pair[1], np.ones((3, D))
 

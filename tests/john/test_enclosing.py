@@ -215,6 +215,7 @@ def test_a_method_of_the_paper_and_a_warm_start():
     assert jaxjohn.enclosing_ellipsoid(TODD, initial_weights=[9, 4, 9, 10]).steps == 0
 
 
+@pytest.mark.cpu
 def test_no_copy_of_a_tall_cloud_is_made():
     points = jax.ShapeDtypeStruct((10**7, 20), np.float64)
     memory = jax.jit(jaxjohn.enclosing_ellipsoid).lower(points).compile().memory_analysis()

@@ -62,6 +62,7 @@ def test_the_guarantee_and_the_step_count(method, rng):
         assert (on_the_boundary @ solution.Q * on_the_boundary).sum(1).max() <= D
 
 
+@pytest.mark.cpu
 def test_the_same_key_gives_the_same_bits(method, rng):
     A = rng.standard_normal((N, D))
     first, again, other = (jaxjohn.solve(A, jax.random.key(s), method=method) for s in (0, 0, 1))

@@ -107,6 +107,7 @@ def test_log_weights_do_not_underflow():
     np.testing.assert_allclose(log_weights[-1], [-400 * np.log(10), 0], rtol=1e-5)
 
 
+@pytest.mark.cpu
 def test_the_same_key_gives_the_same_bits(A):
     chex.assert_trees_all_equal(block(A, 500), block(A, 500))
     assert (block(A, 500)[1].quadratics != block(A, 500, jax.random.key(1))[1].quadratics).any()

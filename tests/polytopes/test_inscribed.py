@@ -308,6 +308,7 @@ def test_a_batch_with_bad_members_and_its_gradient(rng):
         np.testing.assert_allclose(db[i], result.weights / slack, atol=1e-5)
 
 
+@pytest.mark.cpu
 def test_memory_is_linear_in_the_constraints():
     A, b = (jax.ShapeDtypeStruct(shape, np.float64) for shape in ((10**5, 20), (10**5,)))
     memory = jax.jit(jaxjohn.inscribed_ellipsoid).lower(A, b).compile().memory_analysis()

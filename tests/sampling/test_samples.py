@@ -191,6 +191,7 @@ def test_a_failure_on_one_thread_stops_the_others(monkeypatch):
     assert max(pieces) < 200_000
 
 
+@pytest.mark.cpu
 def test_memory_follows_the_rows():
     def needs(walls):
         polar, u = jax.ShapeDtypeStruct((walls, 3), float), np.zeros((2, 3))
@@ -215,6 +216,7 @@ def test_a_polygon_of_many_sides_is_a_disc():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs to choose its cores")
+@pytest.mark.cpu
 def test_cores_change_no_bit_and_ctrl_c_is_answered():
     script = Path(__file__).with_name("on_cores.py")
     settings = {

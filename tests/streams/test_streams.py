@@ -74,6 +74,7 @@ def test_sorted_and_drifting_streams(rng):
         assert_same_matrix(solution.Q, jaxjohn.solve(rows).Q, 1e-3)
 
 
+@pytest.mark.cpu
 def test_every_kind_of_source_gives_the_same_bits_and_compiles_nothing(rng, tmp_path, caplog):
     A = rng.standard_normal((N, D))
     np.save(tmp_path / "rows.npy", A)
