@@ -2,8 +2,8 @@
 
 Usage: python benchmarks/accelerator.py [checks] [times]
 
-It runs with JAX's defaults, so in float32. It fails if any answer is wrong. Without an accelerator
-it checks and times the CPU alone.
+It runs with JAX's defaults, so in float32. It fails if any answer is wrong. If JAX has only one kind
+of device, it checks and times that alone.
 """
 
 import functools
@@ -22,6 +22,7 @@ import numpy as np
 from timing import figure, once, print_header, print_row, require, warm
 
 import jaxjohn
+from jaxjohn._calls.devices import host_device
 
 LOOSE = 0.2  # the gap for the paper's methods
 
@@ -116,7 +117,7 @@ def seconds(name: str, program: Any, rows: Any) -> float:
 
 
 def time_all(pool: Executor) -> None:
-    devices = list(dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]))
+    devices = list(dict.fromkeys([jax.devices()[0], host_device() or jax.devices()[0]]))
     futures = {name: [start_compiling(pool, CASES[name], x) for x in devices] for name in CASES}
     compiled = {name: [x.result() for x in row] for name, row in futures.items()}
     columns = ["CPU, ms", "Speed-up"] if len(devices) > 1 else []

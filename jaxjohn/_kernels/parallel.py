@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.platforms import tuned
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import take
 
@@ -22,9 +23,15 @@ def nearly_parallel(rows: Array, ranks: Array, closeness: Array, seed: Array) ->
     sides = _projections(rows, _PLANES, seed) > 0
     # Sides are taken relative to the first plane's, since a and -a are the same constraint.
     slots = ((sides ^ sides[:, :1]) << lax.iota(jnp.int32, _PLANES)).sum(1, dtype=jnp.int32)
-    # A table of all 2^16 slots would dwarf a small problem, so those in use are numbered afresh.
-    slots = jnp.searchsorted(jnp.sort(slots), slots).astype(jnp.int32)
-    leaders = _best_in_slot(slots, ranks, len(rows))
+
+    def best(lockstep: bool) -> Array:
+        """In lockstep each problem has its own table, so only the slots in use get a number."""
+        if not lockstep:
+            return _best_in_slot(slots, ranks, 2**_PLANES)
+        numbers = jnp.searchsorted(jnp.sort(slots), slots).astype(jnp.int32)
+        return _best_in_slot(numbers, ranks, len(rows))
+
+    leaders = tuned(lambda tuning: tuning.lockstep, best)
     other = take(rows, leaders)
     overlap, own, others = summarise(sums=[rows * other, rows * rows, other * other], axis=1)
     alike = overlap**2 >= (1 - closeness) * own * others

@@ -31,6 +31,7 @@ class Tuning(NamedTuple):
     largest_block: int
     chunk_work: int  # multiplications that one trip over the chunks of a working set should hold
     longest_sum: int  # rows that one product may add up in a Gram matrix; 0 for any number
+    vector: int  # columns that a narrow product is best made a multiple of
     unrolls: bool  # whether loops of a few short steps are written out
     lockstep: bool  # whether independent jobs run all at once, and not in turn
     lapack: bool  # whether it factors with LAPACK, whose threads are best left asleep
@@ -49,6 +50,7 @@ CPU = Tuning(
     largest_block=2**15,
     chunk_work=0,
     longest_sum=0,
+    vector=16,
     unrolls=False,
     lockstep=False,
     lapack=True,
@@ -65,6 +67,7 @@ ACCELERATOR = Tuning(
     largest_block=2**25,
     chunk_work=2**32,
     longest_sum=1024,
+    vector=4,  # a load of 16 bytes
     unrolls=True,
     lockstep=True,
     lapack=False,

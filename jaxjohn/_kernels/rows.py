@@ -16,7 +16,6 @@ from jaxjohn._kernels.tracing import fori_loop
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
 _NARROW = 6
-_VECTOR = 16
 _PARTS = 8  # a function of rows has up to about this many temporaries of their size
 _IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -77,8 +76,14 @@ def row_scores(rows: Rows, transform: Array) -> Array:
         A = written_out(rows)
         terms = (sum(A[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
         return jnp.asarray(sum(jnp.square(term) for term in terms))
-    if outputs < _VECTOR * 4:  # whole vectors are faster, even with zeros in them
-        transform = jnp.pad(transform, ((0, 0), (0, -outputs % _VECTOR)))
+    # Whole vectors are faster, even with zeros in them.
+    return tuned(
+        lambda tuning: -outputs % tuning.vector if outputs < 4 * tuning.vector else 0,
+        lambda zeros: _by_product(rows, jnp.pad(transform, ((0, 0), (0, zeros)))),
+    )
+
+
+def _by_product(rows: Rows, transform: Array) -> Array:
     if not isinstance(rows, Cloud):
         return jnp.square(matmul(rows, transform)).sum(1)
     image = matmul(rows.points - rows.origin, transform[rows.lifted :])

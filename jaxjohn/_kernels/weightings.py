@@ -71,7 +71,9 @@ def fold(
 
         if size == length:
             return visit(0, start)
-        last = batch_max(jnp.where(weighting.weights > 0, position, 0).max())
+        # Else, for equal weights, XLA finds this maximum while it compiles, which takes seconds.
+        held = lax.optimization_barrier(weighting.weights) > 0
+        last = batch_max(jnp.where(held, position, 0).max())
         return fori_loop(jnp.int32(0), last // size + 1, visit, start)
 
     return tuned(lambda tuning: tuning.block_size(length, rows.shape[1]), in_blocks)

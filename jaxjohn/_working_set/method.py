@@ -13,7 +13,7 @@ from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP, Polish
 from jaxjohn._core.method import Certificate, Method, Problem, Start
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import batch_cond
-from jaxjohn._kernels.rows import take, written_out
+from jaxjohn._kernels.rows import map_blocks, take, written_out
 from jaxjohn._kernels.shards import on_every_device
 from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.weightings import Weighting
@@ -168,7 +168,8 @@ def _one_round(
     state = scored(held.dense(len(scores)), scores)
     rows, active = written_out(problem.rows), problem.active
     copies &= ~cold
-    plan = plan_round(problem, state, copies, lambda: apply_whitening(whitening, active, rows))
+    whiten_block = functools.partial(apply_whitening, whitening, active)
+    plan = plan_round(problem, state, copies, lambda: map_blocks(whiten_block, rows))
     own = whiten(rows, plan.start, active, 1e-3)
     white = functools.partial(apply_whitening, own, active)
     weighting, _, ties = solve_round(problem, plan, white, Cures(merged=True), False)

@@ -75,7 +75,7 @@ def test_groups_of_chunks_that_overlap_count_each_row_once(gpu, rng):
 
 
 @pytest.mark.cpu
-def test_finding_copies_takes_memory_in_proportion_to_the_rows(rng):
+def test_finding_copies_takes_memory_in_proportion_to_the_rows(gpu, rng):
     def leaders(rows):
         return nearly_parallel(rows, -jnp.arange(64.0), 1e-6, jnp.uint32(0))
 
