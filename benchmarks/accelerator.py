@@ -2,8 +2,8 @@
 
 Usage: python benchmarks/accelerator.py [checks] [times]
 
-It runs with JAX's defaults, so in float32. It fails if any answer is wrong. If JAX has only one kind
-of device, it checks and times that alone.
+It runs with JAX's defaults, so in float32. It fails if any answer is wrong. If JAX has only one
+kind of device, it checks and times that alone.
 """
 
 import functools
