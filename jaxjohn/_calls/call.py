@@ -24,7 +24,7 @@ from jaxjohn._calls.arguments import Digits, Given, Options
 from jaxjohn._calls.arrays import DOUBLE, SINGLE, on_host
 from jaxjohn._calls.results import Field, warn
 from jaxjohn._calls.watch import progress_bar, show
-from jaxjohn._core.implicit import Polish
+from jaxjohn._core.implicit import NEARLY_SOLVED_GAP
 from jaxjohn._core.margins import DEFAULT_EPS
 from jaxjohn._core.method import Settings
 from jaxjohn._core.status import Status
@@ -214,14 +214,15 @@ class Call:
         default = method._default_eps or DEFAULT_EPS[self.result_dtype]
         eps = arguments.tolerance(default if eps is None else eps)
         if runtime.is_traced(eps):
-            polish, known, eps = Polish.ALL, default, eps.astype(self.dtype)
+            loose, known, eps = True, default, eps.astype(self.dtype)
         else:
             known = self.eps = min(eps, float(np.finfo(self.dtype).max))
-            # Nothing differentiates a plain call, so one program serves every eps.
-            polish = Polish.NONE if self.plain else method._polish(known)
+            # Nothing differentiates a plain call, so one program serves every eps. The caller's
+            # may have been rounded up to float32.
+            loose = not self.plain and known * (1 - 1e-6) > NEARLY_SOLVED_GAP
             eps = self.dtype.type(narrowing.working_eps(known) if self.narrows else known)
         method = method._fitted(self.size, min(self.size, self.d + lifted), known)
-        return Settings(method, polish, key, eps)
+        return Settings(method, not self.plain, loose, key, eps)
 
     def deliver(self, result: Any, returns: Field | None) -> Any:
         """`result` in the caller's size and dtype, and on the caller's device."""

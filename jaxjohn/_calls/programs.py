@@ -41,7 +41,7 @@ class _Variant(NamedTuple):
     light: bool = False  # a few formulas, and not a solver
     lean: bool = False
     watched: bool = False  # it runs on a thread of its own
-    polls: bool = False  # and asks the host whether to go on
+    polls: bool = False  # and reports to a progress bar
     hot: bool = False  # a short loop that takes nearly all of a call's time
 
 
@@ -76,9 +76,9 @@ def run(
 
     def variant(lean: bool, seconds: float) -> _Variant:
         watched = local and not light and (bar is not None or seconds >= LONG_SECONDS)
-        # A poll would hold an accelerator up for longer than a step takes, so only a bar gets one.
-        polls = watched and (bar is not None or devices.platform_of(args) == "cpu")
-        return _Variant(light, lean, watched, polls and devices.allows_callbacks())
+        # A poll slows every step, and keeps the program out of JAX's cache on disk.
+        polls = watched and bar is not None and devices.allows_callbacks()
+        return _Variant(light, lean, watched, polls)
 
     if lean and local:
         result, void = _start(function, variant(True, seconds), args, bar)

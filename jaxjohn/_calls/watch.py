@@ -1,8 +1,8 @@
 """Progress and Ctrl-C for a long plain call.
 
-The program runs on a thread of its own and polls the host between steps. The caller's thread only
-waits, so it can take a `KeyboardInterrupt` at once, and the next poll then ends every loop. A
-program without polls, as on an accelerator, finishes in the background.
+The program runs on a thread of its own. The caller's thread only waits, so it can take a
+`KeyboardInterrupt` at once. A program with a progress bar polls the host between steps, and the
+next poll then ends every loop. Any other finishes in the background.
 """
 
 import concurrent.futures
@@ -73,7 +73,7 @@ class Watch:
                     future.set_exception(error)
 
         try:
-            threading.Thread(target=work, name="jaxjohn").start()
+            threading.Thread(target=work, name="jaxjohn", daemon=bar is None).start()
             return wait_for(future)
         finally:
             stop.set()

@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxjohn._kernels.platforms import tuned
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh, per_device, split_axes
-from jaxjohn._kernels.staging import is_lean
+from jaxjohn._kernels.staging import shortcut
 from jaxjohn._kernels.tracing import Tree
 
 _SMALLEST_GROUP = 8
@@ -26,8 +26,6 @@ def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> C
     problem wait for the slowest, so it takes them one at a time, or up to `group` together if
     there are at least `fewest`. On a mesh, each device does so with its own share of the problems.
     """
-    if is_lean():  # one problem on one device
-        return function
     compiled = jax.jit(on_any_mesh(function), inline=True)
 
     def single(*args: Any) -> Tree:
@@ -66,7 +64,7 @@ def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> C
         result = run(size, tuple(flags), *args)
         return result, jax.tree.map(lambda _: True, result)
 
-    return solve
+    return shortcut(function, solve)  # a lean program holds one problem, on one device
 
 
 def _in_groups(solve: Callable[[Array], Tree], size: int, most: int) -> Tree:

@@ -1,6 +1,7 @@
 """The gap of a weighting, over all rows, with a bound on its own rounding error."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,22 +9,29 @@ from jax import Array, lax
 
 from jaxjohn._core.method import Certificate, Problem
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import rare_cond
+from jaxjohn._kernels.control import rare_cond, rare_update
 from jaxjohn._kernels.floats import extra_bits, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, matmul
-from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max
+from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max, take
+from jaxjohn._kernels.selection import highest_block, read_highest
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening, amplification, scaled_transform, whiten
 
+# Plain scores serve while they have two digits, and the gap is this many times their error. That is
+# twice the ratio at which `loop.record` begins to suspect rounding.
+_USEFUL_ERROR, _FAR = 0.01, 64
 
-def certify(problem: Problem, weighting: Weighting, eps: Array) -> tuple[Certificate, Array]:
-    """The weighting's certificate, and every row's score `a' Q^-1 a` under it."""
+
+def certify(
+    problem: Problem, weighting: Weighting, eps: Array, only_highest: bool = False
+) -> tuple[Certificate, Array]:
+    """The weighting's certificate, and every row's `score` under it."""
     rows, active = problem.rows, problem.active
     total = weighting.weights.sum()
     share = active.sum(dtype=rows.dtype) / jnp.where(total > 0, total, 1)
     weighting = weighting._replace(weights=weighting.weights * share)
     whitening = whiten(rows, weighting, active, whitening_accuracy(rows, eps))
-    scores, error = score(rows, active, whitening, eps)
+    scores, error = score(rows, active, whitening, eps, only_highest)
     gap = jnp.where(whitening.valid, jnp.maximum(safe_max(scores) - 1, 0), jnp.inf)
     return Certificate(weighting, whitening, gap, error), scores
 
@@ -32,11 +40,14 @@ def whitening_accuracy(rows: Rows, eps: Array) -> Array:
     return jnp.minimum(eps / 64, roundoff(rows) ** (2 / 3))
 
 
-def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[Array, Array]:
-    """All scores, and the rounding error of one that is near 1.
+def score(
+    rows: Rows, active: Array, whitening: Whitening, eps: Array, only_highest: bool = False
+) -> tuple[Array, Array]:
+    """All scores `a' Q^-1 a`, and the rounding error of one that is near 1.
 
     For the roundoff `u`, a plain product errs by `u * amplification`. A split one divides that by
-    `2^extra_bits`, and leaves the error `2 u sqrt(d)` of the sum of squares.
+    `2^extra_bits`, and leaves the error `2 u sqrt(d)` of the sum of squares. It costs five times as
+    much. With `only_highest`, it is spent on just the rows that may decide the gap.
     """
     unit, tiny = roundoff(rows), jnp.finfo(rows.dtype).tiny
     # A singular weighting has no scores. The rows' sizes are the next best guide for a method.
@@ -47,36 +58,68 @@ def score(rows: Rows, active: Array, whitening: Whitening, eps: Array) -> tuple[
     floor = 2 * unit * math.sqrt(len(active))
     thin = whitening.refined & (error > jnp.maximum(eps / 16, 4 * floor))
 
-    def split() -> tuple[Array, Array]:
-        scores, size, flushed = _split_scores(rows, active, whitening, whitener)
-        smaller = error * size * 2.0 ** -extra_bits(rows) + floor
-        return scores, jnp.where(thin, smaller, error) + flushed
-
     # Folding the scale into the whitener saves a pass, unless the result would leave the range.
     magnitudes = jnp.where(active, whitening.scale, 1)
     extreme = ((magnitudes < tiny / unit**2) | (magnitudes > unit**2 / tiny)).any()
-    scores, bound = rare_cond(
-        whitening.valid & (thin | extreme),
-        split,
-        lambda: (row_scores(rows, whitener / whitening.scale[:, None]), error),
-    )
+    needed = whitening.valid & (thin | extreme)
+
+    def plain() -> tuple[Array, Array]:
+        return row_scores(rows, whitener / whitening.scale[:, None]), error
+
+    def split(rough: Array | None = None) -> tuple[Array, Array]:
+        least = jnp.where(active, tiny / whitening.scale, 0)
+        per_row = _split_scores(active, whitening, whitener, least)
+        if rough is None:
+            found = map_blocks(per_row, rows)
+            scores, (size, flushed) = found[:, 0], found[:, 1:].max(0)
+        else:
+            scores, size, flushed = _rescored(per_row, rows, rough, jnp.where(extreme, 1, error))
+        smaller = error * jnp.minimum(size, 1) * 2.0 ** -extra_bits(rows) + floor
+        flushed = 2 * flushed + sensitivity(whitener, least) ** 2
+        return scores, jnp.where(thin, smaller, error) + flushed
+
+    if only_highest and len(rows) > highest_block(rows):
+        rough = plain()
+        far = ~extreme & (error < _USEFUL_ERROR) & (rough[0].max() - 1 > _FAR * error)
+        scores, bound = rare_update(needed & ~far, lambda x: split(x[0]), rough)
+    else:
+        scores, bound = rare_cond(needed, split, plain)
     # Else XLA may merge a sum of the scores into their own sums, and store every square for it.
     return lax.optimization_barrier(scores), bound
 
 
-def _split_scores(
-    rows: Rows, active: Array, whitening: Whitening, whitener: Array
+def _rescored(
+    per_row: Callable[[Array], Array], rows: Rows, rough: Array, error: Array
 ) -> tuple[Array, Array, Array]:
-    """Scores that stay accurate for a thin ellipsoid, at five times the cost, and two bounds.
+    """The `rough` scores with the highest taken again by `per_row`, and the maxima of its bounds.
+
+    Rounding has moved the root of a score by at most the share `error / 2`. Four times that is
+    allowed for, so that the rows of the support are taken again with those that set the gap.
+    """
+
+    def add(old: tuple[Array, Array], picked: Array, _: Array) -> tuple[tuple[Array, Array], Array]:
+        found = per_row(take(rows, picked))
+        peaks = jnp.maximum(old[1], found.max(0))
+        return (old[0].at[picked].set(found[:, 0]), peaks), peaks[0]
+
+    bounds = jnp.where(error < 0.5, rough / jnp.square(1 - 2 * error), jnp.inf)
+    scores, peaks = read_highest(add, (rough, jnp.zeros(3, rough.dtype)), rows, bounds)
+    return scores, peaks[1], peaks[2]
+
+
+def _split_scores(
+    active: Array, whitening: Whitening, whitener: Array, least: Array
+) -> Callable[[Array], Array]:
+    """A function that gives each row a score that is accurate for a thin ellipsoid, and two bounds.
 
     The first is the largest `|a_j| / sqrt(Q_jj)`, which `amplification` takes to be 1. With many
-    columns it is far less. The second is the error from entries `f` below `tiny`, which are read as
-    zero: `2 f'|Q^-1 a| + f' Q^-1 f`. Both are for rows that are scaled to score at most 1.
+    columns it is far less. The second is `f' |Q^-1 a|`, for the entries `f` below `least`, which
+    are read as zero. They move a score by twice that, plus `f' Q^-1 f`. Both bounds are for rows
+    that are scaled to score at most 1.
     """
     fine = jnp.where(active, whitening.fine, 0)
     split = whitening._replace(refined=np.True_)  # spares a branch, and `I` splits exactly
     norms = jnp.where(active, jnp.sqrt(diagonal(whitening.gram)), jnp.inf)
-    least = jnp.where(active, jnp.finfo(rows.dtype).tiny / whitening.scale, 0)
 
     def per_row(block: Array) -> Array:
         white = matmul(split.straighten(block), fine)
@@ -86,6 +129,4 @@ def _split_scores(
         bounds = jnp.stack([size, flushed], 1) * lax.rsqrt(jnp.maximum(scores, 1))[:, None]
         return jnp.concatenate([scores[:, None], jnp.where(bounds > 0, bounds, 0)], 1)
 
-    found = map_blocks(per_row, rows)
-    size, flushed = found[:, 1:].max(0)
-    return found[:, 0], jnp.minimum(size, 1), 2 * flushed + sensitivity(whitener, least) ** 2
+    return per_row

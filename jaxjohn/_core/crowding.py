@@ -24,6 +24,7 @@ def make_room(
     *,
     crowded: Array | None = None,
     cap: Array | None = None,
+    fewer: Array | None = None,
     rare: bool = True,
 ) -> Array:
     """Weights on at most `keep` rows: merge the alike into the best, then drop the lightest.
@@ -31,6 +32,7 @@ def make_room(
     Args:
         members: gives the set's whitened rows and their scores.
         crowded: whether to do anything. By default, whether more than `keep` rows have weight.
+        fewer: a smaller number to keep, which may be traced.
         rare: whether a lean program may leave this out.
     """
 
@@ -48,7 +50,9 @@ def make_room(
             filled = jnp.clip(take(merged, ordered) - turn * cap, 0, cap)
             merged = accumulate(len(weights), order, filled)
         heavy = selection.largest(merged, keep)
-        return accumulate(len(weights), heavy, take(merged, heavy))
+        kept = take(merged, heavy)
+        kept = kept if fewer is None else jnp.where(lax.iota(jnp.int32, keep) < fewer, kept, 0)
+        return accumulate(len(weights), heavy, kept)
 
     crowded = (weights > 0).sum() > keep if crowded is None else crowded
     return (rare_cond if rare else batch_cond)(crowded, thin, lambda: weights)

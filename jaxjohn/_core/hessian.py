@@ -4,6 +4,7 @@ Ties make it singular, and a right-hand side outside its range marks a kink. Eve
 returns a least-squares solution.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -20,7 +21,7 @@ from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_ma
 from jaxjohn._kernels.reductions import total
 from jaxjohn._kernels.tracing import varying
 
-_LARGEST_DIRECT = 127
+LARGEST_DIRECT = 127
 _LARGEST_GENERAL = 600
 _CHUNK = 256
 
@@ -40,7 +41,7 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
     rest = right - along * scores
 
     def solve_rest() -> Array:
-        if len(rows) <= _LARGEST_DIRECT:
+        if len(rows) <= LARGEST_DIRECT:
             x = _direct(rows, weights > 0, rest)
         else:
             x = _conjugate_residuals(_product(rows, weights > 0), rest, tolerance)
@@ -83,8 +84,10 @@ def _direct(rows: Array, live: Array, right: Array) -> Array:
 
 
 def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
-    """`x -> H x` without forming `H`, at a cost that ends with the last live row."""
+    """`x -> H x`. A large `H` is not formed, and its cost ends with the last live row."""
     size = len(rows)
+    if size <= _LARGEST_GENERAL:
+        return functools.partial(matmul, jnp.square(matmul(rows, rows.T)))
     places = jnp.minimum(lax.iota(jnp.int32, size + -size % _CHUNK), size - 1).reshape(-1, _CHUNK)
     filled = jnp.where(live, lax.iota(jnp.int32, size) + 1, 0).max()
     chunks = gather_chunks(rows, places, filled, lambda chunk: chunk)

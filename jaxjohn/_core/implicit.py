@@ -1,6 +1,5 @@
 """The one derivative rule: an optimum moves so that its optimality conditions keep holding."""
 
-import enum
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,14 +16,6 @@ from jaxjohn._kernels.tracing import for_any_trace, is_traced
 SUPPORT_GAP = 1e-6
 # From this gap it takes Newton's method only a step or two to get there, so it always does.
 NEARLY_SOLVED_GAP = 1e-4
-
-
-class Polish(enum.Enum):
-    """Which rows to solve again before differentiating. It is decided before tracing."""
-
-    NONE = enum.auto()
-    WORKING_SET = enum.auto()  # near the optimum, no row outside the last one is likely to matter
-    ALL = enum.auto()
 
 
 class Optimum(NamedTuple):
@@ -84,6 +75,22 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
 def constant(tree: Any) -> Any:
     """`tree` with no tangents, and no cost outside a trace."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+@jax.custom_jvp
+@for_any_trace
+def is_differentiated(data: Any) -> Array:
+    """1 if a derivative in `data` is being taken, and else 0.
+
+    A solver is traced before JAX knows which. The value is a constant by the time it is compiled.
+    """
+    return jnp.zeros((), jnp.float32)
+
+
+@is_differentiated.defjvp
+@for_any_trace
+def _differentiated_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jnp.ones((), jnp.float32), jnp.zeros((), jnp.float32)
 
 
 def with_model(model: Callable[..., Any], data: Any, answer: Any, names: str) -> Any:

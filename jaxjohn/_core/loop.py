@@ -42,10 +42,20 @@ class Outcome(NamedTuple):
     status: Array
 
 
+class Polish(NamedTuple):
+    """Go on after the answer has been found, to the smaller gap that a derivative needs."""
+
+    wanted: Array
+    limits: Limits
+    judge: Callable[[Judgement], Judgement]  # turns a judgement into one by these limits
+    start: Outcome
+
+
 class _State(NamedTuple):
     proposal: Any
     judgement: Judgement | None  # of the proposal, in a loop that begins with a step
     outcome: Outcome
+    polished: Outcome | None
 
 
 def precision_floor(rows: Rows) -> float:
@@ -80,31 +90,75 @@ def iterate(
             begins with a step.
         once: whether one judgement ends it as a rule, so that a lean program needs no loop.
     """
+    args = proposal, start, limits, first, once, None
+    return iterate_and_polish(judge, lambda old, judged, _: step(old, judged), *args)[0]
+
+
+def iterate_and_polish(
+    judge: Callable[[Any], Judgement],
+    step: Callable[[Any, Judgement, Array], Any],
+    proposal: Any,
+    start: Outcome,
+    limits: Limits,
+    first: Judgement | None,
+    once: bool,
+    polish: Polish | None,
+) -> tuple[Outcome, Outcome | None]:
+    """The outcome of `iterate`, and that of the `polish`, whose steps run in the same loop.
+
+    The third argument of `step` says whether the answer has been found.
+    """
+
+    def running(state: _State) -> Array:
+        going = state.outcome.status == RUNNING
+        if polish is None or state.polished is None:
+            return going
+        return going | (polish.wanted & (state.polished.status == RUNNING))
+
+    def judged(old: _State) -> tuple[_State, Judgement]:
+        judgement = judge(old.proposal)
+        outcome = record(old.outcome, judgement, limits)
+        if polish is None or old.polished is None:
+            return old._replace(outcome=outcome), judgement
+        found = polish.wanted & (old.outcome.status != RUNNING)
+        polished = record(old.polished, polish.judge(judgement), polish.limits)
+        # Its own count of steps begins when the answer has been found.
+        polished = polished._replace(steps=polished.steps * found, idle=polished.idle * found)
+        new = old._replace(outcome=choose(found, old.outcome, outcome), polished=polished)
+        return new, judgement
+
+    def stepped(state: _State, judgement: Judgement) -> Any:
+        found = np.False_ if polish is None else polish.wanted & (state.outcome.status != RUNNING)
+        return step(state.proposal, judgement, found)
 
     def advance(old: _State) -> _State:
         if old.judgement is not None:
-            proposal = step(old.proposal, old.judgement)
-            judgement = judge(proposal)
-            return _State(proposal, judgement, record(old.outcome, judgement, limits))
-        judgement = judge(old.proposal)
-        outcome = record(old.outcome, judgement, limits)
-        running = outcome.status == RUNNING
-        proposal = batch_cond(running, lambda: step(old.proposal, judgement), lambda: old.proposal)
-        return _State(proposal, None, outcome)
+            new, judgement = judged(old._replace(proposal=stepped(old, old.judgement)))
+            return new._replace(judgement=judgement)
+        new, judgement = judged(old)
+        proposal = batch_cond(running(new), lambda: stepped(new, judgement), lambda: old.proposal)
+        return new._replace(proposal=proposal)
+
+    def single(old: _State) -> _State:
+        """One judgement, on the assumption that it converges."""
+        last = judge(proposal if first is None else stepped(old, first))
+        ending = record(old.outcome, last, limits).status
+        staging.rarely((start.status != RUNNING) | (ending != Status.CONVERGED.value))
+        return old._replace(outcome=begin(last.certificate, start.steps, Status.CONVERGED.value))
+
+    def repeatedly(old: _State) -> _State:
+        return staging.staged_loop(
+            running,
+            advance,
+            batched_like(start.steps, old),
+            lambda state: (state.outcome.steps, state.outcome.best.gap),
+        )
 
     if first is not None:
         start = start._replace(steps=start.steps + (start.status == RUNNING))
-    if once and staging.is_lean():
-        last = judge(proposal if first is None else step(proposal, first))
-        ending = record(start, last, limits).status
-        staging.rarely((start.status != RUNNING) | (ending != Status.CONVERGED.value))
-        return begin(last.certificate, start.steps, Status.CONVERGED.value)
-    return staging.staged_loop(
-        lambda state: state.outcome.status == RUNNING,
-        advance,
-        batched_like(start.steps, _State(proposal, first, start)),
-        lambda state: (state.outcome.steps, state.outcome.best.gap),
-    ).outcome
+    state = _State(proposal, first, start, polish and polish.start)
+    end = staging.shortcut(single, repeatedly)(state) if once else repeatedly(state)
+    return end.outcome, end.polished
 
 
 def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:

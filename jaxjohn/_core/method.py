@@ -7,7 +7,6 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import jax
 from jax import Array
 
-from jaxjohn._core.implicit import Polish
 from jaxjohn._core.public import Public
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.weightings import Weighting
@@ -33,6 +32,7 @@ class Certificate(NamedTuple):
     whitening: Whitening
     gap: Array  # infinite if the weighting is singular
     error: Array  # how far rounding may have moved the gap
+    scores: Array | None = None  # of all rows, if they are worth keeping for the margin
 
 
 class Start(NamedTuple, Generic[State]):
@@ -51,10 +51,7 @@ class Method(Generic[State], metaclass=Public):
     max_steps: int
     _default_eps: ClassVar[float | None] = None  # None stands for the dtype's own
     _effort: ClassVar[float] = 1  # its work, as a multiple of the default method's
-
-    def _polish(self, eps: float) -> Polish:
-        """What it takes to tell the support of an answer with this gap."""
-        return Polish.ALL
+    _polishes: ClassVar[bool] = False  # whether a few more steps reach the gap of a derivative
 
     def _needs_key(self) -> bool:
         return False
@@ -84,6 +81,8 @@ class Settings:
     """How to solve a problem, with every default filled in."""
 
     method: Method = dataclasses.field(metadata={"static": True})
-    polish: Polish = dataclasses.field(metadata={"static": True})
+    differentiable: bool = dataclasses.field(metadata={"static": True})  # false in a plain call
+    # Whether, besides, `eps` may be too large for Newton's method to end sharply.
+    loose: bool = dataclasses.field(metadata={"static": True})
     key: Array | None
     eps: Array

@@ -10,7 +10,7 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.span import FEW_ROWS, anchor_count
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._newton.criteria import Experiment
-from jaxjohn._working_set.sizes import newton_capacity
+from jaxjohn._working_set.route import newton_capacity
 
 
 def room_for_cap(cap: float | None) -> int:

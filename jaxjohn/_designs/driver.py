@@ -81,7 +81,7 @@ def design_answer(
     proposal = _Proposal(first, jnp.array(True), jnp.zeros((), F.dtype), seed)
     outcome = _optimise(experiment, cap, proposal, eps, status)
 
-    weighting, whitening, gap, _ = outcome.best
+    weighting, whitening, gap, *_ = outcome.best
     found = jnp.isfinite(gap)
     finite = rare_update(~found, lambda _: all_finite(rows), found)
     weighting = weighting.only_if(found)

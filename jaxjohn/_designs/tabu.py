@@ -20,10 +20,10 @@ from jax import Array, lax
 
 from jaxjohn._designs.starts import evaluate_runs
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.linalg import cut, matmul
+from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.reductions import best_of
 from jaxjohn._kernels.rows import accumulate, take
-from jaxjohn._kernels.tracing import while_loop
+from jaxjohn._kernels.tracing import cut, while_loop
 from jaxjohn._newton.criteria import Experiment
 
 # With more runs than this, a walk moves a sample of them, and a few of each candidate's.

@@ -14,7 +14,7 @@ from jaxjohn._kernels.flatness import dead_size, flat_tolerance, given_as
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, row_scale
-from jaxjohn._kernels.staging import is_lean
+from jaxjohn._kernels.staging import shortcut
 
 
 class Gauge(NamedTuple):
@@ -62,8 +62,6 @@ class Gauge(NamedTuple):
         u = matmul(offsets, inverse)
         u += matmul(offsets - matmul(u, shape), inverse)
         squares = jnp.square(u).sum(-1)
-        if is_lean() and shape.shape[-2] == d:  # which is void for a flat ellipsoid
-            return u, squares
 
         height = jnp.linalg.norm(lax.stop_gradient(offsets - matmul(u, shape)), axis=-1)
         # That allows `2 sqrt(d)` tolerances over d normals, in units up to 4 times those of
@@ -72,7 +70,9 @@ class Gauge(NamedTuple):
         thickness += jnp.linalg.norm(jnp.where(pinned, 0, grain / scale), axis=-1)
         # A thin solid one can leave as large a residual, but it has no hull to be off.
         flat = rank(shape, inverse)[..., None] < d
-        return u, jnp.where(unpinned | (flat & (height > thickness)), jnp.inf, squares)
+        checked = jnp.where(unpinned | (flat & (height > thickness)), jnp.inf, squares)
+        # A square factor that is flat has already asked for a rare route, in `pseudoinverse`.
+        return u, shortcut(squares, checked) if shape.shape[-2] == d else checked
 
 
 def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.driver import drive
 from jaxjohn._john.margin import margin_of
 from jaxjohn._john.radii import Measures
+from jaxjohn._john.support import Support
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
@@ -42,10 +43,11 @@ class Answer(NamedTuple):
     steps: Array
     status: Array
     origin: Array  # the centre of both ellipsoids: zero, or NaN like them
-    # The rest is for the derivative rule.
+    # The rest is for the derivative rule, and for rounding a design.
     weighting: Weighting
     whitener: Array
     radius: Array  # by how much `outer` has been enlarged
+    support: Support | None = None
 
     def ellipsoids(self) -> list[Ellipsoid]:
         """The inscribed one and the enclosing one."""
@@ -53,18 +55,21 @@ class Answer(NamedTuple):
 
 
 def batched_answer(
-    method: Method, A: Rows, seed: Array, eps: Array, weights: Array | None
+    method: Method, A: Rows, seed: Array, eps: Array, weights: Array | None, polish: Array | None
 ) -> Answer:
     """`answer`, with tiny problems of a batch taken in groups."""
     n, d = A.shape
     group = _GROUP_ROWS // max(n, 32) if d <= TINY else 1
-    return batched(functools.partial(answer, method=method), group)(A, seed, eps, weights)
+    return batched(functools.partial(answer, method=method), group)(A, seed, eps, weights, polish)
 
 
 @for_any_trace
-def answer(A: Rows, seed: Array, eps: Array, weights: Array | None, *, method: Method) -> Answer:
+def answer(
+    A: Rows, seed: Array, eps: Array, weights: Array | None, polish: Array | None, *, method: Method
+) -> Answer:
     """Solve one problem."""
-    return finish(A, *drive(A, seed, eps, method, weights), eps)
+    span, outcome, support = drive(A, seed, eps, method, weights, polish)
+    return finish(A, span, outcome, eps)._replace(support=support)
 
 
 def finish(

@@ -3,91 +3,131 @@
 It is built from the support's rows alone, so nothing is unrolled.
 """
 
-import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._core.hessian import solve_hessian
-from jaxjohn._core.implicit import Conditions, Optimum, Polish, constant, stationary, with_model
+from jaxjohn._core.batching import batched
+from jaxjohn._core.hessian import LARGEST_DIRECT, solve_hessian
+from jaxjohn._core.implicit import (
+    NEARLY_SOLVED_GAP,
+    SUPPORT_GAP,
+    Conditions,
+    Optimum,
+    constant,
+    is_differentiated,
+    stationary,
+    with_model,
+)
 from jaxjohn._core.method import Settings
 from jaxjohn._john.answer import Answer, batched_answer
-from jaxjohn._john.support import Support, find_support, is_polished, polished
+from jaxjohn._john.support import Support, polishing_target
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import batch_max, rare_cond
+from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
-from jaxjohn._kernels.rows import gram, spread_like, take
+from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.rows import all_finite, gram, spread_like, take
 from jaxjohn._kernels.shards import alike, on_any_mesh
-from jaxjohn._kernels.tracing import cond, for_any_trace
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
-
-_SHORT_WEIGHTING = 127
+from jaxjohn._kernels.whitening import whitener_of
+from jaxjohn._working_set.method import DEFAULT_METHOD
 
 
 def differentiable_answer(A: Rows, weights: Array | None, settings: Settings) -> Answer:
     """The driver's answer, which JAX can differentiate in `A` to any order."""
-    seed = selection.seed_from(settings.key)
-    answer = batched_answer(settings.method, *constant((A, seed, settings.eps, weights)))
-    model = functools.partial(_polished_model, settings.polish)
-    return with_model(model, A, answer, "Q weights inner outer")
+    method, seed = settings.method, selection.seed_from(settings.key)
+    polishes = settings.differentiable and method._polishes
+    polish = constant(is_differentiated(A)) > 0 if polishes else None
+    answer = batched_answer(method, *constant((A, seed, settings.eps, weights)), polish)
+    return with_model(_polished_model, A, answer, "Q weights inner outer")
 
 
-def _polished_model(polish: Polish, A: Rows, answer: Answer) -> dict:
-    return _model(is_polished(A, polish), A, answer, *_polished(constant(A), answer, polish))
+def differentiable_newton(
+    solver: Callable[..., Any],
+    model: Callable[..., Any],
+    names: str,
+    data: Any,
+    settings: Settings,
+    **groups: int,
+) -> Any:
+    """`solver(*data, seed, eps)` with the derivatives of a `model`, as for `with_model`.
+
+    Newton's method ends sharply on its working set, so only a loose answer is solved again. The
+    `groups` are options of `batched`.
+    """
+
+    def solve(data: Any, key: Array | None, eps: Any) -> Any:
+        return batched(solver, **groups)(*constant((*data, selection.seed_from(key), eps)))
+
+    def polished_model(data: Any, answer: Any) -> Any:
+        if settings.loose:
+            dtype = settings.eps.dtype
+            gap = SUPPORT_GAP if dtype == jnp.float64 else NEARLY_SOLVED_GAP
+            answer = solve(data, None, dtype.type(gap))
+        return model(data, answer)
+
+    return with_model(polished_model, data, solve(data, settings.key, settings.eps), names)
 
 
-_polished = jax.jit(for_any_trace(polished), static_argnums=2)
+def _polished_model(A: Rows, answer: Answer) -> dict:
+    return _model(A, answer, answer.support or _by_default_method(constant(A), answer.weights))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
+@for_any_trace
+def _by_default_method(A: Rows, weights: Array) -> Support | None:
+    """The paper's methods converge too slowly to polish their own answers."""
+    eps = jnp.asarray(2 * polishing_target(A), A.dtype)
+    return batched_answer(DEFAULT_METHOD, A, jnp.uint32(0), eps, weights, jnp.array(False)).support
+
+
+@jax.jit
 @on_any_mesh
 @for_any_trace
-def _model(moved: bool, A: Rows, answer: Answer, weighting: Weighting, gap: Array) -> dict:
-    """The optimum as a smooth function of `A`, for as long as the support stays the same.
-
-    `moved` says that a polish has changed the weights since the answer.
-    """
-    length = len(weighting.indices)
+def _model(A: Rows, answer: Answer, support: Support) -> dict:
+    """The optimum as a smooth function of `A`, for as long as the support stays the same."""
     A = jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
-    if length > _SHORT_WEIGHTING:
+    found = jnp.isfinite(answer.gap + support.gap)
+    weighting = support.weighting.only_if(found)
+    if len(weighting.indices) > LARGEST_DIRECT:  # so that a Hessian's cost ends with the support
         weighting = weighting.compacted()
     # This mask also stops NaN from a failed problem on its way back to the input.
     rows = jnp.where(weighting.weights[:, None] > 0, take(A, weighting.indices), 0)
-
-    def on_first(count: int, rows: Array) -> dict:
-        fixed, held = lax.stop_gradient(rows[:count]), weighting.weights[:count]
-        support = find_support(fixed, held, answer.whitener, moved)
-        part = _local_model(rows[:count], support, answer, gap, isinstance(A, Cloud))
-        return part | {"weights": jnp.pad(part["weights"], (0, length - count))}
-
-    if length <= _SHORT_WEIGHTING:
-        smooth = on_first(length, rows)
-    else:
-        # A weighting has room for any support, and rarely uses a quarter of it. The checkpoint
-        # spares the usual branch from filling the other's residuals with zeros.
-        full = batch_max((weighting.weights[length // 4 :] > 0).any())
-        whole = jax.checkpoint(functools.partial(on_first, length))
-        smooth = cond(full, lambda: whole(rows), lambda: on_first(length // 4, rows))
+    basis, weights = _basis(lax.stop_gradient(rows), weighting.weights, answer.whitener)
+    optimum = Optimum(weights, weights > 0, jnp.where(found, support.gap, 0))
+    smooth = _local_model(rows, basis, optimum, answer, isinstance(A, Cloud))
     weights = Weighting(weighting.indices, smooth["weights"]).dense(len(A))
     return smooth | {"weights": spread_like(weights, A)}
 
 
-def _local_model(rows: Array, support: Support, answer: Answer, gap: Array, cloud: bool) -> dict:
+def _basis(rows: Array, weights: Array, whitener: Array) -> tuple[Array, Array]:
+    """A whitener of the weighted rows, from a rough one, and the weights. Zero after a failure."""
+    rough = jnp.where(summarise(sums=[weights])[0] > 0, whitener, 0)
+    basis = matmul(rough, whitener_of(matmul(rows, rough), weights, (rough != 0).any(0)))
+    # Once precision is spent, the rows of the support may not span.
+    sound = all_finite(basis)
+    return jnp.where(sound, basis, 0), jnp.where(sound, weights, 0)
+
+
+def _local_model(rows: Array, basis: Array, optimum: Optimum, answer: Answer, cloud: bool) -> dict:
     """The factors are Cholesky factors in the support's basis, so they stay triangular.
 
     With `U` the whitener of the whitened rows, `Q = L L'` for `L = A' W white U`, at any rank. The
     answer's own factor differs from `L` by its radius and its gap, which count as constant.
     """
-    rows = jnp.where(support.weights[:, None] > 0, rows, 0)
-    white, (d, k) = matmul(rows, support.basis), support.basis.shape
-    weights = stationary(_EQUAL_SCORES, white, Optimum(support.weights, support.weights > 0, gap))
+    rows = jnp.where(optimum.free[:, None], rows, 0)
+    white, (d, k) = matmul(rows, basis), basis.shape
+    weights = stationary(_EQUAL_SCORES, white, optimum)
     change = inverse_cholesky_at_identity(gram(white, weights))
     inner, outer = (jnp.where(jnp.isfinite(x), x, 0) for x in (answer.inner, answer.outer))
     root = matmul(matmul(rows.T * weights, white), change)
-    outer = matmul(root, matmul(support.basis.T, outer))
+    outer = matmul(root, matmul(basis.T, outer))
 
     def square(x: Array) -> Array:
         return jnp.pad(x, ((0, 0), (0, d - k)))
@@ -99,7 +139,7 @@ def _local_model(rows: Array, support: Support, answer: Answer, gap: Array, clou
         """The row space moves too, and the inner ellipsoid must stay in it."""
         return pseudoinverse(square(root)).T / answer.radius
 
-    inscribed = inner if cloud else rare_cond((answer.rank < d) & support.active.any(), flat, solid)
+    inscribed = inner if cloud else rare_cond((answer.rank < d) & basis.any(), flat, solid)
     return {"Q": gram(rows, weights), "weights": weights, "inner": inscribed, "outer": outer}
 
 

@@ -8,19 +8,33 @@ from jax import Array
 from jaxjohn._core import loop
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Certificate, Method, Problem
+from jaxjohn._john.support import Support, polish_for, polishing_target
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, rare_update
 from jaxjohn._kernels.floats import column_scale
+from jaxjohn._kernels.reductions import any_of
 from jaxjohn._kernels.rows import all_finite, written_out
 from jaxjohn._kernels.span import FEW_ROWS, Span, find_span, own_columns
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import identity_whitening
 
+# From this width on, keeping the scores of each step costs little next to a pass for the margin.
+_COSTLY_PASS = 64
+
 
 def drive(
-    A: Rows, seed: Array, eps: Array, method: Method, weights: Array | None
-) -> tuple[Span, loop.Outcome]:
-    """The span of the rows and the best weighting on them, starting from `weights` if given."""
+    A: Rows,
+    seed: Array,
+    eps: Array,
+    method: Method,
+    weights: Array | None,
+    polish: Array | None = None,
+) -> tuple[Span, loop.Outcome, Support | None]:
+    """The span of the rows and the best weighting on them, starting from `weights` if given.
+
+    Unless `polish` is None, the support is returned too. If it is true, the method goes on after
+    the answer until the gap is small enough to tell that support.
+    """
     span = find_span(A, seed)
     rows = own_columns(A, span)
     # A pass exposes NaN in the rows it reads. The rest is checked here, and so are a few rows.
@@ -33,28 +47,36 @@ def drive(
     if not method._picks_rows(problem):
         problem = problem._replace(rows=written_out(rows))
 
+    keeps_scores = len(span.active) >= _COSTLY_PASS
+
     def judge(proposal: tuple[Weighting, Any]) -> loop.Judgement:
-        latest, scores = certify(problem, proposal[0], eps)
+        latest, scores = certify(problem, proposal[0], eps, only_highest=True)
+        latest = latest._replace(scores=scores) if keeps_scores else latest
         suspect = ~jnp.isfinite(latest.gap) & finite
         clean = finite if checked else rare_update(suspect, lambda _: all_finite(rows), finite)
         return loop.Judgement(latest, scores, ~_weighs_padding(latest.weighting, scores), clean)
 
-    def step(proposal: tuple[Weighting, Any], judged: loop.Judgement) -> tuple[Weighting, Any]:
-        return method._step(problem, proposal[1], judged.certificate, judged.scores)
+    def step(proposal: Any, judged: loop.Judgement, polishing: Array) -> tuple[Weighting, Any]:
+        target = jnp.where(polishing, polishing_target(rows), problem.target)
+        aimed = problem if polish is None else problem._replace(target=target)
+        return method._step(aimed, proposal[1], judged.certificate, judged.scores)
 
     start = method._init(problem, weights)
     infinity = jnp.array(jnp.inf, rows.dtype)
     blank = Certificate(start.weighting, identity_whitening(rows), infinity, infinity)
     first = loop.Judgement(blank, jnp.zeros(len(rows), rows.dtype), finite, finite)
-    return span, loop.iterate(
+    blank = blank._replace(scores=first.scores) if keeps_scores else blank
+    outcome, polished = loop.iterate_and_polish(
         judge,
         step,
         (start.weighting, start.state),
         loop.begin(blank, batched_like(span.active, start.steps)),
         loop.Limits(eps, method.max_steps, loop.precision_floor(rows)),
-        first=first if start.empty else None,
-        once=start.solved,
+        first._replace(certificate=blank) if start.empty else None,
+        start.solved,
+        None if polish is None else polish_for(rows, blank, polish),
     )
+    return span, outcome, polished and polished.best
 
 
 def _rescaled(weights: Array) -> Array:
@@ -65,4 +87,4 @@ def _rescaled(weights: Array) -> Array:
 
 def _weighs_padding(weighting: Weighting, scores: Array) -> Array:
     """Whether a zero row has weight, as it may at the start. Padding must end with none."""
-    return ((weighting.weights > 0) & (weighting.own(scores) == 0)).any()
+    return any_of((weighting.weights > 0) & (weighting.own(scores) == 0))

@@ -69,8 +69,9 @@ def margin_of(
     def measured(bounded: Margin) -> Margin:
         radius, rows = jnp.sqrt(1 + best.gap + best.error), measures
         if not isinstance(rows, Measures):
+            scores = row_scores(A, whitener) if best.scores is None else best.scores
             # Twice the margin covers the rounding of the plain product too.
-            rough = jnp.sqrt(row_scores(A, whitener)) + 2 * margin * radius
+            rough = jnp.sqrt(scores) + 2 * margin * radius
             weights = spread_like(best.weighting.dense(len(A)), A)
             rows = measure_all(A, span, factors, weights, rough)
         growth = jnp.maximum(rows.radius / radius - 1, 0)

@@ -1,7 +1,7 @@
 """Measure rows against the factors as they are stored, so that their errors need no bound."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,14 +11,9 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import accurate_matmul, roundoff
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.platforms import CPU
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
 from jaxjohn._kernels.rows import map_blocks, safe_max, take, written_out
 from jaxjohn._kernels.span import Span
-from jaxjohn._kernels.tracing import while_loop
-
-# Picking each block reads all scores. With this many, temporaries stay below a sixth of the input.
-_MOST_BLOCKS = 64
 
 # From some rows, their squared lengths in the coordinates of an ellipsoid's unit ball, and a bound
 # on the lengths themselves that allows for the rounding to come.
@@ -35,19 +30,16 @@ class Measures(NamedTuple):
 
 def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Array) -> Measures:
     """The rows with weight are read first. Others follow while their `rough` bounds matter."""
-    (n, d), radii = A.shape, _both_radii(A, span, factors)
-    size = max(CPU.block_size(n, d), n // _MOST_BLOCKS)  # on any device, one block is the rule
+    radii = _both_radii(A, span, factors)
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        waiting, largest, sums = state
-        picked = selection.largest(waiting, size)
+    def add(old: tuple[Array, Array], picked: Array, fresh: Array) -> tuple[Any, Array]:
         squares, bounds = radii(take(A, picked))
-        sums += matmul(squares, jnp.where(take(waiting, picked) > 0, take(weights, picked), 0))
-        return waiting.at[picked].set(0), jnp.maximum(largest, safe_max(bounds)), sums
+        largest = jnp.maximum(old[0], safe_max(bounds))
+        sums = old[1] + matmul(squares, jnp.where(fresh, take(weights, picked), 0))
+        return (largest, sums), largest
 
-    waiting = jnp.where(jnp.isnan(rough) | (weights > 0), jnp.inf, rough)
-    start = waiting, jnp.zeros((), A.dtype), jnp.zeros(1 if isinstance(A, Cloud) else 2, A.dtype)
-    _, largest, sums = while_loop(lambda state: (state[0] > state[1]).any(), advance, start)
+    start = jnp.zeros((), A.dtype), jnp.zeros(1 if isinstance(A, Cloud) else 2, A.dtype)
+    largest, sums = selection.read_highest(add, start, A, jnp.where(weights > 0, jnp.inf, rough))
     return Measures(largest, 1 - sums.min() / weights.sum(), _lost(written_out(A), factors))
 
 

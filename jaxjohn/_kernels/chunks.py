@@ -1,7 +1,7 @@
 """A working set laid out for many products, at a cost that follows the part in use."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
-from jaxjohn._kernels.linalg import cut, matmul
+from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.platforms import tuned
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.tracing import fori_loop
+from jaxjohn._kernels.tracing import cut, fori_loop
 
 
 class Chunks(NamedTuple):
@@ -53,22 +53,19 @@ class Chunks(NamedTuple):
     def _sum(self, term: Callable[[Array, Array], Array], weights: Array, start: Array) -> Array:
         """`start` plus `term(chunk, its weights)` for the chunks in use."""
 
-        def in_groups(group: int) -> Array:
-            def add(first: Array, total: Array) -> Array:
-                if group == 1:
-                    return total + term(_at(self.columns, first), _at(weights, first))
-                # The last group overlaps the one before it, and must not count those chunks again.
-                fresh = lax.iota(jnp.int32, len(weights))[:, None] >= first
-                parts = self.columns, jnp.where(fresh, weights, 0)
-                return total + jax.vmap(term)(*(cut(x, first, 0, group) for x in parts)).sum(0)
+        def add(total: Array, first: Array, terms: Array, fresh: Array) -> Array:
+            return total + (terms[0] if len(terms) == 1 else jnp.where(fresh, terms, 0).sum(0))
 
-            return _visit(add, start, len(weights), self.used, group)
-
-        return _by_groups(self.columns.shape, in_groups)
+        return _visit(term, (self.columns, weights), add, start, self.used, self._work)
 
     def _per_row(self, function: Callable[[Array], Array]) -> Array:
         zeros = jnp.zeros(self.columns.shape[::2], self.columns.dtype)
-        return _fill(function, (self.columns,), zeros, self.used, self.columns.shape)
+        return fill_chunks(function, (self.columns,), zeros, self.used, self._work)
+
+    @property
+    def _work(self) -> int:
+        _, d, size = self.columns.shape
+        return size * d * d
 
 
 def gather_chunks(
@@ -85,49 +82,52 @@ def gather_chunks(
     empty = jnp.zeros((count, rows.shape[1], size), rows.dtype)
     # The barrier stops XLA from seeing a transpose and storing only one of the two layouts.
     lone = lax.optimization_barrier(chunk(places[0], live[0])) if count == 1 else None
-    columns = _fill(lambda *x: chunk(*x).T, (places, live), empty, used, empty.shape)
+    work = size * rows.shape[1] ** 2
+    columns = fill_chunks(lambda *x: chunk(*x).T, (places, live), empty, used, work)
     return Chunks(columns, used, lone)
 
 
-def _at(x: Array, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+def fill_chunks(
+    part: Callable[..., Array], arrays: tuple[Any, ...], start: Array, used: Array, work: int, fewest: int = 1
+) -> Array:
+    """`start`, with `part` of each chunk's entries of the `arrays` in its first `used` places.
 
+    `work` is the number of multiplications in one call of `part`. At least `fewest` chunks are
+    taken at a time, which lets a CPU share out work that is too small to split.
+    """
 
-def _by_groups(shape: tuple[int, ...], compute: Callable[[int], Array]) -> Array:
-    """`compute(group)`, for the number of chunks of this shape that the device takes at a time."""
-    count, d, size = shape
-    return tuned(lambda tuning: min(max(tuning.chunk_work // (size * d * d), 1), count), compute)
+    def put(result: Array, first: Array, parts: Array, _: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(result, parts, first, 0, allow_negative_indices=False)
+
+    return _visit(part, arrays, put, start, used, work, fewest)
 
 
 def _visit(
-    advance: Callable[[Array, Array], Array], start: Array, count: int, used: Array, group: int
-) -> Array:
-    """`advance(first, value)` with the first chunk of each group that is in use."""
-    if group == count:
-        return advance(jnp.int32(0), start)
-    trips = lax.div(batch_max(used) + (group - 1), jnp.int32(group))
-    return fori_loop(jnp.int32(0), trips, lambda i, value: advance(i * group, value), start)
-
-
-def _fill(
     part: Callable[..., Array],
-    arrays: tuple[Array, ...],
-    empty: Array,
+    arrays: tuple[Any, ...],
+    combine: Callable[[Array, Array, Array, Array], Array],
+    start: Array,
     used: Array,
-    shape: tuple[int, ...],
+    work: int,
+    fewest: int = 1,
 ) -> Array:
-    """`empty`, with `part` of each chunk's entries of the `arrays` where that chunk is in use."""
+    """Take `part` of the chunks in use, by as many at a time as suits the device.
+
+    `combine(value, first, parts, fresh)` takes in the group from chunk `first` on. The last group
+    may overlap the one before it, and `fresh` is false for the chunks that it repeats.
+    """
+    count = len(arrays[0])
 
     def in_groups(group: int) -> Array:
-        def put(first: Array, result: Array) -> Array:
-            if group == 1:
-                parts = part(*(_at(x, first) for x in arrays))[None]
-            else:
-                parts = jax.vmap(part)(*(cut(x, first, 0, group) for x in arrays))
-            return lax.dynamic_update_slice_in_dim(
-                result, parts, first, 0, allow_negative_indices=False
-            )
+        def advance(i: Array, value: Array) -> Array:
+            entries = [cut(x, i * group, 0, group) for x in arrays]
+            parts = part(*(x[0] for x in entries))[None] if group == 1 else jax.vmap(part)(*entries)
+            fresh = cut(lax.iota(jnp.int32, count), i * group, 0, group) >= i * group
+            return combine(value, i * group, parts, fresh[:, None, None])
 
-        return _visit(put, empty, len(empty), used, group)
+        if group == count:
+            return advance(jnp.int32(0), start)
+        trips = lax.div(batch_max(used) + (group - 1), jnp.int32(group))
+        return fori_loop(jnp.int32(0), trips, advance, start)
 
-    return _by_groups(shape, in_groups)
+    return tuned(lambda tuning: min(max(tuning.chunk_work // work, fewest), count), in_groups)

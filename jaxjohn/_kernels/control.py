@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxjohn._kernels.staging import is_lean, lean_cond, rarely
-from jaxjohn._kernels.tracing import Tree, cond
+from jaxjohn._kernels.tracing import Tree, cond, while_loop
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
@@ -97,6 +97,16 @@ def rare_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tr
         rarely(condition)
         return usual()
     return batch_cond(condition, rare, usual)
+
+
+def rare_loop(
+    unfinished: Callable[[Tree], Array], advance: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """`lax.while_loop`, where ordinary input needs no trip. A lean program leaves it out."""
+    if is_lean():
+        rarely(unfinished(start))
+        return start
+    return while_loop(unfinished, advance, start)
 
 
 def rare_update(condition: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:

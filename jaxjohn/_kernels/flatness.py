@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.floats import power_of_two, roundoff
+from jaxjohn._kernels.floats import power_of_two, reciprocal, roundoff
+from jaxjohn._kernels.reductions import peak
 from jaxjohn._kernels.rows import take, written_out
 from jaxjohn._kernels.tracing import holding
 
@@ -66,19 +67,19 @@ def in_units(A: Rows, indices: Array) -> tuple[Array, Array]:
     """
     rows = written_out(A) if len(indices) == len(A) else take(A, indices)
     lifted = isinstance(A, Cloud) and A.lifted
-    sizes = extents = jnp.abs(rows).max(0)
+    sizes = extents = peak(jnp.abs(rows), 0)
     if isinstance(A, Cloud):
         units = least_units(A)
         # A coordinate may vary by little more than its rounding, and yet much next to the others.
         coarse = extents < 64 * flat_tolerance(rows, len(extents)) * units
-        real = coarse & (extents > input_roundoff(rows) ** 0.5 * extents[lifted:].max())
+        real = coarse & (extents > input_roundoff(rows) ** 0.5 * peak(extents[lifted:]))
         sizes = jnp.maximum(extents, jnp.where(real, 0, units))
     if input_dtype() is None:
         # A plain call keeps such a column by turning to float64. A trace cannot, so there it is
         # all noise, unless the other columns are not much larger.
         least, unit = dead_size(rows), roundoff(rows)
-        dead = (extents < least) & (extents[lifted:].max() > least / unit**2)
+        dead = (extents < least) & (peak(extents[lifted:]) > least / unit**2)
         rows = jnp.where(dead, 0, rows)
         sizes = jnp.where(dead, jnp.maximum(sizes, least / (_ROUNDINGS * unit)), sizes)
     scale = power_of_two(sizes)
-    return rows / scale, scale
+    return rows * reciprocal(scale), scale

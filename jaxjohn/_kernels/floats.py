@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.reductions import peak
 
 
 def roundoff(x: Rows) -> float:
@@ -25,17 +26,28 @@ def power_of_two(x: Array) -> Array:
     return jnp.clip(power, info.tiny, 1 / info.tiny)
 
 
+def reciprocal(power: Array) -> Array:
+    """`1 / power` for a `power_of_two`, by negating its exponent.
+
+    XLA gives a division its own kernel, but fuses this into whatever uses it.
+    """
+    info = jnp.finfo(power.dtype)
+    bits = lax.bitcast_convert_type(power, jnp.dtype(f"uint{info.bits}"))
+    twice_the_bias = bits.dtype.type(2 * (info.maxexp - 1) << info.nmant)
+    return lax.bitcast_convert_type(twice_the_bias - bits, power.dtype)
+
+
 def column_scale(rows: Array) -> Array:
     """The power of two that brings each column's largest entry into [1, 2)."""
-    return power_of_two(jnp.abs(rows).max(0))
+    return power_of_two(peak(jnp.abs(rows), 0))
 
 
 def safe_norm(x: Array) -> Array:
     """The norm along the last axis. Its squares stay in range, and its derivative at 0 is 0."""
-    peak = lax.stop_gradient(jnp.abs(x).max(-1))
-    scale = jnp.where(peak > 0, power_of_two(peak), 1)
-    squared = jnp.where(peak > 0, jnp.square(x / scale[..., None]).sum(-1), 1)
-    return jnp.where(peak > 0, jnp.sqrt(squared) * scale, 0)
+    largest = lax.stop_gradient(jnp.abs(x).max(-1))
+    scale = jnp.where(largest > 0, power_of_two(largest), 1)
+    squared = jnp.where(largest > 0, jnp.square(x / scale[..., None]).sum(-1), 1)
+    return jnp.where(largest > 0, jnp.sqrt(squared) * scale, 0)
 
 
 def sensitivity(transform: Array, bounds: Array) -> Array:
@@ -59,12 +71,12 @@ def accurate_matmul(left: Array, right: Array) -> Array:
     which leaves rounding only in the small remainder.
     """
     grid = 2.0 ** -extra_bits(left)
-    # Else XLA may merge a caller's division with the one below, and their product can underflow.
+    # Else XLA may merge a caller's scaling with the one below, and their product can underflow.
     left = lax.optimization_barrier(left)
 
     def leading(x: Array, axis: int) -> Array:
-        unit = power_of_two(jnp.abs(x).max(axis, keepdims=True) * grid)
-        return jnp.round(x / unit) * unit
+        unit = jnp.expand_dims(power_of_two(peak(jnp.abs(x), axis) * grid), axis)
+        return jnp.round(x * reciprocal(unit)) * unit
 
     left_high, right_high = leading(left, 1), leading(right, 0)
     remainder = matmul(left_high, right - right_high) + matmul(left - left_high, right)

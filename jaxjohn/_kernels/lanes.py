@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack
-from jaxjohn._kernels.linalg import cut
 from jaxjohn._kernels.platforms import short_loop
+from jaxjohn._kernels.tracing import cut
 
 _TERMS = 10  # written out at a time; more are no faster, and take longer to compile
 # Beyond this order LAPACK is as fast, and XLA starts to compute the same entries many times over.

@@ -41,7 +41,7 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
 
         def choose(tuning: Tuning) -> Routine | None:
             """What to call on the list of matrices, if not the routine itself."""
-            if tuning.lapack:
+            if tuning.serial_factors:
                 return in_groups if symbolic or count > group else None
             return in_arrays if m >= n and (symbolic or count > n) else None
 

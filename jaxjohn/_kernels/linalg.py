@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.platforms import short_loop, tuned
-from jaxjohn._kernels.tracing import for_any_trace, fori_loop
+from jaxjohn._kernels.tracing import cut, for_any_trace, fori_loop
 
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
 TINY = 4
@@ -55,7 +55,7 @@ def serial_inverse_cholesky(matrix: Array) -> Array:
     if not _THREADED_CHOLESKY <= len(matrix) <= _LARGEST_SERIAL:
         return inverse_cholesky(matrix)
     return tuned(
-        lambda tuning: _by_blocks if tuning.lapack else inverse_cholesky, lambda f: f(matrix)
+        lambda tuning: _by_blocks if tuning.serial_factors else inverse_cholesky, lambda f: f(matrix)
     )
 
 
@@ -82,10 +82,6 @@ def _by_blocks(matrix: Array) -> Array:
     filler = ((index >= size) & (index[:, None] == index)).astype(matrix.dtype)
     start = jnp.pad(matrix, (0, len(index) - size)) + filler
     return jnp.triu(fori_loop(jnp.int32(0), count, eliminate, start).T)[:size, :size]
-
-
-def cut(matrix: Array, start: Array, axis: int, width: int = 1) -> Array:
-    return lax.dynamic_slice_in_dim(matrix, start, width, axis, allow_negative_indices=False)
 
 
 @jax.custom_jvp
@@ -205,7 +201,7 @@ def _invert_triangular(matrix: Array, *, lower: bool) -> Array:
 
     if size**2 <= _SERIAL_ENTRIES or size >= _THREADED_CHOLESKY:
         return whole()
-    return tuned(lambda tuning: in_panels if tuning.lapack else whole, lambda invert: invert())
+    return tuned(lambda tuning: in_panels if tuning.serial_factors else whole, lambda f: f())
 
 
 _invert_lower = lapack.unthreaded(functools.partial(_invert_triangular, lower=True), 1)

@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
     vector: int  # columns that a narrow product is best made a multiple of
     unrolls: bool  # whether loops of a few short steps are written out
     lockstep: bool  # whether independent jobs run all at once, and not in turn
-    lapack: bool  # whether it factors with LAPACK, whose threads are best left asleep
+    serial_factors: bool  # whether to factor in pieces too small to wake LAPACK's threads
     most_padded: int  # entries of its arrays that a plain call copies, so as to share a program
     most_fetched: int  # entries that go to the host for that, where a new size compiles nothing
 
@@ -53,7 +53,7 @@ CPU = Tuning(
     vector=16,
     unrolls=False,
     lockstep=False,
-    lapack=True,
+    serial_factors=True,
     most_padded=2**20,
     most_fetched=2**20,
 )
@@ -70,7 +70,7 @@ ACCELERATOR = Tuning(
     vector=4,  # a load of 16 bytes
     unrolls=True,
     lockstep=True,
-    lapack=False,
+    serial_factors=False,
     most_padded=2**27,
     most_fetched=2**14,
 )

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import invert_upper, masked_qr, matmul
-from jaxjohn._kernels.staging import is_lean, rarely
+from jaxjohn._kernels.staging import rarely, shortcut
 from jaxjohn._kernels.tracing import for_any_trace
 
 
@@ -29,8 +29,10 @@ def pseudoinverse(factor: Array) -> Array:
     """The Moore-Penrose inverse, with the rank judged after scaling the rows."""
     if factor.shape[-1] < factor.shape[-2]:
         return jnp.vectorize(_of_tall, signature="(d,k)->(k,d)")(factor)
-    if not is_lean():
-        return _with_complement(factor)[0]
+    return shortcut(_of_regular, lambda x: _with_complement(x)[0])(factor)
+
+
+def _of_regular(factor: Array) -> Array:
     inverse = regular_inverse(factor / (scale := row_scale(factor)))
     # The scaled factor's norm is below 2 sqrt(d), so this bounds its condition number.
     rarely(~(jnp.square(inverse).sum() * factor.shape[-1] < 1 / roundoff(factor)))

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# From this many entries on, XLA hands a reduction of floats to a library, which is one kernel too.
+_LONG = 4096
+
 
 def summarise(
     *, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int | None = None
@@ -19,15 +22,43 @@ def summarise(
     Sums run in sequence, so they suit counts and step sizes, and not the certificate.
     """
     sums = [x.astype(jnp.int32) if x.dtype == bool else x for x in sums]
-    starts = [x.dtype.type(0) for x in sums] + [x.dtype.type(-jnp.inf) for x in maxima]
+    starts = [x.dtype.type(0) for x in sums] + [_lowest(x.dtype) for x in maxima]
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
+
+    if len(operations) == 1:  # a copy makes it a joint reduction
+        return summarise(sums=sums * 2, maxima=[*maxima] * 2, axis=axis)[:1]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
     operands = [*sums, *maxima]
-    axes = range(operands[0].ndim) if axis is None else [axis]
+    axes = range(operands[0].ndim) if axis is None else [axis % operands[0].ndim]
     return lax.reduce(operands, starts, combine, axes)
+
+
+def _lowest(dtype: np.dtype) -> np.generic:
+    return dtype.type(np.iinfo(dtype).min if dtype.kind == "i" else -np.inf)
+
+
+def peak(x: Array, axis: int | None = None) -> Array:
+    """`x.max(axis)`, with no derivative. A long array keeps XLA's own, vectorised reduction."""
+    x = lax.stop_gradient(x)
+    return summarise(maxima=[x], axis=axis)[0] if x.size < _LONG else x.max(axis)
+
+
+def sum_and_peak(x: Array) -> Sequence[Array]:
+    """`x.sum()` and `x.max()` likewise. The sum may run in sequence."""
+    x = lax.stop_gradient(x)
+    return summarise(sums=[x], maxima=[x]) if x.size < _LONG else (x.sum(), x.max())
+
+
+def count(mask: Array) -> Array:
+    """How many entries are true."""
+    return summarise(sums=[mask])[0]
+
+
+def any_of(mask: Array) -> Array:
+    return count(mask) > 0
 
 
 def best_of(values: Array) -> tuple[Array, Array]:

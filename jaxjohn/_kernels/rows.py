@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.platforms import Tuning, tuned
+from jaxjohn._kernels.reductions import sum_and_peak
 from jaxjohn._kernels.shards import alike, shard_count
 from jaxjohn._kernels.tracing import fori_loop
 
@@ -130,12 +131,13 @@ def _in_blocks(function: Callable[[Array], Array], rows: Rows, size: int) -> Arr
 def safe_max(values: Array) -> Array:
     """The largest of some non-negative values, or infinity if any is NaN."""
     # On CPU a large maximum drops NaN, but a sum does not.
-    return jnp.where(jnp.isnan(values.sum()), jnp.inf, values.max())
+    total, largest = sum_and_peak(values)
+    return jnp.where(jnp.isnan(total), jnp.inf, largest)
 
 
 def all_finite(rows: Rows) -> Array:
     """Whether no entry is NaN or infinite."""
-    return jnp.isfinite((written_out(rows) * 0).sum())
+    return jnp.isfinite(sum_and_peak(written_out(rows) * 0)[0])
 
 
 def take(rows: Rows, indices: Array) -> Array:

@@ -1,5 +1,6 @@
 """Choose rows: those with the highest values, or a random spread."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjohn._kernels.clouds import Rows
+from jaxjohn._kernels.platforms import CPU
+from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import per_device, shard_count
+from jaxjohn._kernels.tracing import Tree, while_loop
+
+# Picking each block reads all bounds. With this many, temporaries stay below a sixth of the input.
+_MOST_BLOCKS = 64
 
 
 def largest(values: Array, count: int) -> Array:
@@ -39,7 +47,33 @@ def level_below_top(values: Array, count: int, seed: Array) -> Array:
     if len(values) < stride * count or shard_count(values) > 1:
         return values
     drawn = take(values, sample(len(values), len(values) // stride, seed))
-    return jnp.maximum(values, lax.top_k(drawn, count * 5 // 4 // stride)[0].min())
+    return jnp.maximum(values, -summarise(maxima=[-lax.top_k(drawn, count * 5 // 4 // stride)[0]])[0])
+
+
+def highest_block(rows: Rows) -> int:
+    """The rows in a block of `read_highest`. Few are read as a rule, so it is small on any device."""
+    return max(CPU.block_size(*rows.shape), len(rows) // _MOST_BLOCKS)
+
+
+def read_highest(
+    add: Callable[[Tree, Array, Array], tuple[Tree, Array]], start: Tree, rows: Rows, bounds: Array
+) -> Tree:
+    """Look for the largest of some costly value of the rows, given cheap `bounds` on it.
+
+    Rows are read block by block from the highest bound, until none that is left exceeds the value
+    reached. A bound of NaN counts as infinite. `add(state, indices, fresh)` returns the new state
+    and that value. The last block may repeat some rows, for which `fresh` is false.
+    """
+
+    def advance(old: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
+        state, waiting, _ = old
+        picked = largest(waiting, highest_block(rows))
+        state, reached = add(state, picked, take(waiting, picked) > 0)
+        waiting = waiting.at[picked].set(0)
+        return state, waiting, summarise(maxima=[waiting])[0] > reached
+
+    waiting = jnp.where(jnp.isnan(bounds), jnp.inf, bounds)
+    return while_loop(lambda state: state[2], advance, (start, waiting, jnp.array(True)))[0]
 
 
 def noise(count: int, seed: Array) -> Array:

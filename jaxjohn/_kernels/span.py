@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxjohn._kernels import lapack, selection, staging
+from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import batch_cond, rare_cond, rare_update
+from jaxjohn._kernels.control import batch_cond, rare_cond, rare_loop, rare_update
 from jaxjohn._kernels.flatness import flat_tolerance, in_units
 from jaxjohn._kernels.linalg import inverse_cholesky, invert_upper, masked_qr, matmul
+from jaxjohn._kernels.reductions import any_of
 from jaxjohn._kernels.rows import (
-    accumulate,
     all_finite,
     gram,
     row_scores,
@@ -20,7 +21,6 @@ from jaxjohn._kernels.rows import (
     written_out,
 )
 from jaxjohn._kernels.subspace import fine_matmul, fit_subspace
-from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.whitening import inflation
 
 # With no more rows than this, all are examined at once and none is sampled.
@@ -49,9 +49,8 @@ def anchor_count(d: int) -> int:
 def find_span(A: Rows, seed: Array) -> Span:
     """The span of all rows. A sample settles it when the sample has full rank."""
     n, d = A.shape
-    count = anchor_count(d)
-    sampled = n > max(2 * count if d >= _WIDE else count, FEW_ROWS)
-    anchors = selection.sample(n, count, seed) if sampled else lax.iota(jnp.int32, n)
+    sampled = _is_sampled(n, d)
+    anchors = selection.sample(n, anchor_count(d), seed) if sampled else lax.iota(jnp.int32, n)
     if n < d:
         return _span_of(A, anchors)[0]
     ones = jnp.ones(d, A.dtype)
@@ -61,9 +60,13 @@ def find_span(A: Rows, seed: Array) -> Span:
         first = anchors, doubtful
         anchors, doubtful = batch_cond(doubtful, lambda: _pivot_rows(A, seed), lambda: first)
     full = Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
-    if not sampled or staging.is_lean():
+    if not sampled:
         return rare_update(doubtful, lambda _: _span_of(A, anchors)[0], full)
     return _search(A, full, doubtful)
+
+
+def _is_sampled(n: int, d: int) -> bool:
+    return n > max(anchor_count(d) * (2 if d >= _WIDE else 1), FEW_ROWS)
 
 
 def _pivot_rows(A: Rows, seed: Array) -> tuple[Array, Array]:
@@ -82,17 +85,31 @@ def independent_columns(A: Array, seed: Array) -> Array:
     """Which columns to keep so that none depends on the others."""
     n, d = A.shape
 
-    def searched() -> Array:
-        span = find_span(A, seed)
-        return accumulate(d, span.columns, span.active.astype(jnp.int32)) > 0
+    def kept(span: Span) -> Array:
+        return to_columns(span, span.active.astype(jnp.int32)) > 0
 
-    few = n <= max(anchor_count(d), FEW_ROWS)
-    if not (staging.is_lean() and n >= d if few else n <= _MANY * d):
-        return searched()
+    if n < d or n > max(_MANY * d, FEW_ROWS):
+        return kept(find_span(A, seed))
     # A sample of sparse rows seldom has full rank, and reading these all costs less than a search.
-    # In a lean program, the answer is then a constant.
-    doubtful = ~_clearly_independent(A, lax.iota(jnp.int32, n))
-    return rare_cond(doubtful, searched, lambda: jnp.ones(d, bool))
+    every = lax.iota(jnp.int32, n)
+
+    def searched() -> Array:
+        return kept(find_span(A, seed) if _is_sampled(n, d) else _span_of(A, every)[0])
+
+    return rare_cond(~_clearly_independent(A, every), searched, lambda: jnp.ones(d, bool))
+
+
+def to_columns(span: Span, values: Array) -> Array:
+    """A value or a row for each of the span's k coordinates, spread over the d columns."""
+    d = len(span.scale)
+    if len(values) == d:
+        return values
+    return jnp.zeros((d, *values.shape[1:]), values.dtype).at[span.columns].add(values)
+
+
+def from_columns(span: Span, values: Array) -> Array:
+    """Of a value for each of the d columns, those of the span's k coordinates."""
+    return values if len(values) == len(span.columns) else take(values, span.columns)
 
 
 def own_columns(A: Rows, span: Span) -> Rows:
@@ -143,22 +160,30 @@ def _search(A: Rows, span: Span, unsettled: Array) -> Span:
     """Swap in the rows farthest from the candidates' span until no row is outside it."""
     d = A.shape[1]
 
-    def widen(state: _Search) -> _Search:
-        span, pivots = _span_of(A, state.candidates)
+    def farthest(state: _Search, span: Span) -> _Search:
         across = normals(span)
         squares = squared_distances(A, across)
         worst = selection.largest(squares, len(state.candidates) - d)
         rows = take(A, worst)
         bound = jnp.where(span.active.all(), 0, take(squares, worst)[0])
         exact = fine_matmul(rows / span.scale, across * span.scale[:, None])
-        farthest = jnp.minimum(bound, safe_max(jnp.square(exact).sum(1)))
-        news = (state.candidates != worst[0]).all()  # a row that was fitted cannot change the fit
-        unsettled = is_outside(farthest, span) & news & all_finite(rows)
-        span = span._replace(residual=jnp.sqrt(bound))
-        return _Search(span, jnp.concatenate([pivots, worst]), unsettled, state.rounds + 1)
+        distance = jnp.minimum(bound, safe_max(jnp.square(exact).sum(1)))
+        news = ~any_of(span.anchors == worst[0])  # a row that was fitted cannot change the fit
+        unsettled = is_outside(distance, span) & news & all_finite(rows)
+        candidates = jnp.concatenate([state.candidates[:d], worst])
+        return _Search(span._replace(residual=jnp.sqrt(bound)), candidates, unsettled, state.rounds)
+
+    def widen(old: _Search) -> _Search:
+        span, pivots = _span_of(A, old.candidates)
+        full = span._replace(residual=jnp.zeros_like(span.residual))
+        candidates = jnp.concatenate([pivots, old.candidates[d:]])
+        state = _Search(full, candidates, jnp.array(False), old.rounds + 1)
+        # With many columns the pass is costly, and a span of full rank has no use for it.
+        flat = ~span.active.all() if d >= _WIDE else np.True_
+        return batch_cond(flat, lambda: farthest(state, span), lambda: state)
 
     start = _Search(span, span.anchors, unsettled, jnp.int32(0))
-    return while_loop(lambda s: s.unsettled & (s.rounds < 2 * d + 8), widen, start).span
+    return rare_loop(lambda s: s.unsettled & (s.rounds < 2 * d + 8), widen, start).span
 
 
 def _span_of(A: Rows, indices: Array) -> tuple[Span, Array]:

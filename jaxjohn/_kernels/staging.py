@@ -50,6 +50,14 @@ def is_lean() -> bool:
     return _assumed.get() is not None
 
 
+def shortcut(short: Any, whole: Tree) -> Tree:
+    """`whole`, or in a lean program `short`: the same thing for input that takes no rare route.
+
+    If they are functions, `short` calls `rarely` with the conditions under which they differ.
+    """
+    return short if is_lean() else whole
+
+
 def rarely(condition: Any) -> Any:
     """`condition`. A lean program assumes that it is false, so XLA drops what depends on it.
 

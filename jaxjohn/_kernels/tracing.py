@@ -85,3 +85,8 @@ def scan(
     advance: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, inputs: Any
 ) -> tuple[Tree, Any]:
     return lax.scan(lambda state, x: varying(advance(state, x)), varying(start), inputs)
+
+
+def cut(x: Array, start: Array, axis: int, width: int = 1) -> Array:
+    """The slice that a loop's counter points at. One that would pass the end is moved back."""
+    return lax.dynamic_slice_in_dim(x, start, width, axis, allow_negative_indices=False)

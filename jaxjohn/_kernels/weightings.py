@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.platforms import tuned
+from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import accumulate, part, stretch, take
 from jaxjohn._kernels.shards import shard_count
 from jaxjohn._kernels.tracing import fori_loop
@@ -73,7 +74,7 @@ def fold(
             return visit(0, start)
         # Else, for equal weights, XLA finds this maximum while it compiles, which takes seconds.
         held = lax.optimization_barrier(weighting.weights) > 0
-        last = batch_max(jnp.where(held, position, 0).max())
+        last = batch_max(summarise(maxima=[jnp.where(held, position, 0)])[0])
         return fori_loop(jnp.int32(0), last // size + 1, visit, start)
 
     return tuned(lambda tuning: tuning.block_size(length, rows.shape[1]), in_blocks)

@@ -9,8 +9,9 @@ from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, rare_update
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.reductions import peak
 from jaxjohn._kernels.rows import gram
-from jaxjohn._kernels.staging import is_lean, rarely
+from jaxjohn._kernels.staging import rarely, shortcut
 from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.weightings import Weighting, fold
 
@@ -47,7 +48,7 @@ class _Refinement(NamedTuple):
 def identity_whitening(rows: Rows) -> Whitening:
     """The whitening that changes nothing and is not yet valid."""
     identity, no = jnp.eye(rows.shape[1], dtype=rows.dtype), jnp.array(False)
-    coarse = None if is_lean() else identity
+    coarse = shortcut(None, identity)
     return Whitening(jnp.ones(rows.shape[1], rows.dtype), identity, coarse, identity, no, no)
 
 
@@ -82,17 +83,21 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
     def unfinished(state: _Refinement) -> Array:
         return ~state.whitening.valid & (state.steps < _MOST_REFINEMENTS)
 
-    blank = identity_whitening(rows)._replace(scale=_weighted_scale(rows, weighting))
-    if is_lean():
-        once = factored(blank, 0)
-        return once._replace(valid=~rarely(~once.valid))
-    start = _Refinement(blank, jnp.zeros((), rows.dtype), jnp.int32(0))
-    return while_loop(unfinished, refine, batched_like(blank.scale, start)).whitening
+    def once(blank: Whitening) -> Whitening:
+        whitening = factored(blank, 0)
+        return whitening._replace(valid=~rarely(~whitening.valid))
+
+    def repeatedly(blank: Whitening) -> Whitening:
+        start = _Refinement(blank, jnp.zeros((), rows.dtype), jnp.int32(0))
+        return while_loop(unfinished, refine, batched_like(blank.scale, start)).whitening
+
+    scale = _weighted_scale(rows, weighting)
+    return shortcut(once, repeatedly)(identity_whitening(rows)._replace(scale=scale))
 
 
 def _weighted_scale(rows: Rows, weighting: Weighting) -> Array:
-    def raise_peak(peak: Array, chunk: Array, _: Array) -> Array:
-        return jnp.maximum(peak, jnp.abs(chunk).max(0))
+    def raise_peak(largest: Array, chunk: Array, _: Array) -> Array:
+        return jnp.maximum(largest, peak(jnp.abs(chunk), 0))
 
     return power_of_two(fold(raise_peak, jnp.zeros(rows.shape[1], rows.dtype), rows, weighting))
 

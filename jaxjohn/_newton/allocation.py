@@ -32,16 +32,9 @@ class _Result(NamedTuple):
 
 def allocate(
     experiment: Experiment,
-    held: Array,
-    cap: Array | None,
-    excess: Array,
-    tolerance: Array,
-    iterate: bool = True,
+    held: Array, cap: Array | None, excess: Array, tolerance: Array
 ) -> Array:
-    """Optimal weights, from feasible ones whose gap is about `excess`.
-
-    Unless it may `iterate`, every step is exact.
-    """
+    """Optimal weights, from feasible ones whose gap is about `excess`."""
     size, margin = len(held), jnp.clip(excess, 1e-3, 0.5)
     weights = (1 - margin) * held + margin / size
     experiment = _rounded(experiment, weights)
@@ -54,7 +47,7 @@ def allocate(
         z = jnp.concatenate([z, jnp.maximum(scores - level, margin * mean / (size * cap))])
     _, responses, d = experiment.blocks.shape
     exact = by_features if systems.is_low_rank(size * responses, d) else factored
-    stiff = systems.stiff_rows(size, d, _LARGEST_FACTORED) if exact is factored and iterate else 0
+    stiff = systems.stiff_rows(size, d, _LARGEST_FACTORED) if exact is factored else 0
     steps = functools.partial(_assess, cap), functools.partial(_linearise, cap)
     system = System(*steps, exact, stiff)
     return _snapped(follow(system, experiment, Point(y, z, level), tolerance), cap, tolerance)

@@ -12,7 +12,7 @@ from jaxjohn._core.implicit import NEARLY_SOLVED_GAP
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.reductions import peak, summarise
 from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn._newton.systems import Equations, Solver, iterated
 
@@ -122,10 +122,11 @@ def predict_and_correct(direction: Callable[[Array], Point], point: Point, error
     y, z, _ = point
 
     def dot(a: Array, b: Array) -> Array:
-        return matmul(a, b) if a.ndim == 1 else (a * b).sum(0)
+        return summarise(sums=[a * b], axis=0)[0] if a.ndim == 1 else (a * b).sum(0)
 
     def length(change: Point, most: Array) -> Array:
-        return most / jnp.maximum(jnp.maximum(-change.y / y, -change.z / z).max(0), most)
+        falls = jnp.maximum(-change.y / y, -change.z / z)
+        return most / jnp.maximum(peak(falls) if y.ndim == 1 else falls.max(0), most)
 
     def aim(stage: Array, last: tuple[Point, Array]) -> tuple[Point, Array]:
         """As a loop of two stages, the solve compiles once."""

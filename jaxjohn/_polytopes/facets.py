@@ -16,7 +16,7 @@ from jaxjohn._newton.primal_dual import SUPPORT_ERROR, round_tolerance
 from jaxjohn._polytopes.halfspaces import AffineMap
 from jaxjohn._polytopes.zhang_gao import fit_ellipsoid
 from jaxjohn._working_set.rounds import refill
-from jaxjohn._working_set.sizes import newton_capacity
+from jaxjohn._working_set.route import newton_capacity
 
 
 class PrimalDual(NamedTuple):

@@ -106,11 +106,11 @@ def _solve(
     rows: Array, weights: Array, seed: Array, eps: Array, origin: Array | None
 ) -> tuple[CertifiedForm, Array, Array]:
     # Among ties, some row outside the pool always scores a little above those inside.
-    span, outcome = drive(as_cloud(rows, origin), seed, eps / 4, WorkingSet(), weights)
+    span, outcome, _ = drive(as_cloud(rows, origin), seed, eps / 4, WorkingSet(), weights)
     best, weights = outcome.best, outcome.best.weighting.dense(len(rows))
     scores = row_scores(rows, transform(best.whitening, span.active))
     urgency = jnp.where(weights > 0, jnp.inf, priority(scores, False, 1))
-    return form_of(span, best), weights, urgency
+    return form_of(span, best._replace(scores=None)), weights, urgency
 
 
 class _Intake:

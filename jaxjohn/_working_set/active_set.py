@@ -16,11 +16,11 @@ from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP
 from jaxjohn._kernels import linalg, selection
 from jaxjohn._kernels.control import batch_cond, batched_like, choose
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.linalg import cut, diagonal, diagonal_matrix, small_matmul
+from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, small_matmul
 from jaxjohn._kernels.platforms import short_loop
 from jaxjohn._kernels.reductions import best_of, total
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.tracing import while_loop
+from jaxjohn._kernels.tracing import cut, while_loop
 from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
@@ -35,7 +35,7 @@ class _Support(NamedTuple):
 
 class _State(NamedTuple):
     support: _Support
-    worst: Array  # the highest score, and then its row
+    worst: Array  # the highest score, or NaN if it is not known; and then its row
     violator: Array
     settled: Array  # whether the last Newton step had next to nothing to do
     steps: Array
@@ -48,7 +48,7 @@ def slots(d: int) -> int:
 
 
 def active_set(
-    rows: Array, weights: Array | Weighting | None, active: Array, target: Array
+    rows: Array, weights: Array | Weighting, active: Array, target: Array
 ) -> tuple[Weighting, Array]:
     """The optimal weighting on `rows`, and the number of steps from `weights` or a greedy start.
 
@@ -70,11 +70,14 @@ def active_set(
 
     def unfinished(state: _State) -> Array:
         wanted = state.worst - 1 > jnp.where(state.spare < _SPARE_STEPS, goal, target)
+        wanted |= (state.steps == 0) & jnp.isnan(state.worst)
         return wanted & (state.steps < _STEPS_PER_SLOT * slots(len(active)))
 
     no, zero = jnp.array(False), jnp.int32(0)
-    if weights is None:  # the pivots' Gram matrix is the identity
-        first = _State(start, *best_of(total(columns**2)), no, zero, zero)
+    if isinstance(weights, Weighting):
+        # The pivots' Gram matrix is the identity. Earlier weights begin with a Newton step alone.
+        worst, violator = best_of(total(columns**2))
+        first = _State(start, jnp.where((weights.weights > 0).any(), jnp.nan, worst), violator, no, zero, zero)
     else:
         first = judge(start, no, zero, zero)
     end = while_loop(unfinished, advance, batched_like(columns, first))
@@ -97,15 +100,13 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
 
 
 def _start(
-    columns: Array, pivots: Array, weights: Array | Weighting | None, active: Array
+    columns: Array, pivots: Array, weights: Array | Weighting, active: Array
 ) -> _Support:
     """The pivots, or the heaviest rows of `weights` if they give a larger determinant."""
     d = len(columns)
     spare = (0, slots(d) - d)
     indices, start = jnp.pad(pivots, spare), jnp.pad(active.astype(columns.dtype), spare)
     greedy = _Support(indices, jnp.eye(d, slots(d), dtype=columns.dtype), start)
-    if weights is None:
-        return greedy
     if isinstance(weights, Weighting):
         earlier = _Support(weights.indices, take(columns.T, weights.indices).T, weights.weights)
         return choose((weights.weights > 0).any(), earlier, greedy)
@@ -130,7 +131,7 @@ def _admit(state: _State, columns: Array) -> _Support:
     own = old.indices == state.violator
     _, slot = best_of(jnp.where(own, 1, -old.weights))
     # Only ties keep every slot full; once those are solved, one of them has to give way.
-    room = own | (old.weights == 0) | state.settled
+    room = (own | (old.weights == 0) | state.settled) & ~jnp.isnan(state.worst)
     here = (lax.iota(jnp.int32, len(own)) == slot) & room
     return _Support(
         jnp.where(here, state.violator, old.indices),

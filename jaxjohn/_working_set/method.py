@@ -2,38 +2,33 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxjohn._calls.limits import check_options
-from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP, Polish
 from jaxjohn._core.method import Certificate, Method, Problem, Start
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.control import batch_cond
+from jaxjohn._kernels.reductions import count, summarise
 from jaxjohn._kernels.rows import map_blocks, take, written_out
 from jaxjohn._kernels.shards import on_every_device
-from jaxjohn._kernels.staging import is_lean, rarely
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._kernels.whitening import apply_whitening, whiten
-from jaxjohn._working_set import sizes
-from jaxjohn._working_set.active_set import active_set, slots
-from jaxjohn._working_set.fallback import newton_step
+from jaxjohn._kernels.whitening import Whitening, apply_whitening, whiten
+from jaxjohn._working_set.active_set import active_set
 from jaxjohn._working_set.pool import LOOSE_GAP, solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
-from jaxjohn._working_set.ties import Cures, Ties, no_ties
+from jaxjohn._working_set.route import Route, route_for
+from jaxjohn._working_set.ties import Ties, no_ties
 
 _TOP = int(np.float32(HIGHEST_PRIORITY).view(np.int32))
-# Each divides the gap by about five. If this many have not done, gradient steps go on alone.
-_MOST_NEWTON_STEPS = 30
 
 
 class _State(NamedTuple):
     cold: Array  # whether the weighting is a mere sample, whose weights say nothing
     ties: Ties  # of the last working set
-    newton_steps: Array
     seed: Array
 
 
@@ -55,73 +50,50 @@ class WorkingSet(Method[_State]):
     """
 
     max_steps: int = 300
+    _polishes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_options(self)
 
-    def _polish(self, eps: float) -> Polish:
-        eps *= 1 - 1e-6  # the caller's may have been rounded up to float32
-        if eps > NEARLY_SOLVED_GAP:
-            return Polish.ALL
-        return Polish.NONE if eps <= SUPPORT_GAP else Polish.WORKING_SET
-
     def _picks_rows(self, problem: Problem) -> bool:
-        return sizes.pool_size(problem) < len(problem.rows)
+        return 0 < _route(problem).pool < len(problem.rows)
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
-        small, steps = sizes.is_small(problem), jnp.int32(0)
-        state = _State(jnp.array(weights is None and not small), no_ties(), steps, problem.seed)
-        # A small problem is solved before any certificate, which is half the work here.
-        if small and weights is None and not is_lean():  # by a step, so that it compiles once
-            length = slots(len(problem.active))
-            nothing = Weighting(jnp.zeros(length, jnp.int32), jnp.zeros(length, problem.rows.dtype))
-            return Start(nothing, state, steps, empty=True)
-        if small:
+        route, steps = _route(problem), jnp.int32(0)
+        state = _State(jnp.array(weights is None and route.sample > 0), no_ties(), problem.seed)
+        if weights is None and route.sample:
+            return Start(_sample(problem, route), state, steps)
+        # Without a sample, the problem is solved before any certificate. That is half the work.
+        if weights is None:
+            zeros = jnp.zeros(route.length, problem.rows.dtype)
+            nothing = Weighting(zeros.astype(jnp.int32), zeros)
+            return Start(nothing, state, steps, solved=True, empty=True)
+        if not route.sample:
             rows = written_out(problem.rows)
             weighting, count = active_set(rows, weights, problem.active, problem.target)
-            moved = steps + 1 if weights is None else jnp.minimum(count, 1)
-            return Start(weighting, state, moved, solved=True)
-        n, length = len(problem.rows), sizes.weighting_length(problem)
-        if weights is None:
-            return Start(_sample(problem), state, steps, empty=sizes.is_broad(problem))
-        indices = selection.largest(weights, min(n, length))
-        return Start(Weighting(indices, take(weights, indices)).padded(length), state, steps)
+            return Start(weighting, state, jnp.minimum(count, 1), solved=True)
+        indices = selection.largest(weights, route.length)
+        return Start(Weighting(indices, take(weights, indices)), state, steps)
 
     def _step(
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
     ) -> tuple[Weighting, _State]:
-        problem = problem._replace(seed=selection.next_seed(state.seed))
+        route, problem = _route(problem), problem._replace(seed=selection.next_seed(state.seed))
         # A weighting that is singular, or far too small for some row, would only mislead.
         lost, whitening = jnp.isinf(latest.gap), latest.whitening
         scale = jnp.where(lost, 1, whitening.scale)
         whitening = whitening._replace(scale=scale, refined=whitening.refined & ~lost)
         cold = state.cold | lost
         held = latest.weighting._replace(weights=jnp.where(cold, 0, latest.weighting.weights))
-        state = state._replace(cold=jnp.array(False), seed=problem.seed)
-        if sizes.is_small(problem):
+        ties = jax.tree.map(lambda flag: flag & ~cold, state.ties)
+        if route.sample:
+            step = _through_pool if route.pool else _one_round
+            solved, ties = step(problem, route, held, whitening, scores, cold, ties)
+        else:
             rows = whitening.straighten(written_out(problem.rows))
             args = rows, held, problem.active, problem.target
-            return on_every_device(lambda *args: active_set(*args)[0], *args), state
-        if sizes.is_broad(problem):  # at first every row counts as a violator
-            scores = jnp.where(cold, 2 * (written_out(problem.rows) != 0).any(1), scores)
-        patient = state.newton_steps >= _MOST_NEWTON_STEPS
-        judged = latest._replace(weighting=held, whitening=whitening)
-
-        def usual() -> tuple[Weighting, Ties]:
-            if sizes.is_wide(problem):
-                solved, ties = _one_round(problem, judged, scores, cold, state.ties.copies)
-            else:
-                solved, ties = _through_pool(problem, judged, scores, cold, patient)
-            return solved.padded(len(held.weights)), ties
-
-        if not sizes.cures(problem).merged:
-            return usual()[0], state
-        tied = rarely(state.ties.few & ~cold & ~patient)
-        # In two conditionals, each of these costly routes is traced only once.
-        unchanged = held, state.ties
-        newton = batch_cond(tied, lambda: newton_step(problem, latest, scores), lambda: unchanged)
-        solved, ties = batch_cond(~tied, usual, lambda: newton)
-        return solved, state._replace(ties=ties, newton_steps=state.newton_steps + tied)
+            solved = on_every_device(lambda *args: active_set(*args)[0], *args)
+        return solved.padded(route.length), _State(jnp.array(False), ties, problem.seed)
 
 
 DEFAULT_METHOD = WorkingSet()
@@ -133,53 +105,70 @@ def or_default(method: Any) -> Method:
     return method or DEFAULT_METHOD
 
 
+def _route(problem: Problem) -> Route:
+    return route_for(*problem.rows.shape, len(problem.anchors))
+
+
 def _through_pool(
-    problem: Problem, latest: Certificate, scores: Array, cold: Array, patient: Array
+    problem: Problem,
+    route: Route,
+    held: Weighting,
+    whitening: Whitening,
+    scores: Array,
+    cold: Array,
+    ties: Ties,
 ) -> tuple[Weighting, Ties]:
-    held, whitening, *_ = latest
+    """Choose a pool by the `scores`, and solve it from the weights that are `held`."""
     urgency = priority(scores, ~cold, selection.noise(len(scores), problem.seed))
-    members, weights = _choose_pool(problem, held, urgency)
+    members, weights = _choose_pool(problem, route.pool, held, urgency)
     rows, target = problem.rows, problem.target
     if len(members) < len(rows):
-        if len(problem.active) > sizes.ACTIVE_SET_WIDTH:
-            target = _pool_target(problem, held, scores)
+        target = target if route.narrow else _pool_target(problem, held, scores)
         rows, scores = take(rows, members), take(scores, members)
     pool = problem._replace(rows=whitening.straighten(written_out(rows)), target=target)
     guess = cold & (len(members) < len(problem.rows))
-    solve = functools.partial(solve_pool, cures=sizes.cures(problem))
-    solved, ties = on_every_device(solve, pool, weights, scores, patient, guess)
+    solve = functools.partial(solve_pool, route)
+    solved, ties = on_every_device(solve, pool, weights, scores, ties, guess)
     return Weighting(take(members, solved.indices), solved.weights), ties
 
 
 def _pool_target(problem: Problem, held: Weighting, scores: Array) -> Array:
-    """Loose while a nearly full support has many violators, since each of them moves all of it."""
-    support, d = (held.weights > 0).sum(), len(problem.active)
-    unsettled = (4 * support > d * (d + 1)) & ((scores > 1).sum() > support)
-    loose = jnp.minimum(0.1 * (scores.max() - 1), LOOSE_GAP)
+    """The gap to which the pool is solved.
+
+    If the support is nearly as large as it can be and many rows still violate, the next pool will
+    undo the last digits. So this one stops early.
+    """
+    support, d = count(held.weights > 0), len(problem.active)
+    violators, worst = summarise(sums=[scores > 1], maxima=[scores])
+    unsettled = (4 * support > d * (d + 1)) & (violators > support)
+    loose = jnp.minimum(0.1 * (worst - 1), LOOSE_GAP)
     return jnp.where(unsettled & (loose > problem.target), loose, problem.target)
 
 
 def _one_round(
-    problem: Problem, latest: Certificate, scores: Array, cold: Array, copies: Array
+    problem: Problem,
+    route: Route,
+    held: Weighting,
+    whitening: Whitening,
+    scores: Array,
+    cold: Array,
+    ties: Ties,
 ) -> tuple[Weighting, Ties]:
-    """A working set drawn from all rows, which the certificate's pass will then score."""
-    held, whitening, *_ = latest
+    """Solve one working set drawn from all rows, which the certificate's pass will then score."""
     scores = scores.at[problem.anchors].max(jnp.where(cold, jnp.inf, jnp.zeros_like(scores[0])))
     state = scored(held.dense(len(scores)), scores)
     rows, active = written_out(problem.rows), problem.active
-    copies &= ~cold
     whiten_block = functools.partial(apply_whitening, whitening, active)
-    plan = plan_round(problem, state, copies, lambda: map_blocks(whiten_block, rows))
+    plan = plan_round(problem, route, state, ties, lambda: map_blocks(whiten_block, rows))
     own = whiten(rows, plan.start, active, 1e-3)
     white = functools.partial(apply_whitening, own, active)
-    weighting, _, ties = solve_round(problem, plan, white, Cures(merged=True), False)
+    weighting, _, ties = solve_round(problem, route, plan, white, ties)
     return weighting, ties
 
 
-def _sample(problem: Problem) -> Weighting:
+def _sample(problem: Problem, route: Route) -> Weighting:
     """Equal weights on the anchors and on rows from all over."""
-    (n, d), length = problem.rows.shape, sizes.weighting_length(problem)
-    size = min(n, length, 32 * d if sizes.is_wide(problem) else n)
+    n, size, length = len(problem.rows), route.sample, route.length
     indices = lax.iota(jnp.int32, n)
     if size < n:
         drawn = selection.sample(n, size - len(problem.anchors), problem.seed)
@@ -189,9 +178,9 @@ def _sample(problem: Problem) -> Weighting:
     return Weighting(indices, live.astype(problem.rows.dtype)).padded(length)
 
 
-def _choose_pool(problem: Problem, held: Weighting, urgency: Array) -> tuple[Array, Array]:
+def _choose_pool(problem: Problem, size: int, held: Weighting, urgency: Array) -> tuple[Array, Array]:
     """The anchors, the rows that hold weight and the most urgent others, with their weights."""
-    n, size = len(problem.rows), sizes.pool_size(problem)
+    n = len(problem.rows)
     if size == n:
         return lax.iota(jnp.int32, n), held.dense(n)
     urgency = selection.level_below_top(urgency, size, problem.seed)

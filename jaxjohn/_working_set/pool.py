@@ -9,13 +9,14 @@ from jaxjohn._core.method import Problem
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.reductions import count
 from jaxjohn._kernels.rows import gram, row_scores, written_out
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import regularise
-from jaxjohn._working_set import sizes
 from jaxjohn._working_set.active_set import active_set
-from jaxjohn._working_set.rounds import ScoredWeights, capacity, plan_round, scored, solve_round
-from jaxjohn._working_set.ties import Cures, Ties, no_ties
+from jaxjohn._working_set.rounds import ScoredWeights, plan_round, scored, solve_round
+from jaxjohn._working_set.route import Route
+from jaxjohn._working_set.ties import Ties
 
 _MOST_ROUNDS = 30
 # Among near ties most gradient steps go to the last digits, which the next pool would undo.
@@ -33,48 +34,30 @@ class _State(NamedTuple):
 
 
 def solve_pool(
-    pool: Problem, weights: Array, scores: Array, patient: Array, guess: Array, cures: Cures
+    route: Route, pool: Problem, weights: Array, scores: Array, ties: Ties, guess: Array
 ) -> tuple[Weighting, Ties]:
     """The pool's optimal weighting, from `weights` that may be all zero and their `scores`.
 
-    Unless `patient`, it stops short at ties that suit Newton's method. If the pool is only a
-    `guess` and most of it nearly ties, so will rows outside it, and it is solved loosely.
+    If the pool is only a `guess` and most of it nearly ties, so will rows outside it, and it is
+    solved loosely.
     """
-    if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
-        return active_set(written_out(pool.rows), weights, pool.active, pool.target)[0], no_ties()
-    return _in_rounds(pool, _whiten(pool, weights), scored(weights, scores), patient, guess, cures)
+    if route.narrow:
+        return active_set(written_out(pool.rows), weights, pool.active, pool.target)[0], ties
+    rows = _whiten(pool, weights)
 
-
-def sharpened(pool: Problem, weights: Array, scores: Array) -> Weighting:
-    """The same for rows that are white under nearly optimal `weights`. One round is enough."""
-    if len(pool.active) <= sizes.ACTIVE_SET_WIDTH:
-        return solve_pool(pool, weights, scores, jnp.array(True), jnp.array(False), Cures())[0]
-    rows = written_out(pool.rows)
-    plan = plan_round(pool, scored(weights, scores), jnp.array(False), lambda: rows)
-    plan = plan._replace(tolerance=pool.target, rough=jnp.array(False))
-    return solve_round(pool, plan, lambda chunk: chunk, Cures(), False)[0]
-
-
-def _in_rounds(
-    pool: Problem, rows: Array, first: ScoredWeights, patient: Array, guess: Array, cures: Cures
-) -> tuple[Weighting, Ties]:
     def advance(old: _State) -> _State:
         problem = pool._replace(rows=rows, seed=pool.seed + old.steps.astype(jnp.uint32))
-        plan = plan_round(problem, old.scored, old.ties.copies, lambda: rows)
-        weighting, whitener, ties = solve_round(
-            problem, plan, lambda chunk: chunk, cures, old.ties.slow
-        )
+        plan = plan_round(problem, route, old.scored, old.ties, lambda: rows)
+        weighting, whitener, ties = solve_round(problem, route, plan, lambda x: x, old.ties)
         new = scored(weighting.dense(len(rows)), row_scores(rows, whitener))
         unsolved = (new.gap > 1.1 * pool.target) | (plan.tolerance > pool.target)
-        handed_over = ties.few & ~patient & (new.gap < 1)
-        tied = 2 * (new.scores > 1 - _NEAR_TIE).sum() > len(rows)
+        tied = 2 * count(new.scores > 1 - _NEAR_TIE) > len(rows)
         early = guess & tied & (new.gap < _GUESSED_GAP) & (pool.target < LOOSE_GAP)
-        running = unsolved & (old.steps < _MOST_ROUNDS) & ~handed_over & ~early
+        running = unsolved & (old.steps < _MOST_ROUNDS) & ~early
         return _State(weighting, new, ties, old.steps + 1, running)
 
-    size = capacity(*rows.shape)
-    empty = Weighting(jnp.zeros(size, jnp.int32), jnp.zeros(size, rows.dtype))
-    start = _State(empty, first, no_ties(), jnp.int32(0), jnp.array(True))
+    empty = Weighting(jnp.zeros(route.capacity, jnp.int32), jnp.zeros(route.capacity, rows.dtype))
+    start = _State(empty, scored(weights, scores), ties, jnp.int32(0), jnp.array(True))
     end = staging.staged_loop(lambda state: state.running, advance, start)
     return end.weighting, end.ties
 

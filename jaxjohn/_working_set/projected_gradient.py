@@ -13,73 +13,72 @@ from jaxjohn._kernels import staging
 from jaxjohn._kernels.chunks import Chunks
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, serial_inverse_cholesky
-from jaxjohn._kernels.reductions import summarise
+from jaxjohn._working_set.barzilai_borwein import FIRST_STEP, Iterate, step_size_after
+from jaxjohn._working_set.quadratic_model import Model, descend_on_model, no_model
 
 _MOST_STEPS = 200
+_MODEL_STEPS_PER_STEP = 4  # so many steps on the model take as long as one on the objective
 _SMALLEST_STEP = 1e-12
 
 
 class _State(NamedTuple):
-    weights: Array
-    excess: Array  # scores minus one: the direction of steepest descent
+    iterate: Iterate  # the last that was accepted
     whitener: Array  # of the last trial
-    step_size: Array
+    gap: Array  # of the last trial, and infinite if that was refused
     ceiling: Array  # a step may raise the objective, but not above this
+    model: Model | None
     steps: Array
     running: Array
 
 
 def projected_gradient(
-    rows: Chunks, weights: Array, active: Array, target: Array
+    rows: Chunks, weights: Array, active: Array, target: Array, model_rows: int
 ) -> tuple[Array, Array, Array]:
     """Improve `weights` until the gap on the well-conditioned `rows` is `target`.
 
-    Returns them with their whitener, and whether the steps ran out first.
+    Returns them with their whitener, and whether the steps ran out first. If no more than
+    `model_rows` are in use, a step near the optimum is found by many on a quadratic model.
     """
-    rank = active.sum(dtype=weights.dtype)
+    rank, size = active.sum(dtype=weights.dtype), weights.shape[1]
     ridge = ridge_for(active, target)
 
     def advance(old: _State) -> _State:
-        first = old.steps == 0
-        trial = jnp.maximum(old.weights + old.step_size * old.excess, 0)
-        trial = trial * (rank / trial.sum())
+        first, (held, slope, step_size) = old.steps == 0, old.iterate
+        model, start, steps = old.model, old.iterate, old.steps + 1
+        if model is not None:
+            model, start, cheap = descend_on_model(model, rows, old.whitener, start, old.gap, target)
+            steps += 2 * (cheap // (2 * _MODEL_STEPS_PER_STEP))  # even, for the turns of step sizes
+        trial = start.stepped(rank)
         whitener = serial_inverse_cholesky(rows.gram(trial, ridge))
         excess = rows.scores(whitener) - 1
         value = 2 * jnp.log(diagonal(whitener)).sum()
-        step_size, gap = _measure(trial - old.weights, old.excess, excess, old.steps)
+        next_size, gap = step_size_after(trial - held, slope - excess, old.steps, excess)
         accepted = (gap <= target) | (value <= old.ceiling + 16 * roundoff(trial) * rank)
-        keep_going = jnp.where(accepted, (gap > target) & (old.steps < _MOST_STEPS), ~first)
+        keep_going = jnp.where(accepted, (gap > target) & (steps <= _MOST_STEPS), ~first)
         ceiling = jnp.where(first, value + 1e-3, 0.9 * old.ceiling + 0.1 * value)
+        iterate = Iterate(
+            jnp.where(accepted, trial, held),
+            jnp.where(accepted, excess, slope),
+            jnp.where(accepted, jnp.where(first, FIRST_STEP, next_size), step_size / 4),
+        )
         return _State(
-            jnp.where(accepted, trial, old.weights),
-            jnp.where(accepted, excess, old.excess),
+            iterate,
             whitener,
-            jnp.where(accepted, jnp.where(first, 0.5, step_size), old.step_size / 4),
+            jnp.where(accepted, gap, jnp.inf),
             jnp.where(accepted, ceiling, old.ceiling),
-            old.steps + 1,
-            keep_going & (old.step_size > _SMALLEST_STEP),
+            model,
+            steps,
+            keep_going & (step_size > _SMALLEST_STEP),
         )
 
     one = jnp.ones_like(rank)
-    excess, ceiling = jnp.zeros_like(weights), one * jnp.inf
-    start = _State(weights, excess, ridge, one, ceiling, jnp.int32(0), one > 0)
+    blank = no_model(model_rows // size, size, one.dtype) if model_rows else None
+    iterate = Iterate(weights, jnp.zeros_like(weights), one)
+    start = _State(iterate, ridge, one * jnp.inf, one * jnp.inf, blank, jnp.int32(0), one > 0)
     end = staging.staged_loop(lambda s: s.running, advance, start)
-    return end.weights, end.whitener, end.steps > _MOST_STEPS
+    return end.iterate.weights, end.whitener, end.steps > _MOST_STEPS
 
 
 def ridge_for(active: Array, target: Array) -> Array:
     """Rows that miss a direction stay solvable, and the whitener points out those that have it."""
     return diagonal_matrix(jnp.where(active, target / (64 + 8 * len(active)), 1))
-
-
-def _measure(move: Array, before: Array, after: Array, steps: Array) -> tuple[Array, Array]:
-    """The next step size and the gap. Long and short steps in turn beat either kind alone.
-
-    For the move `s` and the gradient's change `y`, they are `s's / s'y` and `s'y / y'y`.
-    """
-    change = jnp.where(move != 0, before - after, 0)
-    probe = jnp.where(steps & 1 == 0, move, change)
-    distance, curvature, gap = summarise(sums=[probe * move, probe * change], maxima=[after])
-    size = distance / curvature
-    gap = jnp.where(jnp.isnan(curvature), jnp.nan, gap)  # a maximum may drop NaN; a sum cannot
-    return jnp.where(size > 0, jnp.minimum(size, 1e8), 1), gap

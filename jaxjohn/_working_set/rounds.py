@@ -1,30 +1,27 @@
 """One round: solve the support together with the worst violators."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.chunks import Chunks, gather_chunks
-from jaxjohn._kernels.control import batch_cond
+from jaxjohn._kernels.chunks import gather_chunks
+from jaxjohn._kernels.control import batch_cond, rare_cond
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.reductions import summarise
-from jaxjohn._kernels.rows import all_finite, take
+from jaxjohn._kernels.reductions import count, summarise
+from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._working_set.interior import interior_point
 from jaxjohn._working_set.projected_gradient import projected_gradient
-from jaxjohn._working_set.ties import Cures, Ties, newton_size, no_ties, ties_among
+from jaxjohn._working_set.route import Route
+from jaxjohn._working_set.ties import Ties, no_ties, ties_among
 
 HIGHEST_PRIORITY = 1e38
 _LIGHT = 0.15  # of the mean weight: a seventh of the rows, if weights spread exponentially
-_SINGLE_WIDTH = 128  # from here on, a second loop in float32 repays its compiling
-_FINEST_SINGLE = 3e-5  # the gap that float32 can show at 4,000 columns: `loop.precision_floor`
 
 
 class ScoredWeights(NamedTuple):
@@ -43,7 +40,6 @@ class RoundPlan(NamedTuple):
     start: Weighting
     filled: Array
     tolerance: Array
-    rough: Array  # whether float32 can tell that gap, and the start is far from it
     gap: Array  # of the start
 
 
@@ -71,18 +67,6 @@ def refill(held: Weighting, scores: Array, spread: Array, seed: Array) -> tuple[
     return Weighting(chosen, take(state.weights, chosen)), 2 * state.violators <= state.support
 
 
-def layout(n: int, d: int) -> tuple[int, int]:
-    """The chunks of a working set and the rows in each: room for 1.5 times any support."""
-    wanted = -(-min(n, 3 * d * (d + 1) // 4 + 2 * d) // 16) * 16
-    chunk = wanted if d <= 24 else min(wanted, 128 if d <= 64 else 512)
-    return -(-wanted // chunk), chunk
-
-
-def capacity(n: int, d: int) -> int:
-    """The most rows in a working set."""
-    return min(n, math.prod(layout(n, d)))
-
-
 def scored(weights: Array, scores: Array) -> ScoredWeights:
     held = weights > 0
     support, violators, worst = summarise(sums=[held, (scores > 1) & ~held], maxima=[scores])
@@ -90,21 +74,31 @@ def scored(weights: Array, scores: Array) -> ScoredWeights:
 
 
 def plan_round(
-    problem: Problem, state: ScoredWeights, copies: Array, white_rows: Callable[[], Array]
+    problem: Problem,
+    route: Route,
+    state: ScoredWeights,
+    ties: Ties,
+    white_rows: Callable[[], Array],
 ) -> RoundPlan:
-    """The next working set. `copies` says that those slowed the last one."""
-    size, started = capacity(*problem.rows.shape), state.support > 0
+    """The next working set: the support, thinned out if it is too large, and some violators."""
+    size, started = route.capacity, state.support > 0
     keep, most = (size * 3 // 4, size * 7 // 8) if size < len(problem.rows) else (size, size)
     # A loose solve of near ties leaves many light rows. Dropping them spares the full program.
     mean = problem.active.sum(dtype=state.gap.dtype) / state.support.astype(state.gap.dtype)
-    light = (state.support > most) & ~copies & (state.weights < _LIGHT * mean)
+    light = (state.support > most) & ~ties.copies & (state.weights < _LIGHT * mean)
     weights, seed = jnp.where(light, 0, state.weights), problem.seed
-    crowded = copies | (summarise(sums=[weights > 0])[0] > most)
-    weights = make_room(
-        weights, keep, lambda: (white_rows(), state.scores), state.gap, seed, crowded=crowded
-    )
+    crowded = ties.copies | (count(weights > 0) > most)
+    filled, fewer = jnp.minimum(_wanted(state, route, len(problem.active)), size), None
+    if route.tied < size:  # and so the set must shrink for interior-point steps
+        filled = jnp.where(ties.few, route.tied, filled)
+        fewer = jnp.where(ties.few, route.tied * 5 // 8, keep)
+        crowded |= ties.few & (state.support > fewer)
+
+    def members() -> tuple[Array, Array]:
+        return white_rows(), state.scores
+
+    weights = make_room(weights, keep, members, state.gap, seed, crowded=crowded, fewer=fewer)
     chosen = _most_wanted(weights, state.scores, started, seed, size)
-    filled = jnp.minimum(_wanted(state, *problem.rows.shape), len(chosen))
 
     # A far row would make the first gradient step huge, so it starts with some weight.
     scores = take(state.scores, chosen)
@@ -112,69 +106,46 @@ def plan_round(
     start = take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
     live = (lax.iota(jnp.int32, len(chosen)) < filled) & (scores != 0)
     weighting = Weighting(chosen, jnp.where(live, start, 0))
-    tolerance = _tolerance(state, problem.target)
-    rough = (tolerance > _FINEST_SINGLE) & ~(started & (state.gap < 4 * tolerance))
-    return RoundPlan(weighting, filled, tolerance, rough, state.gap)
+    return RoundPlan(weighting, filled, _tolerance(state, problem.target), state.gap)
 
 
 def solve_round(
-    problem: Problem, plan: RoundPlan, whiten: Callable[[Array], Array], cures: Cures, tied: Any
+    problem: Problem, route: Route, plan: RoundPlan, whiten: Callable[[Array], Array], ties: Ties
 ) -> tuple[Weighting, Array, Ties]:
-    """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any.
-
-    `tied` says that an earlier round was slow, so that Newton's method should go first.
-    """
-    chunks, chunk = layout(*problem.rows.shape)
-    size = len(plan.start.indices)
-    places, start = (x.reshape(chunks, chunk) for x in plan.start.padded(chunks * chunk))
+    """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any."""
+    size, tied = route.capacity, route.tied // route.chunk
+    padded = plan.start.padded(size + -size % route.chunk)
+    places, start = (x.reshape(-1, route.chunk) for x in padded)
     rows = gather_chunks(problem.rows, places, plan.filled, whiten)
-    if cures.whole and rows.rows is not None:
-        args = rows.rows, start[0], problem.active, plan.gap, plan.tolerance
-        start = batch_cond(tied, lambda: interior_point(*args), lambda: args[1])[None]
-    solved, whitener, slow = _descend(rows, start, problem.active, plan)
+
+    def by_interior_point() -> Array:
+        first = rows.columns[:tied].mT.reshape(route.tied, -1) if rows.rows is None else rows.rows
+        args = first, start[:tied].reshape(-1), problem.active, plan.gap, plan.tolerance
+        return jnp.pad(interior_point(*args).reshape(tied, -1), ((0, len(start) - tied), (0, 0)))
+
+    branch = rare_cond if route.rarely_tied else batch_cond
+    start = branch(ties.few, by_interior_point, lambda: start)
+    solved, whitener, slow = projected_gradient(rows, start, problem.active, plan.tolerance, route.model)
     weighting = Weighting(plan.start.indices, solved.reshape(-1)[:size])
+    if route.tied >= size:
+        return weighting, whitener, Ties(jnp.array(False), ties.few | slow)
 
     def diagnosed() -> Ties:
-        if rows.rows is not None:
-            return ties_among(matmul(rows.rows, whitener), solved[0])
-        heavy = selection.largest(weighting.weights, min(size, 2 * newton_size(len(whitener))))
-        white = matmul(whiten(take(problem.rows, take(weighting.indices, heavy))), whitener)
-        return ties_among(white, take(weighting.weights, heavy), (solved > 0).sum())
+        heavy = selection.largest(weighting.weights, min(size, 2 * route.tied))
+        white = matmul(take(rows.columns.mT.reshape(solved.size, -1), heavy), whitener)
+        support = count(solved > 0)
+        return ties_among(white, take(weighting.weights, heavy), support, route.tied)
 
-    ties = batch_cond(slow, diagnosed, no_ties) if cures.merged else no_ties()
-    return weighting, whitener, ties._replace(slow=slow | tied)
+    return weighting, whitener, batch_cond(slow | ties.few, diagnosed, no_ties)
 
 
-def _descend(
-    rows: Chunks, start: Array, active: Array, plan: RoundPlan
-) -> tuple[Array, Array, Array]:
-    """With many columns the products are all of the cost, and float32 halves it.
-
-    A round that starts near its tolerance is exact, so what rounding has hidden is then found.
-    """
-
-    def exactly() -> tuple[Array, Array, Array]:
-        return projected_gradient(rows, start, active, plan.tolerance)
-
-    def convert(tree: Any, dtype: Any) -> Any:
-        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
-
-    def roughly() -> tuple[Array, Array, Array]:
-        single = convert((rows, start, active, plan.tolerance), jnp.float32)
-        return convert(projected_gradient(*single), start.dtype)
-
-    if start.dtype == jnp.float32 or len(active) < _SINGLE_WIDTH:
-        return exactly()
-    unsolved = start, jnp.full((len(active),) * 2, jnp.nan, start.dtype), jnp.array(False)
-    found = batch_cond(plan.rough, roughly, lambda: unsolved)
-    return batch_cond(~all_finite(found[1]), exactly, lambda: found)
-
-
-def _wanted(state: ScoredWeights, n: int, d: int) -> Array:
+def _wanted(state: ScoredWeights, route: Route, d: int) -> Array:
     """Whole chunks for the support and the violators, but at most doubling at a time."""
-    chunk = layout(n, d)[1]
+    chunk = route.chunk
     least, most = jnp.maximum(state.support // 8, d), jnp.maximum(state.support, 12 * d)
     wanted = state.support + jnp.clip(state.violators, least, most)
+    if route.model:  # a set that fits the model is worth a round more
+        wanted = jnp.where(2 * state.support <= route.model, jnp.minimum(wanted, route.model), wanted)
     return lax.div(wanted + (chunk - 1), jnp.int32(chunk)) * chunk
 
 

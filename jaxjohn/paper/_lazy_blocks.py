@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels import selection, staging
-from jaxjohn._kernels.linalg import cut, matmul
+from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import row_scores, take
-from jaxjohn._kernels.tracing import cond, fori_loop
+from jaxjohn._kernels.tracing import cond, cut, fori_loop
 from jaxjohn.paper import _lazy_rounds
 from jaxjohn.paper._lazy_rounds import Rounds, lazy_round, reset, whitening_change
 from jaxjohn.paper._multiplicative import BlockStart, Path, extend, log_shares

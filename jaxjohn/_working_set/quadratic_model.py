@@ -1,0 +1,129 @@
+"""Second-order steps for wide rows: gradient steps on a quadratic model of the objective.
+
+With `K = B Q^-1 B'`, a move `s` of the weights changes the scores by about `-(K * K) s`. Once that
+Hessian is written out, this product takes a small part of the time that the true scores do. The
+Hessian is `D C D`, for the scores `D` and the squared cosines `C` between the whitened rows. The
+cosines change slowly, so they are kept for as long as they give good steps.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjohn._kernels.chunks import Chunks, fill_chunks
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.tracing import while_loop
+from jaxjohn._working_set.barzilai_borwein import FIRST_STEP, Iterate, step_size_after
+
+_MOST_STEPS = 30  # after which the model's own error matters more than theirs
+_LARGEST_GAP = 10  # beyond this, the cosines change too much in one step
+_GOOD_STEP = 0.4  # the share of the gap that may be left; a gradient step can do that well
+_WORTH_FORMING = 4  # times the target; from a smaller gap a few gradient steps are faster
+# A product's time goes into reading `C`, so it is kept in 16 bits. For m rows that moves its
+# eigenvalues by about `sqrt(m / 3) / _ONE`, which is far less than these few steps can resolve.
+_ONE = 2**16 - 1
+
+
+class Model(NamedTuple):
+    """The symmetric `C`, as one tile for each pair of chunks i <= j, in the order of j."""
+
+    tiles: Array  # (pairs, rows in a chunk, rows in a chunk); in units of 1 / `_ONE`
+    expected: Array  # if the last steps have left a larger gap, `C` is out of date; 0 without one
+
+
+def no_model(count: int, size: int, dtype: jnp.dtype) -> Model:
+    """Room for `count` chunks of `size` rows."""
+    return Model(jnp.zeros((_pairs(count), size, size), jnp.uint16), jnp.zeros((), dtype))
+
+
+def descend_on_model(
+    model: Model, rows: Chunks, whitener: Array, start: Iterate, gap: Array, target: Array
+) -> tuple[Model, Iterate, Array]:
+    """The model for next time, the iterate after steps on it, and the number of those steps.
+
+    `whitener` and `gap` belong to `start`. If the model is of no use there, no step is taken.
+    """
+    near = (gap < _LARGEST_GAP) & (rows.used <= _chunks(model.tiles))
+    outdated = gap > model.expected
+    renew = near & outdated & (gap > _WORTH_FORMING * target)
+    tiles = _cosines(rows, whitener, jnp.where(renew, rows.used, 0), model.tiles)
+    wanted = renew | (near & ~outdated)
+    # With the roots in place of `D`, the step `1 - 1 / score` of a lone row is exact at any score.
+    # On the support near the optimum, both are 1.
+    roots, rank = jnp.sqrt(start.excess + 1), summarise(sums=[start.weights])[0]
+    # The model is off by about the square of the gap, so solving it further would gain nothing.
+    tolerance = jnp.maximum(jnp.minimum(gap / 10, 3 * gap**2), target / 2)
+
+    def advance(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        old, _, steps = state
+        weights = old.stepped(rank)
+        move = weights - old.weights
+        excess = old.excess - roots * _times(tiles, rows.used, roots * move)
+        # The objective ignores the scale of the weights, so its gradient is orthogonal to them.
+        excess -= summarise(sums=[weights * excess])[0] / rank
+        misfit = jnp.where(weights > 0, jnp.abs(excess), excess)
+        step_size, left = step_size_after(move, old.excess - excess, steps, misfit)
+        return Iterate(weights, excess, step_size), left, steps + 1
+
+    def unfinished(state: tuple[Iterate, Array, Array]) -> Array:
+        return wanted & (state[1] > tolerance) & (state[2] < _MOST_STEPS)
+
+    first = start._replace(step_size=jnp.full_like(gap, FIRST_STEP))
+    end, left, steps = while_loop(unfinished, advance, (first, gap, jnp.int32(0)))
+    expected = jnp.where(wanted, jnp.maximum(_GOOD_STEP * gap, 2 * left), model.expected)
+    return Model(tiles, expected), end._replace(step_size=jnp.where(wanted, 0, start.step_size)), steps
+
+
+def _cosines(rows: Chunks, whitener: Array, used: Array, tiles: Array) -> Array:
+    """`tiles`, with those among the first `used` chunks taken afresh."""
+    count, (_, d, size) = _chunks(tiles), rows.columns.shape
+
+    def directions(chunk: Array) -> Array:
+        white = matmul(whitener.T, chunk)
+        squares = jnp.square(white).sum(0)
+        return jnp.where(squares > 0, white * lax.rsqrt(squares), 0).astype(jnp.float32)
+
+    empty = jnp.zeros((count, d, size), jnp.float32)
+    units = fill_chunks(directions, (rows.columns[:count],), empty, used, size * d * d)
+
+    def tile(i: Array, j: Array) -> Array:
+        squares = jnp.square(matmul(take(units, i).T, take(units, j)))
+        return jnp.minimum(squares * _ONE + 0.5, _ONE).astype(tiles.dtype)
+
+    return fill_chunks(tile, _places(count), tiles, _pairs(used), size * size * d)
+
+
+def _times(tiles: Array, used: Array, x: Array) -> Array:
+    """`C x`. A tile off the diagonal also stands for its transpose."""
+    count, size = _chunks(tiles), x.shape[1]
+    (first, second), single = _places(count), x[:count].astype(jnp.float32) / _ONE
+
+    def both_ways(tile: Array, i: Array, j: Array) -> Array:
+        tile = tile.astype(jnp.float32)
+        return jnp.stack([matmul(tile, take(single, j)), matmul(take(single, i), tile)])
+
+    empty = jnp.zeros((len(tiles), 2, size), jnp.float32)
+    parts = fill_chunks(both_ways, (tiles, first, second), empty, _pairs(used), size * size, 2)
+    owners = np.stack([first, np.where(first == second, -1, second)], 1).reshape(-1)
+    adding = np.equal.outer(np.arange(count), owners).astype(np.float32)
+    product = matmul(adding, parts.reshape(-1, size))
+    return jnp.pad(product.astype(x.dtype), ((0, len(x) - count), (0, 0)))
+
+
+def _places(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two chunks of each tile."""
+    second, first = np.tril_indices(count)
+    return first.astype(np.int32), second.astype(np.int32)
+
+
+def _pairs(count: Any) -> Any:
+    return count * (count + 1) // 2
+
+
+def _chunks(tiles: Array) -> int:
+    return math.isqrt(2 * len(tiles))

@@ -1,0 +1,93 @@
+"""Which way a problem of a given shape takes through the method, and the size of each level.
+
+`benchmarks/routes.py` switches each part of a route off in turn, and times what it was worth.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxjohn._working_set.active_set import slots
+
+# Up to this width, Newton steps on the support beat gradient steps on a working set.
+_ACTIVE_SET_WIDTH = 7
+# Up to this width a working set has at most 480 rows. It is then fastest as a single chunk.
+_ONE_CHUNK_WIDTH = 24
+# Up to this width, supports are so small that a chunk of 512 rows would be a coarse unit.
+_SHORT_CHUNK_WIDTH = 64
+# A gradient step on m rows costs `2 m d^2` multiplications, and a step on the quadratic model reads
+# `m^2 / 2` numbers, each as slow as 12 of those. At m = 8 d, that is 4 times less from here on.
+_MODEL_WIDTH = 96
+# The model's Hessian gets room for the supports of real rows, which are 5 to 10 rows for each
+# column. Beyond the second number it would take more than 140 MB.
+_MODEL_ROWS_PER_COLUMN, _MOST_MODEL_ROWS = 16, 8192
+# On a fine grid the support is about d clusters, and each needs a few rows and violators. A
+# Cholesky factor of fewer than the second number of rows takes only a millisecond or two.
+_TIE_ROWS_PER_COLUMN, _FEWEST_TIE_ROWS = 8, 384
+# A pool is copied and whitened. With all rows in it and more entries than this, that does not pay.
+_LARGEST_WHOLE_POOL = 2**22
+# A larger sample ranks the rows better, but beyond both of these it costs more than that saves.
+_SAMPLE_PER_COLUMN, _CHEAP_SAMPLE = 32, 8192
+# With this many rows for each one in the pool, ties usually overfill a working set.
+_TALL = 8
+# A Newton step costs the cube of its set's size. Beyond this, room is for likely supports only.
+_LARGEST_SAFE = 4096
+
+
+class Route(NamedTuple):
+    """All that the method decides from the shape. The sizes are numbers of rows."""
+
+    narrow: bool  # whether `active_set.py` solves a pool, in place of rounds on working sets
+    pool: int  # 0 if there is none, so that a step is one round on all rows
+    sample: int  # whose scores choose the first pool; 0 if a narrow pool holds all rows
+    length: int  # of the weightings that the method proposes
+    capacity: int  # of a working set
+    chunk: int  # the unit by which a working set grows
+    model: int  # the largest working set whose Hessian is written out; 0 for none
+    tied: int  # the largest working set that takes interior-point steps
+    rarely_tied: bool  # whether those steps count as a rare route
+
+
+def route_for(n: int, d: int, anchors: int) -> Route:
+    """The route for n rows in d coordinates. Every pool holds the `anchors`, which span them."""
+    narrow, (capacity, chunk) = d <= _ACTIVE_SET_WIDTH, _working_set(n, d)
+    capacity = slots(d) if narrow else capacity
+    # Under a sample's scores, the optimum's rows are mostly among this many of the highest.
+    likely = 1024 if narrow else 1600 + 80 * d
+    # The root balances the passes over all rows against the rounds on the pool.
+    pool = max(capacity * 5 // 4 + anchors, likely, math.isqrt(n * d // 2))
+    if 2 * pool < n:
+        length = pool
+    elif narrow:
+        pool, length = n, capacity
+    else:
+        pool, length = n * (n * d <= _LARGEST_WHOLE_POOL), max(capacity, min(n, 2 * anchors))
+    sample = 0 if narrow and pool == n else min(length, max(_SAMPLE_PER_COLUMN * d, _CHEAP_SAMPLE))
+
+    def in_chunks(rows: int) -> int:
+        return _round_up(min(rows, capacity), chunk)
+
+    model = in_chunks(min(_MODEL_ROWS_PER_COLUMN * d, _MOST_MODEL_ROWS)) * (d >= _MODEL_WIDTH)
+    tied = in_chunks(max(_TIE_ROWS_PER_COLUMN * d, _FEWEST_TIE_ROWS))
+    rarely_tied = d > _ONE_CHUNK_WIDTH or n > _TALL * pool
+    return Route(narrow, pool, sample, length, capacity, chunk, model, tied, rarely_tied)
+
+
+def _working_set(n: int, d: int) -> tuple[int, int]:
+    """The capacity, which is 1.5 times the largest support `d (d + 1) / 2`, and a chunk's rows."""
+    wanted = _round_up(min(n, 3 * d * (d + 1) // 4 + 2 * d), 16)
+    longest = wanted if d <= _ONE_CHUNK_WIDTH else 128 if d <= _SHORT_CHUNK_WIDTH else 512
+    chunk = min(wanted, longest)
+    return min(n, _round_up(wanted, chunk)), chunk
+
+
+def _round_up(size: int, unit: int) -> int:
+    return size + -size % unit
+
+
+def newton_capacity(n: int, d: int, support: int, extra: int = 0) -> int:
+    """The rows in a working set of a polytope or a design: 1.5 times the largest `support`.
+
+    A set near n in size may as well be all rows.
+    """
+    size = min(max(3 * support // 2 + d, 48), max(_LARGEST_SAFE, int(4 * d**1.5))) + extra
+    return n if n <= 1.5 * size + d else size
