@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxjohn._core.method import Certificate, Problem
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import rare_cond, rare_update
-from jaxjohn._kernels.floats import extra_bits, roundoff, sensitivity
+from jaxjohn._kernels.floats import extra_bits, reciprocal, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, matmul
+from jaxjohn._kernels.reductions import peak
 from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max, take
 from jaxjohn._kernels.selection import highest_block, read_highest
 from jaxjohn._kernels.weightings import Weighting
@@ -64,14 +65,14 @@ def score(
     needed = whitening.valid & (thin | extreme)
 
     def plain() -> tuple[Array, Array]:
-        return row_scores(rows, whitener / whitening.scale[:, None]), error
+        return row_scores(rows, whitener * reciprocal(whitening.scale)[:, None]), error
 
     def split(rough: Array | None = None) -> tuple[Array, Array]:
-        least = jnp.where(active, tiny / whitening.scale, 0)
+        least = jnp.where(active, tiny * reciprocal(whitening.scale), 0)
         per_row = _split_scores(active, whitening, whitener, least)
         if rough is None:
             found = map_blocks(per_row, rows)
-            scores, (size, flushed) = found[:, 0], found[:, 1:].max(0)
+            scores, (size, flushed) = found[:, 0], peak(found[:, 1:], 0)
         else:
             scores, size, flushed = _rescored(per_row, rows, rough, jnp.where(extreme, 1, error))
         smaller = error * jnp.minimum(size, 1) * 2.0 ** -extra_bits(rows) + floor
@@ -99,7 +100,7 @@ def _rescored(
 
     def add(old: tuple[Array, Array], picked: Array, _: Array) -> tuple[tuple[Array, Array], Array]:
         found = per_row(take(rows, picked))
-        peaks = jnp.maximum(old[1], found.max(0))
+        peaks = jnp.maximum(old[1], peak(found, 0))
         return (old[0].at[picked].set(found[:, 0]), peaks), peaks[0]
 
     bounds = jnp.where(error < 0.5, rough / jnp.square(1 - 2 * error), jnp.inf)
@@ -124,7 +125,7 @@ def _split_scores(
     def per_row(block: Array) -> Array:
         white = matmul(split.straighten(block), fine)
         scores = jnp.square(white).sum(1)
-        size = (jnp.abs(block / whitening.scale) / norms).max(1)
+        size = (jnp.abs(block * reciprocal(whitening.scale)) / norms).max(1)
         flushed = (jnp.where(block == 0, least, 0) * jnp.abs(matmul(white, whitener.T))).sum(1)
         bounds = jnp.stack([size, flushed], 1) * lax.rsqrt(jnp.maximum(scores, 1))[:, None]
         return jnp.concatenate([scores[:, None], jnp.where(bounds > 0, bounds, 0)], 1)

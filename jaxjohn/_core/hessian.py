@@ -18,7 +18,7 @@ from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.krylov import least_residual
 from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_matmul
-from jaxjohn._kernels.reductions import total
+from jaxjohn._kernels.reductions import dot, length, total
 from jaxjohn._kernels.tracing import varying
 
 LARGEST_DIRECT = 127
@@ -45,10 +45,10 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
             x = _direct(rows, weights > 0, rest)
         else:
             x = _conjugate_residuals(_product(rows, weights > 0), rest, tolerance)
-        return x - shares * matmul(scores, x)
+        return x - shares * dot(scores, x)
 
     noise = jnp.maximum(32 * math.sqrt(rows.shape[1]) * roundoff(rows), tolerance)
-    negligible = jnp.linalg.norm(rest) <= noise * jnp.linalg.norm(right)
+    negligible = length(rest) <= noise * length(right)
     return along * weights + rare_cond(~negligible, solve_rest, lambda: jnp.zeros_like(rest))
 
 
@@ -102,8 +102,8 @@ def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
 def _conjugate_residuals(
     multiply: Callable[[Array], Array], right: Array, tolerance: Array
 ) -> Array:
-    size, flat = jnp.linalg.norm(right), 4 * math.sqrt(roundoff(right))
+    size, flat = length(right), 4 * math.sqrt(roundoff(right))
     x, _ = least_residual(multiply, right, tolerance * size, 10 * len(right), flat=flat)
     # The recurrence can drift, so check the normal equations afresh.
-    misfit = jnp.linalg.norm(multiply(right - multiply(x)))
+    misfit = length(multiply(right - multiply(x)))
     return jnp.where(misfit <= 32 * jnp.maximum(tolerance, flat) * size, x, jnp.nan)

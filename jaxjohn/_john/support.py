@@ -36,7 +36,9 @@ def polish_for(rows: Rows, blank: Certificate, wanted: Array) -> loop.Polish:
     """A polish that ends at `SUPPORT_GAP`, or where rounding hides the gap that is left."""
     floor = loop.precision_floor(rows)
     limits = loop.Limits(max(SUPPORT_GAP, 2 * floor), _MOST_STEPS, floor, patience=0)
-    nothing = Support(blank.weighting.only_if(jnp.array(False)), blank.gap, jnp.zeros_like(blank.gap))
+    nothing = Support(
+        blank.weighting.only_if(jnp.array(False)), blank.gap, jnp.zeros_like(blank.gap)
+    )
     return loop.Polish(wanted, limits, _support_of, loop.begin(nothing))
 
 

@@ -25,6 +25,14 @@ class Chunks(NamedTuple):
     used: Array
     rows: Array | None  # a lone chunk is kept both ways, which is faster still
 
+    def head(self, count: int) -> Array:
+        """The first `count` rows."""
+        _, d, size = self.columns.shape
+        rows = (
+            self.columns[: -(-count // size)].mT.reshape(-1, d) if self.rows is None else self.rows
+        )
+        return rows[:count]
+
     def gram(self, weights: Array, start: Array) -> Array:
         """`start` plus the Gram matrix under weights that are not negative."""
         if self.rows is not None:
@@ -88,7 +96,12 @@ def gather_chunks(
 
 
 def fill_chunks(
-    part: Callable[..., Array], arrays: tuple[Any, ...], start: Array, used: Array, work: int, fewest: int = 1
+    part: Callable[..., Array],
+    arrays: tuple[Any, ...],
+    start: Array,
+    used: Array,
+    work: int,
+    fewest: int = 1,
 ) -> Array:
     """`start`, with `part` of each chunk's entries of the `arrays` in its first `used` places.
 
@@ -97,7 +110,9 @@ def fill_chunks(
     """
 
     def put(result: Array, first: Array, parts: Array, _: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(result, parts, first, 0, allow_negative_indices=False)
+        return lax.dynamic_update_slice_in_dim(
+            result, parts, first, 0, allow_negative_indices=False
+        )
 
     return _visit(part, arrays, put, start, used, work, fewest)
 

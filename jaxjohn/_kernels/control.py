@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxjohn._kernels.reductions import peak
 from jaxjohn._kernels.staging import is_lean, lean_cond, rarely
 from jaxjohn._kernels.tracing import Tree, cond, while_loop
 
@@ -24,13 +25,13 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 @custom_vmap
 def batch_max(x: Array) -> Array:
-    """The scalar `x`, or under `vmap` its largest value in the batch, as an unbatched value."""
+    """The flag or count `x`, or under `vmap` its largest value in the batch, as an unbatched value."""
     return x
 
 
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.max(x, initial=jnp.zeros((), x.dtype))), False
+    return batch_max(peak(x.astype(jnp.int32)).clip(0).astype(x.dtype)), False
 
 
 @custom_vmap

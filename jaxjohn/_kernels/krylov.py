@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.reductions import dot, length
 from jaxjohn._kernels.tracing import while_loop
 
 
@@ -40,13 +41,13 @@ def least_residual(
     def advance(old: _State) -> _State:
         direction = precondition(old.residual) if precondition else old.residual
         image = multiply(direction)
-        stuck = jnp.linalg.norm(image) <= flat * jnp.linalg.norm(direction) if flat else False
-        overlaps = matmul(old.images, image)
+        stuck = length(image) <= flat * length(direction) if flat else False
+        overlaps = matmul(old.images, image) if precondition else dot(old.images[0], image)[None]
         image -= matmul(overlaps, old.images)
         direction -= matmul(overlaps, old.directions)
-        length = jnp.where(stuck, jnp.inf, jnp.linalg.norm(image))
-        image, direction = image / length, direction / length
-        step, place = matmul(image, old.residual), old.steps if precondition else 0
+        size = jnp.where(stuck, jnp.inf, length(image))
+        image, direction = image / size, direction / size
+        step, place = dot(image, old.residual), old.steps if precondition else 0
         return _State(
             old.x + step * direction,
             old.residual - step * image,
@@ -56,7 +57,7 @@ def least_residual(
         )
 
     def unfinished(state: _State) -> Array:
-        return (jnp.linalg.norm(state.residual) > tolerance) & (state.steps < steps)
+        return (length(state.residual) > tolerance) & (state.steps < steps)
 
     empty = jnp.zeros((memory, len(right)), right.dtype)
     return while_loop(unfinished, advance, _State(empty[0], right, empty, empty, jnp.int32(0)))[:2]

@@ -37,7 +37,13 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
         symbolic = jax.export.is_symbolic_dim(count := math.prod(batch))
 
         def in_groups(listed: Array) -> Any:
-            return lax.map(routine, listed, batch_size=None if symbolic else group)
+            """The groups are equal, so that the routine compiles once. The last is filled up."""
+            if symbolic:
+                return lax.map(routine, listed)
+            trips = -(-count // group)
+            filled = jnp.pad(listed, ((0, -count % trips), (0, 0), (0, 0)), mode="edge")
+            results = lax.map(routine, filled.reshape(trips, -1, m, n))
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], results)
 
         def choose(tuning: Tuning) -> Routine | None:
             """What to call on the list of matrices, if not the routine itself."""

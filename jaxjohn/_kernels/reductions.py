@@ -25,13 +25,14 @@ def summarise(
     starts = [x.dtype.type(0) for x in sums] + [_lowest(x.dtype) for x in maxima]
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
 
-    if len(operations) == 1:  # a copy makes it a joint reduction
-        return summarise(sums=sums * 2, maxima=[*maxima] * 2, axis=axis)[:1]
+    operands = [*sums, *maxima]
+    if len(operands) == 1:  # a sum of zeros makes it a joint reduction
+        zeros = jnp.zeros(operands[0].shape, jnp.int32)
+        return summarise(sums=[zeros, *sums], maxima=maxima, axis=axis)[1:]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
-    operands = [*sums, *maxima]
     axes = range(operands[0].ndim) if axis is None else [axis % operands[0].ndim]
     return lax.reduce(operands, starts, combine, axes)
 
@@ -50,6 +51,15 @@ def sum_and_peak(x: Array) -> Sequence[Array]:
     """`x.sum()` and `x.max()` likewise. The sum may run in sequence."""
     x = lax.stop_gradient(x)
     return summarise(sums=[x], maxima=[x]) if x.size < _LONG else (x.sum(), x.max())
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Of two vectors, for a length or a step size. It has no derivative."""
+    return summarise(sums=[a * b])[0] if a.size < _LONG else (a * b).sum()
+
+
+def length(x: Array) -> Array:
+    return jnp.sqrt(dot(x, x))
 
 
 def count(mask: Array) -> Array:

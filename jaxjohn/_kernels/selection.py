@@ -47,7 +47,9 @@ def level_below_top(values: Array, count: int, seed: Array) -> Array:
     if len(values) < stride * count or shard_count(values) > 1:
         return values
     drawn = take(values, sample(len(values), len(values) // stride, seed))
-    return jnp.maximum(values, -summarise(maxima=[-lax.top_k(drawn, count * 5 // 4 // stride)[0]])[0])
+    return jnp.maximum(
+        values, -summarise(maxima=[-lax.top_k(drawn, count * 5 // 4 // stride)[0]])[0]
+    )
 
 
 def highest_block(rows: Rows) -> int:

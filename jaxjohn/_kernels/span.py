@@ -10,7 +10,13 @@ from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import batch_cond, rare_cond, rare_loop, rare_update
 from jaxjohn._kernels.flatness import flat_tolerance, in_units
-from jaxjohn._kernels.linalg import inverse_cholesky, invert_upper, masked_qr, matmul
+from jaxjohn._kernels.linalg import (
+    identity_matrix,
+    inverse_cholesky,
+    invert_upper,
+    masked_qr,
+    matmul,
+)
 from jaxjohn._kernels.reductions import any_of
 from jaxjohn._kernels.rows import (
     all_finite,
@@ -54,7 +60,7 @@ def find_span(A: Rows, seed: Array) -> Span:
     if n < d:
         return _span_of(A, anchors)[0]
     ones = jnp.ones(d, A.dtype)
-    identity, zero = jnp.eye(d, dtype=A.dtype), jnp.zeros((), A.dtype)
+    identity, zero = identity_matrix(d, A.dtype), jnp.zeros((), A.dtype)
     doubtful = ~_clearly_independent(A, anchors)
     if sampled and d >= _WIDE:
         first = anchors, doubtful

@@ -7,8 +7,14 @@ from jax import Array
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, rare_update
-from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff, sensitivity
-from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.floats import accurate_matmul, power_of_two, reciprocal, roundoff, sensitivity
+from jaxjohn._kernels.linalg import (
+    diagonal,
+    diagonal_matrix,
+    identity_matrix,
+    inverse_cholesky,
+    matmul,
+)
 from jaxjohn._kernels.reductions import peak
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.staging import rarely, shortcut
@@ -24,7 +30,7 @@ class Whitening(NamedTuple):
     They are kept apart because rounding their product costs a thin ellipsoid its accuracy.
     """
 
-    scale: Array
+    scale: Array  # powers of two
     gram: Array  # of the weighted rows `a / scale`, inactive columns included
     coarse: Array | None  # None in a lean program, which never refines
     fine: Array
@@ -33,7 +39,7 @@ class Whitening(NamedTuple):
 
     def straighten(self, rows: Array) -> Array:
         """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
-        scaled, coarse = rows / self.scale, self.coarse
+        scaled, coarse = rows * reciprocal(self.scale), self.coarse
         if coarse is None:
             return scaled
         return rare_update(self.refined, lambda x: accurate_matmul(x, coarse), scaled)
@@ -47,7 +53,7 @@ class _Refinement(NamedTuple):
 
 def identity_whitening(rows: Rows) -> Whitening:
     """The whitening that changes nothing and is not yet valid."""
-    identity, no = jnp.eye(rows.shape[1], dtype=rows.dtype), jnp.array(False)
+    identity, no = identity_matrix(rows.shape[1], rows.dtype), jnp.array(False)
     coarse = shortcut(None, identity)
     return Whitening(jnp.ones(rows.shape[1], rows.dtype), identity, coarse, identity, no, no)
 
@@ -110,7 +116,7 @@ def unscaled(matrix: Array, scale: Array) -> Array:
 
 def regularise(matrix: Array, active: Array, shift: Array | float) -> Array:
     """`matrix` with its diagonal raised by the fraction `shift`, and the identity off `active`."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    identity = identity_matrix(len(matrix), matrix.dtype)
     return jnp.where(active & active[:, None], matrix * (1 + shift * identity), identity)
 
 
@@ -141,4 +147,4 @@ def scaled_transform(whitening: Whitening) -> Array:
 
 def transform(whitening: Whitening, active: Array) -> Array:
     """The whitening as one matrix that acts on the rows as they are."""
-    return jnp.where(active, scaled_transform(whitening) / whitening.scale[:, None], 0)
+    return jnp.where(active, scaled_transform(whitening) * reciprocal(whitening.scale)[:, None], 0)

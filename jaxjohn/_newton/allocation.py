@@ -31,8 +31,7 @@ class _Result(NamedTuple):
 
 
 def allocate(
-    experiment: Experiment,
-    held: Array, cap: Array | None, excess: Array, tolerance: Array
+    experiment: Experiment, held: Array, cap: Array | None, excess: Array, tolerance: Array
 ) -> Array:
     """Optimal weights, from feasible ones whose gap is about `excess`."""
     size, margin = len(held), jnp.clip(excess, 1e-3, 0.5)

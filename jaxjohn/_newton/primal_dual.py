@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._core.implicit import NEARLY_SOLVED_GAP
-from jaxjohn._kernels import staging
+from jaxjohn._kernels import reductions, staging
 from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.reductions import peak, summarise
 from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn._newton.systems import Equations, Solver, iterated
 
@@ -122,11 +121,11 @@ def predict_and_correct(direction: Callable[[Array], Point], point: Point, error
     y, z, _ = point
 
     def dot(a: Array, b: Array) -> Array:
-        return summarise(sums=[a * b], axis=0)[0] if a.ndim == 1 else (a * b).sum(0)
+        return reductions.dot(a, b) if a.ndim == 1 else (a * b).sum(0)
 
     def length(change: Point, most: Array) -> Array:
         falls = jnp.maximum(-change.y / y, -change.z / z)
-        return most / jnp.maximum(peak(falls) if y.ndim == 1 else falls.max(0), most)
+        return most / jnp.maximum(reductions.peak(falls) if y.ndim == 1 else falls.max(0), most)
 
     def aim(stage: Array, last: tuple[Point, Array]) -> tuple[Point, Array]:
         """As a loop of two stages, the solve compiles once."""

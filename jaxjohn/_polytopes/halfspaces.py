@@ -6,7 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels.control import rare_cond
-from jaxjohn._kernels.floats import accurate_matmul, column_scale, power_of_two, roundoff
+from jaxjohn._kernels.floats import (
+    accurate_matmul,
+    column_scale,
+    power_of_two,
+    reciprocal,
+    roundoff,
+)
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite, map_blocks
 
@@ -37,12 +43,12 @@ def normalise(A: Array, b: Array) -> Halfspaces:
     finite = all_finite(A) & ~jnp.isnan(b).any()
     peak = jnp.abs(A).max(1)
     row_scale = power_of_two(peak)
-    scaled = b / row_scale
+    scaled = b * reciprocal(row_scale)
     infeasible = jnp.where(peak > 0, scaled == -jnp.inf, b < 0).any()
     live = (peak > 0) & jnp.isfinite(scaled) & finite
-    A = jnp.where(live[:, None], A / row_scale[:, None], 0)
+    A = jnp.where(live[:, None], A * reciprocal(row_scale)[:, None], 0)
     units = column_scale(A)
-    return Halfspaces(A / units, jnp.where(live, scaled, 1), units, finite, infeasible)
+    return Halfspaces(A * reciprocal(units), jnp.where(live, scaled, 1), units, finite, infeasible)
 
 
 def slack_error(A: Array, b: Array, reach: Array) -> Array:

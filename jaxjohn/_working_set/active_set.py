@@ -77,7 +77,9 @@ def active_set(
     if isinstance(weights, Weighting):
         # The pivots' Gram matrix is the identity. Earlier weights begin with a Newton step alone.
         worst, violator = best_of(total(columns**2))
-        first = _State(start, jnp.where((weights.weights > 0).any(), jnp.nan, worst), violator, no, zero, zero)
+        first = _State(
+            start, jnp.where((weights.weights > 0).any(), jnp.nan, worst), violator, no, zero, zero
+        )
     else:
         first = judge(start, no, zero, zero)
     end = while_loop(unfinished, advance, batched_like(columns, first))
@@ -99,9 +101,7 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
     return short_loop(len(active), eliminate, (columns, index))
 
 
-def _start(
-    columns: Array, pivots: Array, weights: Array | Weighting, active: Array
-) -> _Support:
+def _start(columns: Array, pivots: Array, weights: Array | Weighting, active: Array) -> _Support:
     """The pivots, or the heaviest rows of `weights` if they give a larger determinant."""
     d = len(columns)
     spare = (0, slots(d) - d)
@@ -150,7 +150,7 @@ def _newton(support: _Support, active: Array) -> tuple[_Support, Array]:
     kernel = small_matmul(mapped.T, support.columns)
     excess = jnp.where(free, total(mapped * support.columns) - 1, 0)
     # Where the Hessian is singular, the ridge gives a long step that ends by dropping a row.
-    identity = jnp.eye(len(free), dtype=weights.dtype)
+    identity = linalg.identity_matrix(len(free), weights.dtype)
     ridged = kernel**2 * (1 + 8 * len(free) * roundoff(weights) * identity)
     hessian = jnp.where(free & free[:, None], ridged, identity)
     move = linalg.solve_definite(hessian, excess[:, None])[:, 0]

@@ -60,15 +60,14 @@ class WorkingSet(Method[_State]):
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
         route, steps = _route(problem), jnp.int32(0)
-        state = _State(jnp.array(weights is None and route.sample > 0), no_ties(), problem.seed)
+        state = _State(jnp.array(weights is None), no_ties(), problem.seed)
         if weights is None and route.sample:
             return Start(_sample(problem, route), state, steps)
-        # Without a sample, the problem is solved before any certificate. That is half the work.
         if weights is None:
             zeros = jnp.zeros(route.length, problem.rows.dtype)
             nothing = Weighting(zeros.astype(jnp.int32), zeros)
-            return Start(nothing, state, steps, solved=True, empty=True)
-        if not route.sample:
+            return Start(nothing, state, steps, solved=route.narrow, empty=True)
+        if route.narrow and not route.sample:  # solving these takes less time than a certificate
             rows = written_out(problem.rows)
             weighting, count = active_set(rows, weights, problem.active, problem.target)
             return Start(weighting, state, jnp.minimum(count, 1), solved=True)
@@ -86,13 +85,15 @@ class WorkingSet(Method[_State]):
         cold = state.cold | lost
         held = latest.weighting._replace(weights=jnp.where(cold, 0, latest.weighting.weights))
         ties = jax.tree.map(lambda flag: flag & ~cold, state.ties)
-        if route.sample:
-            step = _through_pool if route.pool else _one_round
-            solved, ties = step(problem, route, held, whitening, scores, cold, ties)
-        else:
+        if route.narrow and not route.sample:
             rows = whitening.straighten(written_out(problem.rows))
             args = rows, held, problem.active, problem.target
             solved = on_every_device(lambda *args: active_set(*args)[0], *args)
+        else:
+            if not route.sample:  # at first there are no scores, and every row counts as a violator
+                scores = jnp.where(cold, 2 * (written_out(problem.rows) != 0).any(1), scores)
+            step = _through_pool if route.pool else _one_round
+            solved, ties = step(problem, route, held, whitening, scores, cold, ties)
         return solved.padded(route.length), _State(jnp.array(False), ties, problem.seed)
 
 
@@ -178,7 +179,9 @@ def _sample(problem: Problem, route: Route) -> Weighting:
     return Weighting(indices, live.astype(problem.rows.dtype)).padded(length)
 
 
-def _choose_pool(problem: Problem, size: int, held: Weighting, urgency: Array) -> tuple[Array, Array]:
+def _choose_pool(
+    problem: Problem, size: int, held: Weighting, urgency: Array
+) -> tuple[Array, Array]:
     """The anchors, the rows that hold weight and the most urgent others, with their weights."""
     n = len(problem.rows)
     if size == n:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels import staging
-from jaxjohn._kernels.floats import column_scale, roundoff
+from jaxjohn._kernels.floats import column_scale, reciprocal, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.reductions import count
 from jaxjohn._kernels.rows import gram, row_scores, written_out
@@ -66,7 +66,7 @@ def _whiten(pool: Problem, weights: Array) -> Array:
     """The rows in coordinates where every likely weighting on them is well conditioned."""
     size, d = pool.rows.shape
     rows = written_out(pool.rows)
-    rows /= column_scale(rows)
+    rows *= reciprocal(column_scale(rows))
     matrix = gram(rows, weights + 0.1 * d / size)
     whitener = inverse_cholesky(regularise(matrix, pool.active, 8 * d * roundoff(matrix)))
     return matmul(rows, jnp.where(pool.active, whitener, 0))

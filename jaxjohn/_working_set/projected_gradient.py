@@ -46,7 +46,9 @@ def projected_gradient(
         first, (held, slope, step_size) = old.steps == 0, old.iterate
         model, start, steps = old.model, old.iterate, old.steps + 1
         if model is not None:
-            model, start, cheap = descend_on_model(model, rows, old.whitener, start, old.gap, target)
+            model, start, cheap = descend_on_model(
+                model, rows, old.whitener, start, old.gap, target
+            )
             steps += 2 * (cheap // (2 * _MODEL_STEPS_PER_STEP))  # even, for the turns of step sizes
         trial = start.stepped(rank)
         whitener = serial_inverse_cholesky(rows.gram(trial, ridge))

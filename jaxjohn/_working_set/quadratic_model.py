@@ -76,7 +76,11 @@ def descend_on_model(
     first = start._replace(step_size=jnp.full_like(gap, FIRST_STEP))
     end, left, steps = while_loop(unfinished, advance, (first, gap, jnp.int32(0)))
     expected = jnp.where(wanted, jnp.maximum(_GOOD_STEP * gap, 2 * left), model.expected)
-    return Model(tiles, expected), end._replace(step_size=jnp.where(wanted, 0, start.step_size)), steps
+    return (
+        Model(tiles, expected),
+        end._replace(step_size=jnp.where(wanted, 0, start.step_size)),
+        steps,
+    )
 
 
 def _cosines(rows: Chunks, whitener: Array, used: Array, tiles: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._working_set.interior import interior_point
 from jaxjohn._working_set.projected_gradient import projected_gradient
-from jaxjohn._working_set.route import Route
+from jaxjohn._working_set.route import FEWEST_PER_COLUMN, Route
 from jaxjohn._working_set.ties import Ties, no_ties, ties_among
 
 HIGHEST_PRIORITY = 1e38
@@ -106,33 +106,36 @@ def plan_round(
     start = take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
     live = (lax.iota(jnp.int32, len(chosen)) < filled) & (scores != 0)
     weighting = Weighting(chosen, jnp.where(live, start, 0))
-    return RoundPlan(weighting, filled, _tolerance(state, problem.target), state.gap)
+    tolerance = _tolerance(state, problem.target, filled >= len(problem.rows))
+    return RoundPlan(weighting, filled, tolerance, state.gap)
 
 
 def solve_round(
     problem: Problem, route: Route, plan: RoundPlan, whiten: Callable[[Array], Array], ties: Ties
 ) -> tuple[Weighting, Array, Ties]:
     """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any."""
-    size, tied = route.capacity, route.tied // route.chunk
+    size = route.capacity
     padded = plan.start.padded(size + -size % route.chunk)
     places, start = (x.reshape(-1, route.chunk) for x in padded)
     rows = gather_chunks(problem.rows, places, plan.filled, whiten)
 
     def by_interior_point() -> Array:
-        first = rows.columns[:tied].mT.reshape(route.tied, -1) if rows.rows is None else rows.rows
-        args = first, start[:tied].reshape(-1), problem.active, plan.gap, plan.tolerance
-        return jnp.pad(interior_point(*args).reshape(tied, -1), ((0, len(start) - tied), (0, 0)))
+        first = rows.head(route.tied), start.reshape(-1)[: route.tied]
+        weights = interior_point(*first, problem.active, plan.gap, plan.tolerance)
+        return jnp.pad(weights, (0, start.size - route.tied)).reshape(start.shape)
 
-    branch = rare_cond if route.rarely_tied else batch_cond
+    branch = rare_cond if route.tied < size else batch_cond  # thinning the set out is rare anyway
     start = branch(ties.few, by_interior_point, lambda: start)
-    solved, whitener, slow = projected_gradient(rows, start, problem.active, plan.tolerance, route.model)
+    solved, whitener, slow = projected_gradient(
+        rows, start, problem.active, plan.tolerance, route.model
+    )
     weighting = Weighting(plan.start.indices, solved.reshape(-1)[:size])
     if route.tied >= size:
         return weighting, whitener, Ties(jnp.array(False), ties.few | slow)
 
     def diagnosed() -> Ties:
         heavy = selection.largest(weighting.weights, min(size, 2 * route.tied))
-        white = matmul(take(rows.columns.mT.reshape(solved.size, -1), heavy), whitener)
+        white = matmul(take(rows.head(size), heavy), whitener)
         support = count(solved > 0)
         return ties_among(white, take(weighting.weights, heavy), support, route.tied)
 
@@ -142,18 +145,24 @@ def solve_round(
 def _wanted(state: ScoredWeights, route: Route, d: int) -> Array:
     """Whole chunks for the support and the violators, but at most doubling at a time."""
     chunk = route.chunk
-    least, most = jnp.maximum(state.support // 8, d), jnp.maximum(state.support, 12 * d)
+    least = jnp.where(state.support > 0, jnp.maximum(state.support // 8, d), FEWEST_PER_COLUMN * d)
+    most = jnp.maximum(state.support, 12 * d)
     wanted = state.support + jnp.clip(state.violators, least, most)
     if route.model:  # a set that fits the model is worth a round more
-        wanted = jnp.where(2 * state.support <= route.model, jnp.minimum(wanted, route.model), wanted)
+        wanted = jnp.where(
+            2 * state.support <= route.model, jnp.minimum(wanted, route.model), wanted
+        )
     return lax.div(wanted + (chunk - 1), jnp.int32(chunk)) * chunk
 
 
-def _tolerance(state: ScoredWeights, target: Array) -> Array:
-    """Loose while the support is still changing, and final once few rows wait to enter."""
+def _tolerance(state: ScoredWeights, target: Array, complete: Array) -> Array:
+    """Loose while the support is still changing, and final once few rows wait to enter.
+
+    None wait if the working set is `complete`, with all rows in it.
+    """
     started = state.support > 0
     loose = 0.03 * jnp.where(started & (state.gap < 2), state.gap, 2)
-    settled = started & (4 * state.violators <= state.support)
+    settled = complete | (started & (4 * state.violators <= state.support))
     # Among ties some row outside the working set always scores a little above those inside.
     final = jnp.where(started & (state.gap < 2 * target), target / 2, target)
     return jnp.where(settled, final, jnp.maximum(loose, final))

@@ -17,18 +17,19 @@ _SHORT_CHUNK_WIDTH = 64
 # A gradient step on m rows costs `2 m d^2` multiplications, and a step on the quadratic model reads
 # `m^2 / 2` numbers, each as slow as 12 of those. At m = 8 d, that is 4 times less from here on.
 _MODEL_WIDTH = 96
-# The model's Hessian gets room for the supports of real rows, which are 5 to 10 rows for each
-# column. Beyond the second number it would take more than 140 MB.
+# The model has room for twice the support of most real data, which is 5 to 10 rows for each column.
+# Beyond the second number it would take more than 70 MB.
 _MODEL_ROWS_PER_COLUMN, _MOST_MODEL_ROWS = 16, 8192
-# On a fine grid the support is about d clusters, and each needs a few rows and violators. A
-# Cholesky factor of fewer than the second number of rows takes only a millisecond or two.
-_TIE_ROWS_PER_COLUMN, _FEWEST_TIE_ROWS = 8, 384
+# On a fine grid the support is about d clusters, and each needs a few rows and violators. Up to
+# the second number of rows, an interior-point step takes no longer than starting its kernels.
+_TIE_ROWS_PER_COLUMN, _FEWEST_TIE_ROWS = 8, 96
 # A pool is copied and whitened. With all rows in it and more entries than this, that does not pay.
 _LARGEST_WHOLE_POOL = 2**22
 # A larger sample ranks the rows better, but beyond both of these it costs more than that saves.
 _SAMPLE_PER_COLUMN, _CHEAP_SAMPLE = 32, 8192
-# With this many rows for each one in the pool, ties usually overfill a working set.
-_TALL = 8
+# The first working set holds at least this many rows for each column, since a support seldom has
+# fewer. Half of them may not even span the columns.
+FEWEST_PER_COLUMN = 4
 # A Newton step costs the cube of its set's size. Beyond this, room is for likely supports only.
 _LARGEST_SAFE = 4096
 
@@ -38,13 +39,12 @@ class Route(NamedTuple):
 
     narrow: bool  # whether `active_set.py` solves a pool, in place of rounds on working sets
     pool: int  # 0 if there is none, so that a step is one round on all rows
-    sample: int  # whose scores choose the first pool; 0 if a narrow pool holds all rows
+    sample: int  # whose scores choose the first pool; 0 to begin with a step on all rows
     length: int  # of the weightings that the method proposes
     capacity: int  # of a working set
     chunk: int  # the unit by which a working set grows
     model: int  # the largest working set whose Hessian is written out; 0 for none
     tied: int  # the largest working set that takes interior-point steps
-    rarely_tied: bool  # whether those steps count as a rare route
 
 
 def route_for(n: int, d: int, anchors: int) -> Route:
@@ -61,15 +61,14 @@ def route_for(n: int, d: int, anchors: int) -> Route:
         pool, length = n, capacity
     else:
         pool, length = n * (n * d <= _LARGEST_WHOLE_POOL), max(capacity, min(n, 2 * anchors))
-    sample = 0 if narrow and pool == n else min(length, max(_SAMPLE_PER_COLUMN * d, _CHEAP_SAMPLE))
+    sample = min(length, max(_SAMPLE_PER_COLUMN * d, _CHEAP_SAMPLE))
+    if pool == n and (narrow or (d >= _MODEL_WIDTH and n <= FEWEST_PER_COLUMN * d)):
+        sample = 0  # it would only choose rows, and all of them are taken anyway
 
-    def in_chunks(rows: int) -> int:
-        return _round_up(min(rows, capacity), chunk)
-
-    model = in_chunks(min(_MODEL_ROWS_PER_COLUMN * d, _MOST_MODEL_ROWS)) * (d >= _MODEL_WIDTH)
-    tied = in_chunks(max(_TIE_ROWS_PER_COLUMN * d, _FEWEST_TIE_ROWS))
-    rarely_tied = d > _ONE_CHUNK_WIDTH or n > _TALL * pool
-    return Route(narrow, pool, sample, length, capacity, chunk, model, tied, rarely_tied)
+    model = min(_MODEL_ROWS_PER_COLUMN * d, _MOST_MODEL_ROWS, capacity) * (d >= _MODEL_WIDTH)
+    tied = max(_TIE_ROWS_PER_COLUMN * d, _FEWEST_TIE_ROWS)
+    tied = capacity if capacity <= 1.5 * tied else tied  # which spares thinning the set out
+    return Route(narrow, pool, sample, length, capacity, chunk, _round_up(model, chunk), tied)
 
 
 def _working_set(n: int, d: int) -> tuple[int, int]:
