@@ -17,9 +17,10 @@ HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
 TABLE = re.compile(r"^(\|.*\|)\n\| ---.*\n(?:\|.*\n)*", re.MULTILINE)
 SCRIPTS = [
-    *("scripts", "scripts --long", "run", "kinds", "derivatives", "clouds", "polytopes"),
-    *("polytope_batches", "rounding", "sampling", "outliers", "designs", "exact_designs"),
-    *("streams", "sparse", "methods", "stress --seed 2", "derivative_stress --seed 11"),
+    *("scripts", "scripts --long", "run", "kinds", "routes", "derivatives", "clouds"),
+    *("polytopes", "polytope_batches", "rounding", "sampling", "outliers", "designs"),
+    *("exact_designs", "streams", "sparse", "methods"),
+    *("stress --seed 2", "derivative_stress --seed 11"),
 ]
 
 

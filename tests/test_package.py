@@ -82,6 +82,11 @@ def test_imports_point_one_way():
 
 
 @pytest.mark.slow
+def test_two_files_alone_ask_whether_a_program_is_lean():
+    files = Path(jaxjohn.__file__).parent.rglob("*.py")
+    assert {x.name for x in files if "is_lean" in x.read_text()} == {"control.py", "staging.py"}
+
+
 def test_importing_loads_no_extra_and_starts_no_backend():
     code = (
         "import sys, jax, jaxjohn\n"

@@ -41,6 +41,7 @@ def run(
     returns: Field | None = None,
     effort: float = 1,
     fewest: int = 256,
+    wide: float = math.inf,
     long: bool = False,
     light: bool = False,
     host: bool = False,
@@ -58,6 +59,7 @@ def run(
         returns: how to hand over plain arrays. By default the solver returns a `Result`.
         effort: the work, as a multiple of that of `solve` on the same rows.
         fewest: the most rows that all small problems are padded to.
+        wide: the width from which float32 rows seldom get by with a lean program.
         long: whether it takes long whatever its size.
         light: whether it is a few formulas, and not a solver.
         host: whether it runs on the host, and compiles what it needs by itself.
@@ -74,7 +76,8 @@ def run(
 
         def compute(prepared: Sequence[Any]) -> Any:
             seconds = max(call.seconds, long * programs.LONG_SECONDS)
-            how = {"seconds": seconds, "lean": call.lean, "light": light, "bar": bar}
+            lean = call.lean and (call.dtype == DOUBLE or call.d < wide)
+            how = {"seconds": seconds, "lean": lean, "light": light, "bar": bar}
             if before:
                 prepared = [*prepared, programs.run(before, *prepared, **how)]
             return solver(*prepared) if host else programs.run(solver, *prepared, **how)

@@ -65,7 +65,7 @@ def score(
     needed = whitening.valid & (thin | extreme)
 
     def plain() -> tuple[Array, Array]:
-        return row_scores(rows, whitener * reciprocal(whitening.scale)[:, None]), error
+        return row_scores(rows, whitener / whitening.scale[:, None]), error
 
     def split(rough: Array | None = None) -> tuple[Array, Array]:
         least = jnp.where(active, tiny * reciprocal(whitening.scale), 0)

@@ -20,6 +20,9 @@ from jaxjohn._kernels.whitening import identity_whitening
 
 # From this width on, keeping the scores of each step costs little next to a pass for the margin.
 _COSTLY_PASS = 64
+# From this width on, even Gaussian rows need their whitening refined in float32, and real rows the
+# split products too. A plain call then compiles the full program straight away.
+WIDE = 96
 
 
 def drive(

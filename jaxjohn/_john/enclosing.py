@@ -15,6 +15,7 @@ from jaxjohn._core.status import Status, verdict
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.answer import Answer
 from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._john.driver import WIDE
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.rows import take
@@ -89,7 +90,7 @@ def enclosing_ellipsoid(
     others = arguments.center(center, rows), arguments.mask(mask, rows)
     start = arguments.initial_weights(initial_weights, rows)
     options = Options(or_default(method), key, eps, lifted=center is None)
-    return run(enclose, rows, *others, start, options, progress=progress)
+    return run(enclose, rows, *others, start, options, wide=WIDE, progress=progress)
 
 
 def enclose(

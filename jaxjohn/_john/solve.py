@@ -9,6 +9,7 @@ from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Method, Settings
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.derivative import differentiable_answer
+from jaxjohn._john.driver import WIDE
 from jaxjohn._working_set.method import or_default
 
 
@@ -78,7 +79,8 @@ def solve(
     """
     rows = arguments.matrix(A, "A")
     start = arguments.initial_weights(initial_weights, rows)
-    return run(_solve, rows, start, Options(or_default(method), key, eps), progress=progress)
+    options = Options(or_default(method), key, eps)
+    return run(_solve, rows, start, options, wide=WIDE, progress=progress)
 
 
 def _solve(A: Array, weights: Array | None, settings: Settings) -> Solution:

@@ -63,30 +63,12 @@ def solve_lower(upper: Array, right: Array) -> Array:
     return jnp.stack(found)
 
 
-def _inverse_cholesky(matrix: Array) -> Array:
-    """The lower triangular `X` with `X matrix X' = I`, by one loop that compiles to few kernels.
-
-    The row operations that make `matrix` triangular would turn `I` into `X`. They are recorded in
-    the entries that they have cleared, so one array holds both.
-    """
-    column = lax.iota(jnp.int32, len(matrix))[:, None]
-    row = column[:, None]
-
-    def eliminate(j: Array, work: Array) -> Array:
-        line = cut(work, j, 0)
-        scale = lax.rsqrt(cut(line, j, 1))
-        line = jnp.where(column == j, 1, line) * scale
-        below = jnp.where(column == j, 0, work) - line.swapaxes(0, 1) * line
-        return jnp.where(row > j, below, jnp.where(row == j, line * (column <= j), work))
-
-    return short_loop(len(matrix), eliminate, matrix)
-
-
 def normal_solver(G: Array, weights: Array, shift: np.ndarray) -> Callable[[Array], Array]:
     """Solves `(G diag(weights) G' + shift) u = right` in each lane, for `G` of (k, m, lanes)."""
     if len(G) <= _LARGEST_WRITTEN_OUT:
-        lower = _inverse_cholesky(inner(G * weights, G) + shift[..., None])
-        return lambda right: combine(combine(right, lower.swapaxes(0, 1)), lower)
+        upper = cholesky(inner(G * weights, G) + shift[..., None])
+        flipped = upper[::-1, ::-1].swapaxes(0, 1)  # read backwards, it is a lower triangle
+        return lambda right: solve_lower(flipped, solve_lower(upper, right)[::-1])[::-1]
     each = jnp.moveaxis(G * jnp.sqrt(weights), -1, 0)
     lower = lapack.cholesky(jnp.einsum("lim,ljm->lij", each, each, precision="highest") + shift)
     divide = functools.partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)

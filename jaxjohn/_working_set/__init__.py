@@ -3,5 +3,5 @@
 It looks for them at three levels, so that most of the work touches few rows: one pass scores all
 rows, the best form a pool, and the pool is solved one working set at a time.
 
-Read `method.py` first, then `pool.py`.
+Read `route.py` first, then `method.py` and `pool.py`.
 """

@@ -1,4 +1,4 @@
-"""Primal-dual Newton steps on a whole working set, for near ties that slow gradient steps.
+"""Primal-dual Newton steps on a small working set, for near ties that slow gradient steps.
 
 The optimum of `sum(w) - log det(B' W B)` has `scores + z = 1` and `w z = 0`, with `w, z >= 0`.
 For `K = B Q^-1 B'`, the step towards `w z = mu` solves `(K * K + Z / W) dw = scores - 1 + mu / w`.

@@ -189,8 +189,23 @@ def test_progress_ends_on_the_steps_and_the_gap(solver, rng, capsys):
         solver(X, progress="yes")
 
 
+def test_only_a_progress_bar_makes_a_long_solve_report_to_the_host(monkeypatch, rng):
+    def compile_with_options(*args):
+        jitted, compiled = real(*args)
+        reports.append("callback" in compiled.as_text())
+        return jitted, compiled
+
+    real, reports = runtime.compile_with_options, []
+    own_programs(monkeypatch)
+    monkeypatch.setattr(runtime, "compile_with_options", compile_with_options)
+    monkeypatch.setattr(programs, "LONG_SECONDS", 0)
+    for progress in False, True:
+        assert jaxjohn.solve(rng.standard_normal((30, 2)), progress=progress).converged
+    assert reports == [False, True]
+
+
 @pytest.mark.slow
-def test_ctrl_c_ends_a_solve_within_one_step():
+def test_ctrl_c_raises_at_once_and_stops_a_solve_that_shows_its_progress():
     script = Path(__file__).with_name("interrupted.py")
     settings = {**os.environ, "PYTHONPATH": str(Path(jaxjohn.__file__).parent.parent)}
     subprocess.run([sys.executable, script], check=True, env=settings, timeout=300)

@@ -14,9 +14,10 @@ from jaxjohn._working_set.interior import interior_point
 
 
 @pytest.mark.slow
-def test_a_fine_grid_goes_to_newtons_method():
-    A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 2001), 11)
-    for rows, rank in ((A, 12), (np.c_[A[:, :11], A[:, 0] + A[:, 1]], 11)):
+@pytest.mark.parametrize("d", [12, 28])  # on the whole working set, and on its first chunks
+def test_a_fine_grid_goes_to_newtons_method(d):
+    A = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 2001), d - 1)
+    for rows, rank in ((A, d), (np.c_[A[:, :-1], A[:, 0] + A[:, 1]], d - 1)):
         solution = jaxjohn.solve(rows)
         assert_certified(rows, solution, rank=rank)
         # Gradient steps would leave weight on many neighbours of each node.

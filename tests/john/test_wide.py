@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from programs import compilations
 from reference import assert_certified
 
 import jaxjohn
@@ -14,7 +15,6 @@ def edges(first, second, d):
 
 
 @pytest.mark.parametrize("eps", [1e-4, 1e-9])
-@pytest.mark.slow
 def test_graphs_whose_every_edge_holds_weight(rng, eps):
     """All edges of a torus are alike, so they share the rank evenly."""
     nodes = np.arange(144).reshape(12, 12)
@@ -26,7 +26,6 @@ def test_graphs_whose_every_edge_holds_weight(rng, eps):
     assert_certified(uneven, jaxjohn.solve(uneven, eps=eps), eps=eps)
 
 
-@pytest.mark.slow
 def test_the_rank_of_sparse_rows_that_a_sample_misses(rng):
     """Each edge of a path is listed 9 times, at different scales."""
     steps, scales = np.repeat(np.arange(64), 9), rng.uniform(1, 2, (64, 9))
@@ -37,3 +36,13 @@ def test_the_rank_of_sparse_rows_that_a_sample_misses(rng):
     assert solution.weights[9 * 30] == pytest.approx(1, 1e-5)
     A[9 * 30] = 0
     assert_certified(A, jaxjohn.solve(A), rank=63)
+
+
+def test_thin_float32_rows_in_clusters_compile_one_program(rng, defaults):
+    """Embeddings are like this. They take the quadratic model, and split products on a few rows."""
+    A = np.repeat(rng.standard_normal((300, 96)), 5, 0) + 0.3 * rng.standard_normal((1500, 96))
+    A = (A * np.geomspace(1, 1e-3, 96) @ rng.standard_normal((96, 96))).astype("f")
+    with compilations() as names:
+        solution = jaxjohn.solve(A)
+    assert names.count("jit(_solve)") == 1
+    assert_certified(A, solution)

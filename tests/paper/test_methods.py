@@ -128,7 +128,7 @@ def test_exports_to_accelerators_at_full_precision(method):
 
 @pytest.mark.slow
 def test_the_default_methods_route_for_wide_rows(rng, monkeypatch):
-    monkeypatch.setattr(jaxjohn._working_set.sizes, "_LARGEST_WHOLE_POOL", 0)
+    monkeypatch.setattr(jaxjohn._working_set.route, "_LARGEST_WHOLE_POOL", 0)
     for A, rank in hard_inputs(rng, 3001, 30, np.float64):
         assert_certified(A, jaxjohn.solve(A, KEY), rank=rank)
 
