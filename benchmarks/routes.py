@@ -1,4 +1,4 @@
-"""Time the default method with one part of its route switched off, on input that the part is for."""
+"""Time the default method with one part of its route switched off, on input that suits it."""
 
 import functools
 from collections.abc import Callable
@@ -77,4 +77,6 @@ if __name__ == "__main__":
             without = compiled(A)
         require(usual().converged and without().converged, f"{part}: no convergence")
         _, times = in_turns(usual, without, turns=3)
-        print_row(part, name, *(f"{figure(1e3 * t)} ms" for t in times), figure(times[1] / times[0]))
+        print_row(
+            part, name, *(f"{figure(1e3 * t)} ms" for t in times), figure(times[1] / times[0])
+        )

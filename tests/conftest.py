@@ -23,6 +23,7 @@ from hypothesis import settings
 from programs import ALL_PASSES, ENTRY_POINTS, jit, under_jit
 
 import jaxjohn
+from jaxjohn._calls import call as plain_call
 from jaxjohn._calls import programs, runtime
 
 # Passes that take long to run, and change no result.
@@ -63,6 +64,8 @@ def _programs(request, monkeypatch):
     """
     if request.node.get_closest_marker("cpu") and jax.default_backend() != "cpu":
         pytest.skip("needs a CPU as JAX's default device")
+    if request.node.get_closest_marker("full"):
+        monkeypatch.setattr(plain_call, "_LONGEST_LEAN", 0)
     optimised = bool(request.node.get_closest_marker("optimised"))
     begins = optimised and jax.config.read("jax_disable_most_optimizations")
     if begins or count_maps(time.monotonic() // 10) > 45_000:

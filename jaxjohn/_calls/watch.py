@@ -73,7 +73,7 @@ class Watch:
                     future.set_exception(error)
 
         try:
-            threading.Thread(target=work, name="jaxjohn", daemon=bar is None).start()
+            threading.Thread(target=work, name="jaxjohn").start()
             return wait_for(future)
         finally:
             stop.set()

@@ -15,6 +15,7 @@ from jaxjohn._kernels.linalg import diagonal, matmul
 from jaxjohn._kernels.reductions import peak
 from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max, take
 from jaxjohn._kernels.selection import highest_block, read_highest
+from jaxjohn._kernels.shards import shard_count
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening, amplification, scaled_transform, whiten
 
@@ -79,7 +80,8 @@ def score(
         flushed = 2 * flushed + sensitivity(whitener, least) ** 2
         return scores, jnp.where(thin, smaller, error) + flushed
 
-    if only_highest and len(rows) > highest_block(rows):
+    # Rows that are spread over devices are all taken again, so that none has to move.
+    if only_highest and len(rows) > highest_block(rows) and shard_count(rows) == 1:
         rough = plain()
         far = ~extreme & (error < _USEFUL_ERROR) & (rough[0].max() - 1 > _FAR * error)
         scores, bound = rare_update(needed & ~far, lambda x: split(x[0]), rough)

@@ -18,7 +18,7 @@ from jaxjohn._kernels.floats import roundoff
 class Limits(NamedTuple):
     """When to stop."""
 
-    eps: Array
+    eps: Array | float
     max_steps: int
     floor: float  # the smallest gap that the dtype can show
     patience: int = 3  # steps in a row that may fail to improve a gap near that floor, or infinite
@@ -96,7 +96,7 @@ def iterate(
 
 def iterate_and_polish(
     judge: Callable[[Any], Judgement],
-    step: Callable[[Any, Judgement, Array], Any],
+    step: Callable[[Any, Judgement, Any], Any],
     proposal: Any,
     start: Outcome,
     limits: Limits,

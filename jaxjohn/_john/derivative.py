@@ -44,7 +44,7 @@ def differentiable_answer(A: Rows, weights: Array | None, settings: Settings) ->
     method, seed = settings.method, selection.seed_from(settings.key)
     polishes = settings.differentiable and method._polishes
     polish = constant(is_differentiated(A)) > 0 if polishes else None
-    answer = batched_answer(method, *constant((A, seed, settings.eps, weights)), polish)
+    answer = batched_answer(method, *constant((A, seed, settings.eps, weights, polish)))
     return with_model(_polished_model, A, answer, "Q weights inner outer")
 
 

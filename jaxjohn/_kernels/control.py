@@ -25,7 +25,7 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 @custom_vmap
 def batch_max(x: Array) -> Array:
-    """The flag or count `x`, or under `vmap` its largest value in the batch, as an unbatched value."""
+    """The flag or count `x`. Under `vmap` it is the largest in the batch, with no batch axis."""
     return x
 
 

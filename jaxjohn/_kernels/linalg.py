@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack
@@ -16,7 +15,6 @@ from jaxjohn._kernels.tracing import cut, for_any_trace, fori_loop
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
 TINY = 4
 _LARGEST_ELIMINATION = 11
-_LARGEST_CONSTANT = 64  # a larger identity would swell the program
 # A larger right-hand side wakes OpenBLAS's threads, which then spin against XLA's own and can
 # double the time of a solve. From the second size on, its Cholesky wakes them anyway.
 _SERIAL_ENTRIES = 1023
@@ -34,15 +32,6 @@ def small_matmul(a: Array, b: Array) -> Array:
     if min(a.shape) > TINY or len(b) > 16:
         return matmul(a, b)
     return functools.reduce(jnp.add, (a[:, j : j + 1] * b[j : j + 1] for j in range(len(b))))
-
-
-def identity_matrix(size: int, dtype: Any) -> Array:
-    """`jnp.eye`. A small one is a constant, since XLA would compile a kernel for each use."""
-    return (
-        jnp.asarray(np.eye(size, dtype=dtype))
-        if size <= _LARGEST_CONSTANT
-        else jnp.eye(size, dtype=dtype)
-    )
 
 
 def diagonal(matrix: Array) -> Array:
@@ -209,7 +198,7 @@ def _invert_triangular(matrix: Array, *, lower: bool) -> Array:
         return jnp.moveaxis(panels, 0, -2).reshape(*matrix.shape[:-1], -1)[..., :size]
 
     def whole() -> Array:
-        return solve(identity_matrix(size, matrix.dtype))
+        return solve(jnp.eye(size, dtype=matrix.dtype))
 
     if size**2 <= _SERIAL_ENTRIES or size >= _THREADED_CHOLESKY:
         return whole()

@@ -53,7 +53,7 @@ def level_below_top(values: Array, count: int, seed: Array) -> Array:
 
 
 def highest_block(rows: Rows) -> int:
-    """The rows in a block of `read_highest`. Few are read as a rule, so it is small on any device."""
+    """The size of a block in `read_highest`. Few rows are read, so it is small on any device."""
     return max(CPU.block_size(*rows.shape), len(rows) // _MOST_BLOCKS)
 
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack, selection
@@ -11,7 +10,6 @@ from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import batch_cond, rare_cond, rare_loop, rare_update
 from jaxjohn._kernels.flatness import flat_tolerance, in_units
 from jaxjohn._kernels.linalg import (
-    identity_matrix,
     inverse_cholesky,
     invert_upper,
     masked_qr,
@@ -60,7 +58,7 @@ def find_span(A: Rows, seed: Array) -> Span:
     if n < d:
         return _span_of(A, anchors)[0]
     ones = jnp.ones(d, A.dtype)
-    identity, zero = identity_matrix(d, A.dtype), jnp.zeros((), A.dtype)
+    identity, zero = jnp.eye(d, dtype=A.dtype), jnp.zeros((), A.dtype)
     doubtful = ~_clearly_independent(A, anchors)
     if sampled and d >= _WIDE:
         first = anchors, doubtful
@@ -185,8 +183,9 @@ def _search(A: Rows, span: Span, unsettled: Array) -> Span:
         candidates = jnp.concatenate([pivots, old.candidates[d:]])
         state = _Search(full, candidates, jnp.array(False), old.rounds + 1)
         # With many columns the pass is costly, and a span of full rank has no use for it.
-        flat = ~span.active.all() if d >= _WIDE else np.True_
-        return batch_cond(flat, lambda: farthest(state, span), lambda: state)
+        if d < _WIDE:
+            return farthest(state, span)
+        return batch_cond(~span.active.all(), lambda: farthest(state, span), lambda: state)
 
     start = _Search(span, span.anchors, unsettled, jnp.int32(0))
     return rare_loop(lambda s: s.unsettled & (s.rounds < 2 * d + 8), widen, start).span

@@ -11,7 +11,6 @@ from jaxjohn._kernels.floats import accurate_matmul, power_of_two, reciprocal, r
 from jaxjohn._kernels.linalg import (
     diagonal,
     diagonal_matrix,
-    identity_matrix,
     inverse_cholesky,
     matmul,
 )
@@ -53,7 +52,7 @@ class _Refinement(NamedTuple):
 
 def identity_whitening(rows: Rows) -> Whitening:
     """The whitening that changes nothing and is not yet valid."""
-    identity, no = identity_matrix(rows.shape[1], rows.dtype), jnp.array(False)
+    identity, no = jnp.eye(rows.shape[1], dtype=rows.dtype), jnp.array(False)
     coarse = shortcut(None, identity)
     return Whitening(jnp.ones(rows.shape[1], rows.dtype), identity, coarse, identity, no, no)
 
@@ -116,7 +115,7 @@ def unscaled(matrix: Array, scale: Array) -> Array:
 
 def regularise(matrix: Array, active: Array, shift: Array | float) -> Array:
     """`matrix` with its diagonal raised by the fraction `shift`, and the identity off `active`."""
-    identity = identity_matrix(len(matrix), matrix.dtype)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return jnp.where(active & active[:, None], matrix * (1 + shift * identity), identity)
 
 

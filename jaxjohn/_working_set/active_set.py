@@ -150,7 +150,7 @@ def _newton(support: _Support, active: Array) -> tuple[_Support, Array]:
     kernel = small_matmul(mapped.T, support.columns)
     excess = jnp.where(free, total(mapped * support.columns) - 1, 0)
     # Where the Hessian is singular, the ridge gives a long step that ends by dropping a row.
-    identity = linalg.identity_matrix(len(free), weights.dtype)
+    identity = jnp.eye(len(free), dtype=weights.dtype)
     ridged = kernel**2 * (1 + 8 * len(free) * roundoff(weights) * identity)
     hessian = jnp.where(free & free[:, None], ridged, identity)
     move = linalg.solve_definite(hessian, excess[:, None])[:, 0]

@@ -107,7 +107,7 @@ def or_default(method: Any) -> Method:
 
 
 def _route(problem: Problem) -> Route:
-    return route_for(*problem.rows.shape, len(problem.anchors))
+    return route_for(len(problem.rows), len(problem.active), len(problem.anchors))
 
 
 def _through_pool(

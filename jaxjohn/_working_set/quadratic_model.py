@@ -10,7 +10,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxjohn._kernels.chunks import Chunks, fill_chunks
@@ -99,13 +98,13 @@ def _cosines(rows: Chunks, whitener: Array, used: Array, tiles: Array) -> Array:
         squares = jnp.square(matmul(take(units, i).T, take(units, j)))
         return jnp.minimum(squares * _ONE + 0.5, _ONE).astype(tiles.dtype)
 
-    return fill_chunks(tile, _places(count), tiles, _pairs(used), size * size * d)
+    return fill_chunks(tile, _places(tiles), tiles, _pairs(used), size * size * d)
 
 
 def _times(tiles: Array, used: Array, x: Array) -> Array:
     """`C x`. A tile off the diagonal also stands for its transpose."""
     count, size = _chunks(tiles), x.shape[1]
-    (first, second), single = _places(count), x[:count].astype(jnp.float32) / _ONE
+    (first, second), single = _places(tiles), x[:count].astype(jnp.float32) / _ONE
 
     def both_ways(tile: Array, i: Array, j: Array) -> Array:
         tile = tile.astype(jnp.float32)
@@ -113,16 +112,17 @@ def _times(tiles: Array, used: Array, x: Array) -> Array:
 
     empty = jnp.zeros((len(tiles), 2, size), jnp.float32)
     parts = fill_chunks(both_ways, (tiles, first, second), empty, _pairs(used), size * size, 2)
-    owners = np.stack([first, np.where(first == second, -1, second)], 1).reshape(-1)
-    adding = np.equal.outer(np.arange(count), owners).astype(np.float32)
+    owners = jnp.stack([first, jnp.where(first == second, -1, second)], 1).reshape(-1)
+    adding = (lax.iota(jnp.int32, count)[:, None] == owners).astype(jnp.float32)
     product = matmul(adding, parts.reshape(-1, size))
     return jnp.pad(product.astype(x.dtype), ((0, len(x) - count), (0, 0)))
 
 
-def _places(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The two chunks of each tile."""
-    second, first = np.tril_indices(count)
-    return first.astype(np.int32), second.astype(np.int32)
+def _places(tiles: Array) -> tuple[Array, Array]:
+    """The chunks i and j of each tile, which is number `j (j + 1) / 2 + i`."""
+    number = lax.iota(jnp.int32, len(tiles))
+    second = (jnp.sqrt(2 * number.astype(jnp.float32) + 1) - 0.5).astype(jnp.int32)
+    return number - _pairs(second), second
 
 
 def _pairs(count: Any) -> Any:

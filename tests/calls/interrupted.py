@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxjohn
-from jaxjohn._calls import watch
+from jaxjohn._calls import programs, watch
 
 steps, raised = [], threading.Event()
 
@@ -33,3 +33,21 @@ if __name__ == "__main__":
             thread.join(60)
     assert steps == [0, 1, 2, 3]
     assert jaxjohn.solve(A, **options).converged and len(steps) > 20
+
+    # Without a bar nothing stops the program, but the caller does not wait for it.
+    def held_up(self, compiled, args, bar):
+        def slowly(*args):
+            _thread.interrupt_main()
+            raised.wait(60)
+            ended.set()
+            return compiled(*args)
+
+        return run(self, slowly, args, bar)
+
+    run, raised, ended = watch.Watch.run, threading.Event(), threading.Event()
+    watch.Watch.run, programs.LONG_SECONDS = held_up, 0
+    with pytest.raises(KeyboardInterrupt):
+        jaxjohn.solve(A)
+    assert not ended.is_set()
+    raised.set()
+    assert ended.wait(60)

@@ -23,7 +23,7 @@ import jaxjohn
 from jaxjohn import Ellipsoid, Status
 
 KEY = jax.random.key(0)
-pytestmark = pytest.mark.usefixtures("defaults")
+pytestmark = [pytest.mark.usefixtures("defaults"), pytest.mark.full]
 
 
 def corners(low, sides):

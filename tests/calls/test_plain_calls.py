@@ -23,7 +23,7 @@ from reference import (
 )
 
 import jaxjohn
-from jaxjohn._calls import padding
+from jaxjohn._calls import padding, programs, runtime
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.usefixtures("defaults")

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pytest
 from entry_points import CALLS
+from programs import ENTRY_POINTS
 
 import jaxjohn
 from jaxjohn._calls import programs, runtime
@@ -145,3 +146,14 @@ def test_import_and_a_call_without_jaxs_internals_or_extensions():
         assert jaxjohn.solve([[1, 0], [0, 1]]).converged
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_a_lean_program_takes_the_steps_of_the_full_one(name, monkeypatch, rng):
+    X = rng.standard_normal((40, 3))
+    lean = CALLS[name](X)
+    monkeypatch.setattr("jaxjohn._calls.call._LONGEST_LEAN", 0)
+    for found, expected in zip(*map(jax.tree.leaves, (lean, CALLS[name](X))), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)

@@ -30,9 +30,10 @@ def test_a_loose_answer_stays_as_it_is_and_gets_the_optimums_derivative(rng):
     optimum = jaxjohn.solve(A, eps=1e-10)
     expected = np.asarray(optimum.weights)[:, None] * A @ np.linalg.inv(optimum.Q)
     differentiated = jax.jit(jax.grad(log_volume, has_aux=True))
+    undifferentiated = jax.jit(log_volume)
     for eps in 1e-4, 0.05, 5.0:
         gradient, solution = differentiated(A, eps)
-        alone = jaxjohn.solve(A, eps=eps)
+        _, alone = undifferentiated(A, eps)
         assert solution.steps == alone.steps and solution.converged
         np.testing.assert_allclose(solution.weights, alone.weights, atol=1e-9)
         assert_close(gradient, expected, 1e-5)

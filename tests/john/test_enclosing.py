@@ -14,6 +14,8 @@ from sklearn.datasets import load_digits
 import jaxjohn
 from jaxjohn import Status
 
+pytestmark = pytest.mark.full
+
 TODD = np.array([[-1, 1], [-1, -1], [1, -1], [2, 2]], float)
 CUBE = np.array(list(itertools.product([-1.0, 1.0], repeat=3)))
 

@@ -12,7 +12,7 @@ from sklearn.datasets import load_sample_image
 import jaxjohn
 from jaxjohn import Status
 
-pytestmark = pytest.mark.usefixtures("defaults")
+pytestmark = [pytest.mark.usefixtures("defaults"), pytest.mark.full]
 N, D = 320, 64
 SOLVERS = [jaxjohn.solve, jaxjohn.enclosing_ellipsoid]
 

@@ -18,6 +18,8 @@ from reference import (
 
 import jaxjohn
 
+pytestmark = pytest.mark.full
+
 # Few and many columns, each with few and many rows.
 # The optimised ones cover both inner solvers, a pool, and the compiler's options for small arrays.
 SHAPES = [pytest.param(x, marks=pytest.mark.optimised) for x in [(60, 3), (5000, 3)]]

@@ -14,6 +14,8 @@ from reference import assert_certified, assert_contained, gap, grid, quadratic_m
 import jaxjohn
 from jaxjohn import Status, WorkingSet
 
+pytestmark = pytest.mark.full
+
 TODD = [[-1, 1], [-1, -1], [1, -1], [2, 2]]
 
 

@@ -9,6 +9,8 @@ from statsmodels.datasets import longley, randhie
 
 import jaxjohn
 
+pytestmark = pytest.mark.full
+
 
 def with_intercept(table):
     return np.column_stack([np.ones(len(table)), table])

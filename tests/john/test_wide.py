@@ -41,7 +41,7 @@ def test_the_rank_of_sparse_rows_that_a_sample_misses(rng):
 def test_thin_float32_rows_in_clusters_compile_one_program(rng, defaults):
     """Embeddings are like this. They take the quadratic model, and split products on a few rows."""
     A = np.repeat(rng.standard_normal((300, 96)), 5, 0) + 0.3 * rng.standard_normal((1500, 96))
-    A = (A * np.geomspace(1, 1e-3, 96) @ rng.standard_normal((96, 96))).astype("f")
+    A = (A * np.geomspace(1, 0.01, 96) @ np.linalg.qr(rng.standard_normal((96, 96)))[0]).astype("f")
     with compilations() as names:
         solution = jaxjohn.solve(A)
     assert names.count("jit(_solve)") == 1

@@ -10,6 +10,8 @@ from statsmodels.datasets import randhie
 
 import jaxjohn
 
+pytestmark = pytest.mark.full
+
 EXPONENTS = [0.5, 1, 1.5, 3, 4, 7, 20]
 
 

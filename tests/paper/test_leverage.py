@@ -9,6 +9,8 @@ from reference import hard_inputs, leverage, rotation
 import jaxjohn
 from jaxjohn import approx_leverage_scores, leverage_scores
 
+pytestmark = pytest.mark.full
+
 KEY = jax.random.key(0)
 
 

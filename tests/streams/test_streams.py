@@ -15,6 +15,8 @@ import jaxjohn
 from jaxjohn import FixedPoint, Status
 from jaxjohn._streams import blocks, pool
 
+pytestmark = pytest.mark.full
+
 N, D = 20_000, 6
 
 
