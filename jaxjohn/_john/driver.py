@@ -67,15 +67,15 @@ def drive(
     start = method._init(problem, weights)
     infinity = jnp.array(jnp.inf, rows.dtype)
     blank = Certificate(start.weighting, identity_whitening(rows), infinity, infinity)
-    first = loop.Judgement(blank, jnp.zeros(len(rows), rows.dtype), finite, finite)
-    blank = blank._replace(scores=first.scores) if keeps_scores else blank
+    unscored = jnp.zeros(len(rows), rows.dtype)
+    blank = blank._replace(scores=unscored) if keeps_scores else blank
     outcome, polished = loop.iterate_and_polish(
         judge,
         step,
         (start.weighting, start.state),
         loop.begin(blank, batched_like(span.active, start.steps)),
         loop.Limits(eps, method.max_steps, loop.precision_floor(rows)),
-        first._replace(certificate=blank) if start.empty else None,
+        loop.Judgement(blank, unscored, finite, finite) if start.empty else None,
         start.solved,
         None if polish is None else polish_for(rows, blank, polish),
     )

@@ -4,6 +4,7 @@ That takes a smaller gap than most answers have. So while a derivative is taken,
 goes on after it has found the answer. This is called polishing, and leaves the answer as it is.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ class Support(NamedTuple):
     """The weighting that derivatives are taken at."""
 
     weighting: Weighting
-    gap: Array
+    gap: Array  # as far as rounding cannot explain it, and no less than the dtype can show
     error: Array  # zero, since a polish proves nothing
 
 
@@ -39,12 +40,12 @@ def polish_for(rows: Rows, blank: Certificate, wanted: Array) -> loop.Polish:
     nothing = Support(
         blank.weighting.only_if(jnp.array(False)), blank.gap, jnp.zeros_like(blank.gap)
     )
-    return loop.Polish(wanted, limits, _support_of, loop.begin(nothing))
+    return loop.Polish(wanted, limits, functools.partial(_support_of, floor), loop.begin(nothing))
 
 
-def _support_of(judged: loop.Judgement) -> loop.Judgement:
+def _support_of(floor: float, judged: loop.Judgement) -> loop.Judgement:
     """At an optimum a row's weight or its slack `1 - score` is zero, so the larger tells which."""
     weighting, _, gap, error, _ = judged.certificate
     touching = weighting.only_if(weighting.weights > 1 - weighting.own(judged.scores))
-    support = Support(touching, jnp.maximum(gap - error, 0), jnp.zeros_like(error))
+    support = Support(touching, jnp.maximum(gap - error, 2 * floor), jnp.zeros_like(error))
     return judged._replace(certificate=support)
