@@ -22,6 +22,12 @@ def wide_patches() -> np.ndarray:
     return windows[::7, ::7].reshape(-1, 363).astype("f") / 255
 
 
+def clusters() -> np.ndarray:
+    """Five near copies of each row, as embeddings of similar texts are."""
+    rows = np.repeat(gaussian(820, 384), 5, 0)
+    return (rows + 0.3 * np.random.default_rng(2).standard_normal(rows.shape)).astype("f")
+
+
 def changed(change: Callable[[Route, int], Route]) -> dict:
     def route(n: int, d: int, anchors: int) -> Route:
         return change(route_for(n, d, anchors), n)
@@ -55,6 +61,16 @@ PARTS = {
         wide_patches,
         changed(lambda route, n: route._replace(model=0)),
     ),
+    "The same": (
+        "Clusters 4,100 x 384, float32",
+        clusters,
+        changed(lambda route, n: route._replace(model=0)),
+    ),
+    "Coarse rounds in float32": (
+        "Gaussian 20,000 x 256",
+        lambda: gaussian(20_000, 256),
+        changed(lambda route, n: route._replace(single=False)),
+    ),
     "Interior-point steps": (
         "Chebyshev basis 2,001 x 12",
         lambda: chebyshev(2001, 12)[0],
@@ -63,20 +79,20 @@ PARTS = {
 }
 
 
-def compiled(A: jax.Array) -> Callable[[], jaxjohn.Solution]:
+def compiled(A: jax.Array) -> jax.stages.Compiled:
     jax.clear_caches()  # which know nothing of a changed route
-    return functools.partial(jax.jit(jaxjohn.solve).lower(A).compile(), A)
+    return jax.jit(jaxjohn.solve).lower(A).compile()
 
 
 if __name__ == "__main__":
-    print_header("Part", "Input", "With it", "Without it", "Speed-up")
+    print_header("Part", "Input", "Warm", "Speed-up", "Memory saved")
     for part, (name, build, patch) in PARTS.items():
         A = jax.device_put(build())
-        usual = compiled(A)
+        programs = [compiled(A)]
         with mock.patch.multiple(**patch):
-            without = compiled(A)
-        require(usual().converged and without().converged, f"{part}: no convergence")
-        _, times = in_turns(usual, without, turns=3)
-        print_row(
-            part, name, *(f"{figure(1e3 * t)} ms" for t in times), figure(times[1] / times[0])
-        )
+            programs.append(compiled(A))
+        require(all(x(A).converged for x in programs), f"{part}: no convergence")
+        _, (usual, without) = in_turns(*(functools.partial(x, A) for x in programs), turns=5)
+        needs = [x.memory_analysis().temp_size_in_bytes for x in programs]
+        saved = f"{round((needs[1] - needs[0]) / 1e6)} MB"
+        print_row(part, name, f"{figure(1e3 * usual)} ms", figure(without / usual), saved)

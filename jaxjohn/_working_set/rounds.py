@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.crowding import make_room
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.chunks import gather_chunks
+from jaxjohn._kernels.chunks import Chunks, gather_chunks
 from jaxjohn._kernels.control import batch_cond, rare_cond
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.reductions import count, summarise
-from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._working_set.interior import interior_point
 from jaxjohn._working_set.projected_gradient import projected_gradient
@@ -22,6 +23,7 @@ from jaxjohn._working_set.ties import Ties, no_ties, ties_among
 
 HIGHEST_PRIORITY = 1e38
 _LIGHT = 0.15  # of the mean weight: a seventh of the rows, if weights spread exponentially
+_FINEST_SINGLE = 3e-5  # the gap that float32 can show at 4,000 columns: `loop.precision_floor`
 
 
 class ScoredWeights(NamedTuple):
@@ -126,9 +128,7 @@ def solve_round(
 
     branch = rare_cond if route.tied < size else batch_cond  # thinning the set out is rare anyway
     start = branch(ties.few, by_interior_point, lambda: start)
-    solved, whitener, slow = projected_gradient(
-        rows, start, problem.active, plan.tolerance, route.model
-    )
+    solved, whitener, slow = _descend(rows, start, problem.active, plan, route)
     weighting = Weighting(plan.start.indices, solved.reshape(-1)[:size])
     if route.tied >= size:
         return weighting, whitener, Ties(jnp.array(False), ties.few | slow)
@@ -142,6 +142,29 @@ def solve_round(
     return weighting, whitener, batch_cond(slow | ties.few, diagnosed, no_ties)
 
 
+def _descend(
+    rows: Chunks, start: Array, active: Array, plan: RoundPlan, route: Route
+) -> tuple[Array, Array, Array]:
+    """Gradient steps, in float32 if the route allows that and the tolerance is coarse enough.
+
+    A round that starts near its tolerance is exact, so what rounding has hidden is then found.
+    """
+
+    def convert(tree: Any, dtype: Any) -> Any:
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+    def descend(dtype: Any) -> tuple[Array, Array, Array]:
+        args = convert((rows, start, active, plan.tolerance), dtype)
+        return convert(projected_gradient(*args, route.model), start.dtype)
+
+    if start.dtype == jnp.float32 or not route.single:
+        return descend(start.dtype)
+    rough = (plan.tolerance > _FINEST_SINGLE) & ~(plan.gap < 4 * plan.tolerance)
+    unsolved = start, jnp.full((len(active),) * 2, jnp.nan, start.dtype), jnp.array(False)
+    found = batch_cond(rough, lambda: descend(jnp.float32), lambda: unsolved)
+    return batch_cond(~all_finite(found[1]), lambda: descend(start.dtype), lambda: found)
+
+
 def _wanted(state: ScoredWeights, route: Route, d: int) -> Array:
     """Whole chunks for the support and the violators, but at most doubling at a time."""
     chunk = route.chunk
@@ -149,9 +172,8 @@ def _wanted(state: ScoredWeights, route: Route, d: int) -> Array:
     most = jnp.maximum(state.support, 12 * d)
     wanted = state.support + jnp.clip(state.violators, least, most)
     if route.model:  # a set that fits the model is worth a round more
-        wanted = jnp.where(
-            2 * state.support <= route.model, jnp.minimum(wanted, route.model), wanted
-        )
+        fits = 2 * state.support <= route.model
+        wanted = jnp.where(fits, jnp.minimum(wanted, route.model), wanted)
     return lax.div(wanted + (chunk - 1), jnp.int32(chunk)) * chunk
 
 

@@ -20,10 +20,12 @@ _MODEL_WIDTH = 96
 # The model has room for twice the support of most real data, which is 5 to 10 rows for each column.
 # Beyond the second number it would take more than 70 MB.
 _MODEL_ROWS_PER_COLUMN, _MOST_MODEL_ROWS = 16, 8192
+# From this width on the products are most of the time, and float32 repays its second loop.
+_SINGLE_WIDTH = 128
 # On a fine grid the support is about d clusters, and each needs a few rows and violators. Up to
 # the second number of rows, an interior-point step takes no longer than starting its kernels.
 _TIE_ROWS_PER_COLUMN, _FEWEST_TIE_ROWS = 8, 96
-# A pool is copied and whitened. With all rows in it and more entries than this, that does not pay.
+# A pool is copied and whitened. Beyond this many entries, copying all rows takes too much memory.
 _LARGEST_WHOLE_POOL = 2**22
 # A larger sample ranks the rows better, but beyond both of these it costs more than that saves.
 _SAMPLE_PER_COLUMN, _CHEAP_SAMPLE = 32, 8192
@@ -44,6 +46,7 @@ class Route(NamedTuple):
     capacity: int  # of a working set
     chunk: int  # the unit by which a working set grows
     model: int  # the largest working set whose Hessian is written out; 0 for none
+    single: bool  # whether a float64 problem takes its coarse rounds in float32
     tied: int  # the largest working set that takes interior-point steps
 
 
@@ -68,7 +71,8 @@ def route_for(n: int, d: int, anchors: int) -> Route:
     model = min(_MODEL_ROWS_PER_COLUMN * d, _MOST_MODEL_ROWS, capacity) * (d >= _MODEL_WIDTH)
     tied = max(_TIE_ROWS_PER_COLUMN * d, _FEWEST_TIE_ROWS)
     tied = capacity if capacity <= 1.5 * tied else tied  # which spares thinning the set out
-    return Route(narrow, pool, sample, length, capacity, chunk, _round_up(model, chunk), tied)
+    model, single = _round_up(model, chunk), d >= _SINGLE_WIDTH
+    return Route(narrow, pool, sample, length, capacity, chunk, model, single, tied)
 
 
 def _working_set(n: int, d: int) -> tuple[int, int]:
