@@ -18,7 +18,7 @@ from jaxjohn._kernels.floats import roundoff
 class Limits(NamedTuple):
     """When to stop."""
 
-    eps: Array | float
+    eps: Array
     max_steps: int
     floor: float  # the smallest gap that the dtype can show
     patience: int = 3  # steps in a row that may fail to improve a gap near that floor, or infinite

@@ -36,7 +36,8 @@ def polishing_target(rows: Rows) -> float:
 def polish_for(rows: Rows, blank: Certificate, wanted: Array) -> loop.Polish:
     """A polish that ends at `SUPPORT_GAP`, or where rounding hides the gap that is left."""
     floor = loop.precision_floor(rows)
-    limits = loop.Limits(max(SUPPORT_GAP, 2 * floor), _MOST_STEPS, floor, patience=0)
+    eps = jnp.asarray(max(SUPPORT_GAP, 2 * floor), rows.dtype)
+    limits = loop.Limits(eps, _MOST_STEPS, floor, patience=0)
     nothing = Support(
         blank.weighting.only_if(jnp.array(False)), blank.gap, jnp.zeros_like(blank.gap)
     )

@@ -28,10 +28,9 @@ class Chunks(NamedTuple):
     def head(self, count: int) -> Array:
         """The first `count` rows."""
         _, d, size = self.columns.shape
-        rows = (
-            self.columns[: -(-count // size)].mT.reshape(-1, d) if self.rows is None else self.rows
-        )
-        return rows[:count]
+        if self.rows is not None:
+            return self.rows[:count]
+        return self.columns[: -(-count // size)].mT.reshape(-1, d)[:count]
 
     def gram(self, weights: Array, start: Array) -> Array:
         """`start` plus the Gram matrix under weights that are not negative."""

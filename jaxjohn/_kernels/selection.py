@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.platforms import CPU
-from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.reductions import peak, summarise
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import per_device, shard_count
 from jaxjohn._kernels.tracing import Tree, while_loop
@@ -47,9 +47,8 @@ def level_below_top(values: Array, count: int, seed: Array) -> Array:
     if len(values) < stride * count or shard_count(values) > 1:
         return values
     drawn = take(values, sample(len(values), len(values) // stride, seed))
-    return jnp.maximum(
-        values, -summarise(maxima=[-lax.top_k(drawn, count * 5 // 4 // stride)[0]])[0]
-    )
+    highest = lax.top_k(drawn, count * 5 // 4 // stride)[0]
+    return jnp.maximum(values, -peak(-highest))
 
 
 def highest_block(rows: Rows) -> int:

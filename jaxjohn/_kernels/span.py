@@ -9,12 +9,7 @@ from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import batch_cond, rare_cond, rare_loop, rare_update
 from jaxjohn._kernels.flatness import flat_tolerance, in_units
-from jaxjohn._kernels.linalg import (
-    inverse_cholesky,
-    invert_upper,
-    masked_qr,
-    matmul,
-)
+from jaxjohn._kernels.linalg import inverse_cholesky, invert_upper, masked_qr, matmul
 from jaxjohn._kernels.reductions import any_of
 from jaxjohn._kernels.rows import (
     all_finite,
@@ -182,9 +177,9 @@ def _search(A: Rows, span: Span, unsettled: Array) -> Span:
         full = span._replace(residual=jnp.zeros_like(span.residual))
         candidates = jnp.concatenate([pivots, old.candidates[d:]])
         state = _Search(full, candidates, jnp.array(False), old.rounds + 1)
-        # With many columns the pass is costly, and a span of full rank has no use for it.
         if d < _WIDE:
             return farthest(state, span)
+        # With many columns the pass is costly, and a span of full rank has no use for it.
         return batch_cond(~span.active.all(), lambda: farthest(state, span), lambda: state)
 
     start = _Search(span, span.anchors, unsettled, jnp.int32(0))

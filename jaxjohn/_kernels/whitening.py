@@ -8,12 +8,7 @@ from jax import Array
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, rare_update
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, reciprocal, roundoff, sensitivity
-from jaxjohn._kernels.linalg import (
-    diagonal,
-    diagonal_matrix,
-    inverse_cholesky,
-    matmul,
-)
+from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.reductions import peak
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.staging import rarely, shortcut

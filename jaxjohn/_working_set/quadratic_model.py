@@ -50,7 +50,12 @@ def descend_on_model(
     near = (gap < _LARGEST_GAP) & (rows.used <= _chunks(model.tiles))
     outdated = gap > model.expected
     renew = near & outdated & (gap > _WORTH_FORMING * target)
-    tiles = _cosines(rows, whitener, jnp.where(renew, rows.used, 0), model.tiles)
+    # A loop of one trip or none writes in place, where a branch might copy the tiles.
+    tiles, _ = while_loop(
+        lambda state: state[1],
+        lambda state: (_cosines(rows, whitener, state[0]), jnp.zeros_like(renew)),
+        (model.tiles, renew),
+    )
     wanted = renew | (near & ~outdated)
     # With the roots in place of `D`, the step `1 - 1 / score` of a lone row is exact at any score.
     # On the support near the optimum, both are 1.
@@ -82,8 +87,8 @@ def descend_on_model(
     )
 
 
-def _cosines(rows: Chunks, whitener: Array, used: Array, tiles: Array) -> Array:
-    """`tiles`, with those among the first `used` chunks taken afresh."""
+def _cosines(rows: Chunks, whitener: Array, tiles: Array) -> Array:
+    """`tiles`, with those of the chunks in use taken afresh."""
     count, (_, d, size) = _chunks(tiles), rows.columns.shape
 
     def directions(chunk: Array) -> Array:
@@ -92,13 +97,13 @@ def _cosines(rows: Chunks, whitener: Array, used: Array, tiles: Array) -> Array:
         return jnp.where(squares > 0, white * lax.rsqrt(squares), 0).astype(jnp.float32)
 
     empty = jnp.zeros((count, d, size), jnp.float32)
-    units = fill_chunks(directions, (rows.columns[:count],), empty, used, size * d * d)
+    units = fill_chunks(directions, (rows.columns[:count],), empty, rows.used, size * d * d)
 
     def tile(i: Array, j: Array) -> Array:
         squares = jnp.square(matmul(take(units, i).T, take(units, j)))
         return jnp.minimum(squares * _ONE + 0.5, _ONE).astype(tiles.dtype)
 
-    return fill_chunks(tile, _places(tiles), tiles, _pairs(used), size * size * d)
+    return fill_chunks(tile, _places(tiles), tiles, _pairs(rows.used), size * size * d)
 
 
 def _times(tiles: Array, used: Array, x: Array) -> Array:
