@@ -154,8 +154,9 @@ def _descend(
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
     def descend(dtype: Any) -> tuple[Array, Array, Array]:
-        args = convert((rows, start, active, plan.tolerance), dtype)
-        return convert(projected_gradient(*args, route.model), start.dtype)
+        chunks, weights, tolerance = convert((rows, start, plan.tolerance), dtype)
+        found = projected_gradient(chunks, weights, active, tolerance, route.model)
+        return convert(found, start.dtype)
 
     if start.dtype == jnp.float32 or not route.single:
         return descend(start.dtype)
