@@ -18,11 +18,11 @@ from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.krylov import least_residual
 from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_matmul
-from jaxjohn._kernels.reductions import dot, length, total
+from jaxjohn._kernels.reductions import length, total
 from jaxjohn._kernels.tracing import varying
 
-LARGEST_DIRECT = 127
-_LARGEST_GENERAL = 600
+_LARGEST_DIRECT = 127
+LARGEST_FORMED = 600  # a larger Hessian is only multiplied by, and never written out
 _CHUNK = 256
 
 
@@ -41,11 +41,11 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
     rest = right - along * scores
 
     def solve_rest() -> Array:
-        if len(rows) <= LARGEST_DIRECT:
+        if len(rows) <= _LARGEST_DIRECT:
             x = _direct(rows, weights > 0, rest)
         else:
             x = _conjugate_residuals(_product(rows, weights > 0), rest, tolerance)
-        return x - shares * dot(scores, x)
+        return x - shares * matmul(scores, x)
 
     noise = jnp.maximum(32 * math.sqrt(rows.shape[1]) * roundoff(rows), tolerance)
     negligible = length(rest) <= noise * length(right)
@@ -58,7 +58,7 @@ def solve_symmetric(
     """The same for any symmetric matrix that is zero off `live` and has entries of order 1."""
     product = jax.linearize(multiply, right)[1]  # does what all products share only once
     right = jnp.where(live, right, 0)
-    if costly or len(right) > _LARGEST_GENERAL:
+    if costly or len(right) > LARGEST_FORMED:
         return _conjugate_residuals(product, right, tolerance)
     matrix = jax.vmap(product)(varying(jnp.eye(len(right), dtype=right.dtype)))
     return _least_squares((matrix + matrix.T) / 2, live, right)
@@ -86,7 +86,7 @@ def _direct(rows: Array, live: Array, right: Array) -> Array:
 def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
     """`x -> H x`. A large `H` is not formed, and its cost ends with the last live row."""
     size = len(rows)
-    if size <= _LARGEST_GENERAL:
+    if size <= LARGEST_FORMED:
         return functools.partial(matmul, jnp.square(matmul(rows, rows.T)))
     places = jnp.minimum(lax.iota(jnp.int32, size + -size % _CHUNK), size - 1).reshape(-1, _CHUNK)
     filled = jnp.where(live, lax.iota(jnp.int32, size) + 1, 0).max()

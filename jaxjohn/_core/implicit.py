@@ -94,16 +94,19 @@ def _differentiated_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return jnp.ones((), jnp.float32), jnp.zeros((), jnp.float32)
 
 
-def with_model(model: Callable[..., Any], data: Any, answer: Any, names: str) -> Any:
+def with_model(
+    model: Callable[..., Any], data: Any, answer: Any, names: str, optimum: Any = None
+) -> Any:
     """A solver's `answer`, whose fields of these `names` get derivatives in `data`.
 
     They are those of `model(data, answer)`, which returns the same fields as a dict. It runs only
-    when a derivative is taken, so a plain call pays nothing for it.
+    when a derivative is taken, so a plain call pays nothing for it. If there is a more accurate
+    answer, the model gets that `optimum` instead.
     """
     if not any(map(is_traced, jax.tree.leaves(data))):
         return answer
     values = {name: getattr(answer, name) for name in names.split()}
-    return answer._replace(**_attach(model, data, values, answer))
+    return answer._replace(**_attach(model, data, values, optimum or answer))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

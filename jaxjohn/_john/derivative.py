@@ -3,6 +3,8 @@
 It is built from the support's rows alone, so nothing is unrolled.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.batching import batched
-from jaxjohn._core.hessian import LARGEST_DIRECT, solve_hessian
+from jaxjohn._core.hessian import LARGEST_FORMED, solve_hessian
 from jaxjohn._core.implicit import (
     NEARLY_SOLVED_GAP,
     SUPPORT_GAP,
@@ -33,7 +35,7 @@ from jaxjohn._kernels.pseudoinverse import pseudoinverse
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import all_finite, gram, spread_like, take
 from jaxjohn._kernels.shards import alike, on_any_mesh
-from jaxjohn._kernels.tracing import for_any_trace
+from jaxjohn._kernels.tracing import for_any_trace, is_traced, scan
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
 from jaxjohn._working_set.method import DEFAULT_METHOD
@@ -61,18 +63,30 @@ def differentiable_newton(
     Newton's method ends sharply on its working set, so only a loose answer is solved again. The
     `groups` are options of `batched`.
     """
+    solve = batched(solver, **groups)
+    problem = *data, selection.seed_from(settings.key)
+    if not (settings.loose and any(map(is_traced, jax.tree.leaves(data)))):
+        return with_model(model, data, solve(*constant((*problem, settings.eps))), names)
+    answer, sharp = constant(_loose_and_sharp(solve, problem, settings.eps))
+    return with_model(model, data, answer, names, optimum=sharp)
 
-    def solve(data: Any, key: Array | None, eps: Any) -> Any:
-        return batched(solver, **groups)(*constant((*data, selection.seed_from(key), eps)))
 
-    def polished_model(data: Any, answer: Any) -> Any:
-        if settings.loose:
-            dtype = settings.eps.dtype
-            gap = SUPPORT_GAP if dtype == jnp.float64 else NEARLY_SOLVED_GAP
-            answer = solve(data, None, dtype.type(gap))
-        return model(data, answer)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _loose_and_sharp(solve: Callable[..., Any], problem: tuple, eps: Array) -> tuple[Any, Any]:
+    """The answer at `eps`, and one that tells the support if a derivative is being taken."""
+    return (solve(*problem, eps),) * 2
 
-    return with_model(polished_model, data, solve(data, settings.key, settings.eps), names)
+
+@_loose_and_sharp.defjvp
+@for_any_trace
+def _both_rule(solve: Callable[..., Any], primals: Any, _: Any) -> tuple[Any, Any]:
+    """Both come from one loop, so that the solver is compiled once. Their tangents are zero."""
+    problem, eps = constant(primals)
+    gap = SUPPORT_GAP if eps.dtype == jnp.float64 else NEARLY_SOLVED_GAP
+    targets = jnp.stack([eps, jnp.full_like(eps, gap)])
+    stacked = scan(lambda _, eps: (None, solve(*problem, eps)), None, targets)[1]
+    both = tuple(jax.tree.map(operator.itemgetter(i), stacked) for i in range(2))
+    return jax.jvp(lambda: both, (), ())
 
 
 def _polished_model(A: Rows, answer: Answer) -> dict:
@@ -95,7 +109,7 @@ def _model(A: Rows, answer: Answer, support: Support) -> dict:
     A = jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
     found = jnp.isfinite(answer.gap + support.gap)
     weighting = support.weighting.only_if(found)
-    if len(weighting.indices) > LARGEST_DIRECT:  # so that a Hessian's cost ends with the support
+    if len(weighting.indices) > LARGEST_FORMED:  # so that a Hessian's cost ends with the support
         weighting = weighting.compacted()
     # This mask also stops NaN from a failed problem on its way back to the input.
     rows = jnp.where(weighting.weights[:, None] > 0, take(A, weighting.indices), 0)

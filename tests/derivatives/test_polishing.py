@@ -25,6 +25,21 @@ def test_a_gradient_holds_one_solver(eps):
     assert choices(jax.grad) == choices(lambda f: f) > 0
 
 
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda A: jaxjohn.inscribed_ellipsoid(A, np.ones(600, "f"), eps=0.1).ellipsoid.center.sum(),
+        lambda A: jaxjohn.optimal_design(A, criterion="A", eps=0.1).weights[0],
+    ],
+    ids=["polytope", "design"],
+)
+def test_the_gradient_of_a_loose_newton_solve_holds_one_solver(loss):
+    def choices(function):
+        return jax.jit(function).trace(np.ones((600, 9), "f")).lower().as_text().count("top_k")
+
+    assert choices(jax.value_and_grad(loss)) == choices(loss) > 0
+
+
 def test_a_loose_answer_stays_as_it_is_and_gets_the_optimums_derivative(rng):
     A = rng.standard_normal((600, 9))
     optimum = jaxjohn.solve(A, eps=1e-10)
