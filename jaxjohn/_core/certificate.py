@@ -13,7 +13,7 @@ from jaxjohn._kernels.control import rare_cond, rare_update
 from jaxjohn._kernels.floats import extra_bits, reciprocal, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, matmul
 from jaxjohn._kernels.reductions import peak
-from jaxjohn._kernels.rows import map_blocks, row_scores, safe_max, take
+from jaxjohn._kernels.rows import IN_RANGE, map_blocks, row_scores, safe_max, take
 from jaxjohn._kernels.selection import highest_block, read_highest
 from jaxjohn._kernels.shards import shard_count
 from jaxjohn._kernels.weightings import Weighting
@@ -103,7 +103,7 @@ def _rescored(
     def add(old: tuple[Array, Array], picked: Array, _: Array) -> tuple[tuple[Array, Array], Array]:
         found = per_row(take(rows, picked))
         peaks = jnp.maximum(old[1], peak(found, 0))
-        return (old[0].at[picked].set(found[:, 0]), peaks), peaks[0]
+        return (old[0].at[picked].set(found[:, 0], **IN_RANGE), peaks), peaks[0]
 
     bounds = jnp.where(error < 0.5, rough / jnp.square(1 - 2 * error), jnp.inf)
     scores, peaks = read_highest(add, (rough, jnp.zeros(3, rough.dtype)), rows, bounds)

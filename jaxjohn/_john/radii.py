@@ -35,7 +35,7 @@ def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Ar
     def add(old: tuple[Array, Array], picked: Array, fresh: Array) -> tuple[Any, Array]:
         squares, bounds = radii(take(A, picked))
         largest = jnp.maximum(old[0], safe_max(bounds))
-        sums = old[1] + (squares * jnp.where(fresh, take(weights, picked), 0)).sum(1)
+        sums = old[1] + matmul(squares, jnp.where(fresh, take(weights, picked), 0))
         return (largest, sums), largest
 
     start = jnp.zeros((), A.dtype), jnp.zeros(1 if isinstance(A, Cloud) else 2, A.dtype)

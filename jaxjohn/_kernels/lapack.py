@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxjohn._kernels.batch_factors import householder_qr, pivot_order
 from jaxjohn._kernels.platforms import Tuning, compiling_for, tuned
+from jaxjohn._kernels.tracing import cut, for_any_trace, fori_loop
 
 Routine = Callable[[Array], Any]
 
@@ -75,12 +76,30 @@ def _svd_after_qr(matrices: Array) -> tuple[Array, Array, Array]:
     return jnp.matmul(basis, left, precision="highest"), values, right
 
 
+@for_any_trace
+def _row_order(matrices: Array) -> Array:
+    """The permutation of an LU. Step j swaps rows j and `pivots[j]`, and all are undone in turn.
+
+    `lax.linalg.lu` has the same loop, but in twice as many kernels.
+    """
+    pivots = lax.linalg.lu(matrices)[1]
+    axis, last = pivots.ndim - 1, pivots.shape[-1] - 1
+
+    def undo(step: Array, places: Array) -> Array:
+        j = last - step
+        pivot = cut(pivots, j, axis)
+        return jnp.where(places == j, pivot, jnp.where(places == pivot, j, places))
+
+    places = lax.broadcasted_iota(jnp.int32, matrices.shape[:-1], axis)
+    return fori_loop(jnp.int32(0), last + 1, undo, places)
+
+
 # LAPACK reads by columns, so a symmetric matrix is handed over transposed and need not be copied.
 cholesky = unthreaded(lambda x: lax.linalg.cholesky(x.mT, symmetrize_input=False), 1)
 qr = unthreaded(lambda x: tuple(jnp.linalg.qr(x)), 4, householder_qr)
 triangle_of_qr = unthreaded(lambda x: jnp.linalg.qr(x, mode="r"), 4, lambda x: householder_qr(x)[1])
 determinant = unthreaded(jnp.linalg.det, 4)
-row_order_of_lu = unthreaded(lambda x: lax.linalg.lu(x)[2], 1, pivot_order)
+row_order_of_lu = unthreaded(_row_order, 1, pivot_order)
 svd = unthreaded(jnp.linalg.svd, 32)
 thin_svd = unthreaded(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), 32, _svd_after_qr)
 eigh = unthreaded(lambda x: jnp.linalg.eigh(x, symmetrize_input=False), 32)

@@ -10,7 +10,7 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.platforms import tuned
 from jaxjohn._kernels.reductions import summarise
-from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.rows import IN_RANGE, take
 
 _PLANES = 16
 
@@ -56,6 +56,6 @@ def _projections(rows: Array, count: int, seed: Array) -> Array:
 def _best_in_slot(slots: Array, ranks: Array, size: int) -> Array:
     """For each row, the first of those with the least rank in its slot."""
     n, ranks = len(slots), ranks.astype(jnp.float32)
-    least = jnp.full(size, jnp.inf, ranks.dtype).at[slots].min(ranks)
+    least = jnp.full(size, jnp.inf, ranks.dtype).at[slots].min(ranks, **IN_RANGE)
     best = jnp.where(ranks == take(least, slots), lax.iota(jnp.int32, n), n)
-    return take(jnp.full(size, n - 1, jnp.int32).at[slots].min(best), slots)
+    return take(jnp.full(size, n - 1, jnp.int32).at[slots].min(best, **IN_RANGE), slots)

@@ -4,7 +4,7 @@ On CPU, XLA splits each ordinary reduction into two to four kernels, and every k
 compile time and to the cost of an inner iteration. It leaves a joint reduction whole.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,15 +26,25 @@ def summarise(
     operations = [lax.add] * len(sums) + [lax.max] * len(maxima)
 
     operands = [*sums, *maxima]
-    if len(operands) == 1:  # a sum of zeros makes it a joint reduction
-        zeros = jnp.zeros(operands[0].shape, jnp.int32)
-        return summarise(sums=[zeros, *sums], maxima=maxima, axis=axis)[1:]
+    axes = tuple(range(operands[0].ndim)) if axis is None else (axis % operands[0].ndim,)
+    if len(operands) == 1:
+        return [_alone(operands[0], starts[0], operations[0], axes)]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
-    axes = range(operands[0].ndim) if axis is None else [axis % operands[0].ndim]
     return lax.reduce(operands, starts, combine, axes)
+
+
+def _alone(x: Array, start: np.generic, operation: Callable, axes: tuple[int, ...]) -> Array:
+    """One reduction, as a joint one of two copies. Each reads the other, or XLA would drop it."""
+    if x.size >= _LONG and x.dtype.kind == "f":
+        return lax.reduce(x, start, operation, axes)
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [operation(left[0], right[1]), operation(left[1], right[0])]
+
+    return lax.reduce([x, x], [start, start], combine, axes)[0]
 
 
 def _lowest(dtype: np.dtype) -> np.generic:
@@ -42,9 +52,8 @@ def _lowest(dtype: np.dtype) -> np.generic:
 
 
 def peak(x: Array, axis: int | None = None) -> Array:
-    """`x.max(axis)`, with no derivative. A long array keeps XLA's own, vectorised reduction."""
-    x = lax.stop_gradient(x)
-    return summarise(maxima=[x], axis=axis)[0] if x.size < _LONG else x.max(axis)
+    """`x.max(axis)`, with no derivative."""
+    return summarise(maxima=[lax.stop_gradient(x)], axis=axis)[0]
 
 
 def sum_and_peak(x: Array) -> Sequence[Array]:
@@ -55,7 +64,7 @@ def sum_and_peak(x: Array) -> Sequence[Array]:
 
 def dot(a: Array, b: Array) -> Array:
     """Of two vectors, for a length or a step size. It has no derivative."""
-    return summarise(sums=[a * b])[0] if a.size < _LONG else (a * b).sum()
+    return summarise(sums=[a * b])[0]
 
 
 def length(x: Array) -> Array:

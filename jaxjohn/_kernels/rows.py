@@ -18,7 +18,7 @@ from jaxjohn._kernels.tracing import fori_loop
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
 _NARROW = 6
 _PARTS = 8  # a function of rows has up to about this many temporaries of their size
-_IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def written_out(rows: Rows) -> Array:
@@ -142,9 +142,9 @@ def all_finite(rows: Rows) -> Array:
 
 def take(rows: Rows, indices: Array) -> Array:
     """The rows at `indices`, which must be in range."""
-    return part(rows, lambda x: x.at[indices].get(**_IN_RANGE))
+    return part(rows, lambda x: x.at[indices].get(**IN_RANGE))
 
 
 def accumulate(size: int, indices: Array, values: Array) -> Array:
     """A vector of zeros with `values` added at `indices`, which must be in range."""
-    return jnp.zeros(size, values.dtype).at[indices].add(values, **_IN_RANGE)
+    return jnp.zeros(size, values.dtype).at[indices].add(values, **IN_RANGE)

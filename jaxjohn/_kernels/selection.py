@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.platforms import CPU
 from jaxjohn._kernels.reductions import peak, summarise
-from jaxjohn._kernels.rows import take
+from jaxjohn._kernels.rows import IN_RANGE, take
 from jaxjohn._kernels.shards import per_device, shard_count
 from jaxjohn._kernels.tracing import Tree, while_loop
 
@@ -70,7 +70,7 @@ def read_highest(
         state, waiting, _ = old
         picked = largest(waiting, highest_block(rows))
         state, reached = add(state, picked, take(waiting, picked) > 0)
-        waiting = waiting.at[picked].set(0)
+        waiting = waiting.at[picked].set(0, **IN_RANGE)
         return state, waiting, summarise(maxima=[waiting])[0] > reached
 
     waiting = jnp.where(jnp.isnan(bounds), jnp.inf, bounds)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
-from jaxjohn._kernels.platforms import tuned
+from jaxjohn._kernels.platforms import Tuning, tuned
 from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import accumulate, part, stretch, take
 from jaxjohn._kernels.shards import shard_count
@@ -77,4 +77,9 @@ def fold(
         last = batch_max(summarise(maxima=[jnp.where(held, position, 0)])[0])
         return fori_loop(jnp.int32(0), last // size + 1, visit, start)
 
-    return tuned(lambda tuning: tuning.block_size(length, rows.shape[1]), in_blocks)
+    def block_size(tuning: Tuning) -> int:
+        """A loop over two short blocks would save less than it takes to compile."""
+        size = tuning.block_size(length, rows.shape[1])
+        return length if length * rows.shape[1] <= 2 * tuning.least_block else size
+
+    return tuned(block_size, in_blocks)

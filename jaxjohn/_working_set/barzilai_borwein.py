@@ -21,7 +21,7 @@ class Iterate(NamedTuple):
     def stepped(self, rank: Array) -> Array:
         """The weights after the step, clipped at zero and scaled to sum to the `rank`."""
         weights = jnp.maximum(self.weights + self.step_size * self.excess, 0)
-        return weights * (rank / summarise(sums=[weights])[0])
+        return weights * (rank / weights.sum())
 
 
 def step_size_after(move: Array, change: Array, steps: Array, errors: Array) -> tuple[Array, Array]:

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxjohn._kernels.chunks import Chunks, fill_chunks
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.reductions import summarise
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._working_set.barzilai_borwein import FIRST_STEP, Iterate, step_size_after
@@ -59,7 +58,7 @@ def descend_on_model(
     wanted = renew | (near & ~outdated)
     # With the roots in place of `D`, the step `1 - 1 / score` of a lone row is exact at any score.
     # On the support near the optimum, both are 1.
-    roots, rank = jnp.sqrt(start.excess + 1), summarise(sums=[start.weights])[0]
+    roots, rank = jnp.sqrt(start.excess + 1), start.weights.sum()
     # The model is off by about the square of the gap, so solving it further would gain nothing.
     tolerance = jnp.maximum(jnp.minimum(gap / 10, 3 * gap**2), target / 2)
 
@@ -69,7 +68,7 @@ def descend_on_model(
         move = weights - old.weights
         excess = old.excess - roots * _times(tiles, rows.used, roots * move)
         # The objective ignores the scale of the weights, so its gradient is orthogonal to them.
-        excess -= summarise(sums=[weights * excess])[0] / rank
+        excess -= (weights * excess).sum() / rank
         misfit = jnp.where(weights > 0, jnp.abs(excess), excess)
         step_size, left = step_size_after(move, old.excess - excess, steps, misfit)
         return Iterate(weights, excess, step_size), left, steps + 1

@@ -7,6 +7,7 @@ from programs import compilations
 from reference import assert_certified, assert_inscribed, efficiency_bound
 
 import jaxjohn
+from jaxjohn._kernels import reductions
 from jaxjohn._kernels.linalg import serial_inverse_cholesky
 from jaxjohn._newton import systems
 from jaxjohn._polytopes import zhang_gao
@@ -100,3 +101,19 @@ def test_the_blocked_factor_whitens(rng):
     upper = np.asarray(jax.jit(serial_inverse_cholesky)(matrix))
     np.testing.assert_allclose(upper.T @ matrix @ upper, np.eye(251), atol=1e-12)
     assert not np.tril(upper, -1).any()
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("reduction", "expected", "kind"),
+    [
+        (reductions.peak, np.max, "float32"),
+        (reductions.length, np.linalg.norm, "float32"),
+        (reductions.count, np.count_nonzero, "bool"),
+    ],
+)
+def test_a_short_reduction_is_not_split_into_kernels(reduction, expected, kind, rng):
+    x = rng.standard_normal(3000).clip(0).astype(kind)
+    program = jax.jit(reduction).lower(x).compile()
+    assert "reduce-window" not in program.as_text()
+    assert float(program(x)) == pytest.approx(expected(x), rel=1e-5)

@@ -31,7 +31,9 @@ def test_qr_and_lu_make_lapacks_choices_in_any_units(seed, exponent, kept):
     ([basis], [triangle]), (Q, R) = householder_qr(A[None]), scipy.linalg.qr(A, mode="economic")
     np.testing.assert_allclose(basis, Q, atol=1e-13)
     assert (abs(triangle - R) <= 1e-13 * abs(A).max(0)).all()
-    assert (pivot_order(A[None]) == scipy.linalg.lu(A, p_indices=True)[0].argsort()).all()
+    order = scipy.linalg.lu(A, p_indices=True)[0].argsort()
+    assert (pivot_order(A[None]) == order).all()
+    assert (jax.jit(lapack.row_order_of_lu)(A) == order).all()
 
 
 def test_the_svds_of_a_tall_batch_go_through_its_qr(gpu, rng):
