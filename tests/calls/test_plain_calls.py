@@ -200,7 +200,7 @@ def test_only_a_progress_bar_makes_a_long_solve_report_to_the_host(monkeypatch, 
     monkeypatch.setattr(runtime, "compile_with_options", compile_with_options)
     monkeypatch.setattr(programs, "LONG_SECONDS", 0)
     for progress in False, True:
-        assert jaxjohn.solve(rng.standard_normal((30, 2)), progress=progress).converged
+        assert jaxjohn.solve(rng.standard_normal((300, 9)), progress=progress).converged
     assert reports == [False, True]
 
 
