@@ -6,6 +6,7 @@ compile time and to the cost of an inner iteration. It leaves a joint reduction 
 
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -38,13 +39,17 @@ def summarise(
 
 def _alone(x: Array, start: np.generic, operation: Callable, axes: tuple[int, ...]) -> Array:
     """One reduction, as a joint one of two copies. Each reads the other, or XLA would drop it."""
-    if x.size >= _LONG and x.dtype.kind == "f":
+    if _is_long(x):
         return lax.reduce(x, start, operation, axes)
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [operation(left[0], right[1]), operation(left[1], right[0])]
 
     return lax.reduce([x, x], [start, start], combine, axes)[0]
+
+
+def _is_long(x: Array) -> bool:
+    return x.dtype.kind == "f" and (jax.export.is_symbolic_dim(x.size) or x.size >= _LONG)
 
 
 def _lowest(dtype: np.dtype) -> np.generic:
@@ -59,7 +64,7 @@ def peak(x: Array, axis: int | None = None) -> Array:
 def sum_and_peak(x: Array) -> Sequence[Array]:
     """`x.sum()` and `x.max()` likewise. The sum may run in sequence."""
     x = lax.stop_gradient(x)
-    return summarise(sums=[x], maxima=[x]) if x.size < _LONG else (x.sum(), x.max())
+    return (x.sum(), x.max()) if _is_long(x) else summarise(sums=[x], maxima=[x])
 
 
 def dot(a: Array, b: Array) -> Array:
