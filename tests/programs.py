@@ -144,3 +144,18 @@ def own_programs(monkeypatch, maps=programs._MOST_MAPS):
     cached = cachetools.cached(cache, programs._key, threading.Lock())
     monkeypatch.setattr(programs, "_program", cached(programs._program.__wrapped__))
     return cache
+
+
+def recorded_calls(monkeypatch, module, name):
+    """A list that gets the arguments of each call of this function, to show that a route is taken.
+
+    A kept program is not traced again, so a function that JAX traces also needs `own_programs`.
+    """
+
+    def noted(*args, **options):
+        calls.append(args)
+        return function(*args, **options)
+
+    function, calls = getattr(module, name), []
+    monkeypatch.setattr(module, name, noted)
+    return calls

@@ -136,13 +136,12 @@ def test_global_settings_reach_no_other_thread(level):
 
 
 @pytest.mark.slow
-def test_import_and_a_call_without_jaxs_internals_or_extensions():
+def test_import_and_a_call_without_jaxs_quick_test_for_a_trace():
     code = """if True:
-        import jax._src.interpreters.pxla as pxla, jax.extend.core as extension
-        kept = pxla.batched_device_put
-        del pxla.batched_device_put, extension.get_opaque_trace_state
+        import jax.extend.core as extension
+        del extension.get_opaque_trace_state
         import jaxjohn
-        pxla.batched_device_put = kept
+        assert jaxjohn._calls.runtime._NO_TRACE is None
         assert jaxjohn.solve([[1, 0], [0, 1]]).converged
     """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -3,13 +3,13 @@
 import jax
 import numpy as np
 import pytest
-from programs import compilations
+from programs import compilations, own_programs, recorded_calls
 from reference import assert_certified, assert_inscribed, efficiency_bound
 
 import jaxjohn
 from jaxjohn._kernels import reductions
 from jaxjohn._kernels.linalg import serial_inverse_cholesky
-from jaxjohn._newton import systems
+from jaxjohn._newton import primal_dual, systems
 from jaxjohn._polytopes import zhang_gao
 from jaxjohn._working_set.interior import interior_point
 
@@ -70,8 +70,11 @@ def test_copies_do_not_crowd_the_working_set(rng):
 
 def test_designs_iterate_too(rng, monkeypatch):
     monkeypatch.setattr("jaxjohn._newton.allocation._LARGEST_FACTORED", 0)
+    own_programs(monkeypatch)
+    iterated = recorded_calls(monkeypatch, primal_dual, "iterated")
     F = rng.standard_normal((256, 2, 23))
     assert efficiency_bound(F, jaxjohn.optimal_design(F, criterion="A").weights, "A") > 1 - 1e-6
+    assert iterated
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Units, origins, large caps and rounded data, on generated polytopes with known answers."""
 
+import contextlib
+
 import networks
 import numpy as np
 import pandas as pd
@@ -8,11 +10,12 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxjohn import round_polytope
-from jaxjohn._rounding import rounded
-from jaxjohn._rounding.constraints import stated
+from jaxjohn import Status, round_polytope
+from jaxjohn._rounding import cones, rounded
+from jaxjohn._rounding.constraints import NoPolytope, stated
 from jaxjohn._rounding.dense_hull import dense_hull
 from jaxjohn._rounding.elimination import eliminate
+from jaxjohn._rounding.feasibility import feasible_point
 
 pytestmark = pytest.mark.usefixtures("defaults")
 seeds = st.integers(0, 10**6)
@@ -164,6 +167,26 @@ def test_dense_equalities_with_redundant_rows_and_a_pinned_variable(kind, seed):
     volumes = [np.linalg.det(x.T @ x) for x in (expected, result.transform / half[:, None])]
     np.testing.assert_allclose(*volumes, rtol=1e-3)
     assert not result.transform[7].any()
+
+
+@pytest.mark.parametrize("opposite", [True, False])
+def test_a_proof_is_tried_again_without_multipliers_that_are_only_error(opposite, rng, monkeypatch):
+    """The test above needs this on some CPUs. Here the first attempt stalls on all of them."""
+
+    def stalling(rows, guess):
+        sizes.append(len(guess))
+        if len(sizes) == 1:
+            raise NoPolytope(Status.STALLED, "")
+        return feasible_point(rows, guess)
+
+    # Two opposite bounds pin a variable. Bounds on two variables leave room, and prove nothing.
+    bounds, sizes = np.eye(40)[[7, 7 if opposite else 8]] * [[1], [-1]], []
+    tight = stated(np.r_[rng.normal(size=(30, 40)), bounds], 0.0, np.arange(32) < 30)
+    monkeypatch.setattr(cones, "feasible_point", stalling)
+    doubt = contextlib.nullcontext() if opposite else pytest.raises(NoPolytope, match="unclear")
+    with doubt, np.errstate(all="ignore"):
+        assert cones._escape(tight, np.r_[1e-12 * rng.normal(size=30), 1, 1]) is None
+    assert sizes == [32, 2]
 
 
 def test_qr_leaves_an_entry_below_its_noise_to_the_elimination():

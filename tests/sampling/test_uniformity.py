@@ -7,7 +7,6 @@ from laws import LAWS, largest_error
 from programs import jit, own_programs, slow
 
 import jaxjohn
-from jaxjohn._calls import programs
 from jaxjohn._sampling import billiard
 
 KEY, SIZE = jax.random.key(0), 64_000
@@ -45,8 +44,9 @@ def test_a_known_law_without_the_walls_products(monkeypatch):
 @pytest.mark.optimised
 def test_a_known_law_from_the_program_for_long_walks(monkeypatch):
     monkeypatch.setattr("jaxjohn._sampling.threads._HOT_WORK", 0)
+    kept = own_programs(monkeypatch)
     samples = jaxjohn.sample_polytope(LAWS["simplex"]()[0], KEY, SIZE)
-    assert any(variant.hot for _, variant, *_ in programs._programs)
+    assert any(variant.hot for _, variant, *_ in kept)
     assert samples.converged and largest_error("simplex", samples.by_chain) < MOST_ERROR
 
 
