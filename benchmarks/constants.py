@@ -19,7 +19,7 @@ from jaxjohn._calls import programs
 from jaxjohn._designs.tabu import tabu_search
 from jaxjohn._ellipsoid import touching
 from jaxjohn._newton.criteria import Criterion, Experiment
-from jaxjohn.paper import _lazy_blocks
+from jaxjohn.paper import _lazy_updates
 
 RNG = np.random.default_rng(0)
 
@@ -84,14 +84,14 @@ def moves() -> None:
 
 
 def trust() -> None:
-    """`_lazy_blocks._TRUST`. Too much costs certificates that fail, and too little costs rounds."""
+    """`_lazy_updates._TRUST`. Too much costs failed certificates, and too little costs rounds."""
     inputs = [RNG.standard_t(df, (30_000, 128)).astype(np.float32) for df in (3, 100)]
     solve = functools.partial(jaxjohn.solve, method=jaxjohn.LazyUpdates())
     cases = list(itertools.product(inputs, range(4), (0.1, 0.3, 1.0)))
     print_header("Trust", "At first", "Certificates", "Seconds")
     for later, first in [(1.25, 1.25), (1.1, 1.1), (0.96, 0.96), (0.96, 0.7), (0.7, 0.5)]:
         forget_programs()
-        with mock.patch.multiple(_lazy_blocks, _TRUST=later, _FIRST_TRUST=first):
+        with mock.patch.multiple(_lazy_updates, _TRUST=later, _FIRST_TRUST=first):
             calls = [functools.partial(solve, A, jax.random.key(k), eps=e) for A, k, e in cases]
             require(all(call().converged for call in calls), "A lazy solve failed.")
             start = time.perf_counter()

@@ -2,13 +2,29 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxjohn._kernels import selection, staging
+from jaxjohn._kernels.control import batch_cond
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.rows import row_scores, take
+from jaxjohn._kernels.tracing import cond, cut, fori_loop, scan
+from jaxjohn.paper import _lazy_rounds
 from jaxjohn.paper._fixed_point import FixedPoint
-from jaxjohn.paper._lazy_blocks import lazy_blocks
-from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path
+from jaxjohn.paper._lazy_rounds import Rounds, lazy_round, reset, whitening_change
+from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path, extend, log_shares
+from jaxjohn.paper._sketches import priority_sample, shuffle_columns, slab_scores
+
+_HEAVY_PER_COLUMN = 4
+# A certificate is tried once the estimated gap is below this share of eps. Before any growth has
+# pointed out the worst rows, the estimate is too low. `benchmarks/constants.py` times other
+# shares; those near these take about as long.
+_TRUST, _FIRST_TRUST = 0.96, 0.7
+_PATIENCE = 8  # rounds in which the estimate may fail to fall, or a third of all so far
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,4 +84,123 @@ class LazyUpdates(Multiplicative):
         return self.reset_width
 
     def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
-        return lazy_blocks(self, block, path, eps, longest)
+        assert self.block_length and self.sketch_width and self.sample_size  # `_fitted` sets them
+        sizes = _Sizes(self.block_length, self.sketch_width, self.sample_size)
+        return _lazy_blocks(sizes, block, path, eps, longest)
+
+
+class _Sizes(NamedTuple):
+    block_length: int
+    sketch_width: int
+    sample_size: int
+
+
+class _State(NamedTuple):
+    path: Path
+    whitener: Array
+    rotation: Array
+    read: Array  # of its columns, since they were last shuffled
+    growth: Array  # of the log weights, in the last block
+    rounds: Array  # of the next block
+    best: Array  # the least estimate of the gap, and the path's length at that time
+    best_length: Array
+    running: Array
+
+
+def _lazy_blocks(sizes: _Sizes, start: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
+    """The path, taken on until its gap seems to be `eps`, stops falling, or it is `longest`."""
+    # Noise could otherwise sink a row so far that it takes thousands of iterations to come back.
+    floor = jnp.log(eps / 100 / len(start.rows))
+
+    def advance(old: _State) -> _State:
+        length, log_weights = old.path.length, log_shares(old.path.log_weights, start.active)
+        log_weights = jnp.where(log_weights > -jnp.inf, jnp.maximum(log_weights, floor), -jnp.inf)
+        key = jax.random.fold_in(start.key, length)
+        block = start._replace(
+            log_weights=log_weights, whitener=old.whitener, rotation=old.rotation, key=key
+        )
+        whitener, estimate = _survey(block, old.growth, sizes.sample_size)
+        best_length = jnp.where(estimate < old.best, length, old.best_length)
+        wanting = estimate > jnp.where(length > path.length, _TRUST, _FIRST_TRUST) * eps
+        falling = length - best_length < jnp.maximum(_PATIENCE, length // 3)
+        running = wanting & falling & (length < longest)
+
+        def further() -> _State:
+            count = jnp.where(estimate < 1.1 * eps, shortest, old.rounds)  # so as not to overshoot
+            so_far = old.path._replace(log_weights=log_weights)
+            longer, rounds = _block(sizes, block, so_far, whitener, count)
+            growth = log_shares(longer.log_weights, start.active) - log_weights
+            # Were the same slabs read again, a row's error under them would add up after all.
+            read = old.read + count * start.slabs.used * start.slabs.width
+            spent = read >= len(whitener)
+            return _State(
+                longer,
+                rounds.whitener,
+                jnp.where(spent, shuffle_columns(rounds.rotation, key, 1), rounds.rotation),
+                jnp.where(spent, 0, read),
+                jnp.where(jnp.isnan(growth), -jnp.inf, growth),
+                jnp.minimum(2 * old.rounds, sizes.block_length),
+                jnp.minimum(estimate, old.best),
+                best_length,
+                longer.length > length,
+            )
+
+        return cond(running, further, lambda: old._replace(running=running))
+
+    shortest = jnp.int32(min(2, sizes.block_length))
+    infinity = jnp.full_like(eps, jnp.inf)
+    growth = start.log_weights  # the heaviest rows stand in for those that grow
+    coordinates = start.whitener, start.rotation, jnp.int32(0)
+    first = _State(path, *coordinates, growth, shortest, infinity, path.length, jnp.array(True))
+    return staging.staged_loop(lambda state: state.running, advance, first).path
+
+
+def _block(
+    sizes: _Sizes, block: BlockStart, path: Path, first: Array, count: Array
+) -> tuple[Path, Rounds]:
+    """`count` rounds, of which the `first` whitener is known, and their reset."""
+    (n, d), most = block.rows.shape, sizes.block_length
+    heavy = selection.largest(block.log_weights, min(_HEAVY_PER_COLUMN * d, n))
+    exact = block.slabs.width >= d
+    rounds = _lazy_rounds.no_rounds(block, most, heavy[:0] if exact else heavy)
+    rounds = _lazy_rounds.with_round(block, rounds, first, jnp.int32(0))
+
+    def advance(old: Rounds, t: Array) -> tuple[Rounds, None]:
+        def taken() -> Rounds:
+            return lazy_round(block, sizes.sketch_width, sizes.sample_size, old, t)[0]
+
+        return batch_cond(t < count, taken, lambda: old), None
+
+    rounds, _ = scan(advance, rounds, jnp.arange(1, most, dtype=jnp.int32))
+    together = 2 - most % 2  # rounds in one product; every `count` is a multiple
+
+    def reset_some(i: Array, path: Path) -> Path:
+        transforms = cut(rounds.transforms, i * together, 0, together)
+        corrections = cut(rounds.corrections, i * together, 0, together)
+        scores = slab_scores(block.rows, transforms, block.slabs)
+        scores = scores.at[rounds.heavy].multiply(jnp.exp(corrections.T), unique_indices=True)
+        return extend(path, reset(path.log_weights, scores))
+
+    return fori_loop(jnp.int32(0), count // together, reset_some, path), rounds
+
+
+def _survey(block: BlockStart, growth: Array, size: int) -> tuple[Array, Array]:
+    """A block's first whitener and an estimate of its gap, from a sample and the fastest growers.
+
+    A row with the multiplier `m` counts `m - 1` times too often, which lowers its own score `s`.
+    Sampling raises the others' by `1 / (1 - sum (m w s)^2 (1 - 1 / m) / d)`. Both are taken out.
+    """
+    suspects = selection.largest(growth, size // 4)
+    favoured = block.log_weights.at[suspects].add(64, unique_indices=True)
+    key = jax.random.fold_in(block.key, 0)
+    indices, multipliers = priority_sample(favoured, key, size * 5 // 4)
+    weights = jnp.exp(take(block.log_weights, indices))
+    white = matmul(take(block.rows, indices), block.whitener)
+    change = whitening_change(white, multipliers * weights, block.active)
+    scores = row_scores(white, change)
+    surplus = jnp.maximum(multipliers - 1, 0) * weights
+    rank = jnp.maximum(block.active.sum(dtype=scores.dtype), 1)
+    inflation = 1 / (1 - matmul(surplus * scores, multipliers * weights * scores) / rank)
+    scores /= jnp.maximum(1 - surplus * scores, 0.01)
+    scores /= inflation - (inflation - 1) * jnp.minimum(weights * scores, 1)
+    return matmul(block.whitener, change), scores.max() - 1

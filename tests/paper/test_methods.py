@@ -4,12 +4,15 @@ import chex
 import jax
 import numpy as np
 import pytest
-from programs import assert_exports, slow_in_float64
+from numpy.lib.stride_tricks import sliding_window_view
+from programs import assert_exports, own_programs, recorded_calls, slow_in_float64
 from reference import assert_certified, assert_contained, gap, hard_inputs, iterate
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_sample_image
 
 import jaxjohn
 from jaxjohn import FixedPoint, LazyUpdates, Status
+from jaxjohn._working_set import method as default_method
+from jaxjohn.paper import _lazy_rounds, _lazy_updates, _sketches
 
 N, D, KEY = 2000, 12, jax.random.key(0)
 # Sizes this small make the noise matter, so the sketches have to widen.
@@ -44,22 +47,57 @@ def test_hard_inputs_under_jit_and_vmap(method, rng, precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [FixedPoint(), LazyUpdates()], ids=["exact", "lazy"])
-def test_defaults_on_real_data(method):
+def test_exact_iterations_on_real_data():
     A = load_digits().data.astype(np.float32)
-    solution = jaxjohn.solve(A, KEY, method=method)
+    solution = jaxjohn.solve(A, KEY, method=FixedPoint())
     assert_certified(A, solution, rank=61, eps=1e-2)
     assert solution.gap > 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("photograph", ["china.jpg", "flower.jpg"])
+def test_lazy_rounds_on_real_data(photograph, defaults, monkeypatch):
+    """On patches of 4 x 4 pixels, most iterations read a sample and not all 67,000 rows."""
+
+    def counted(log_scores, key, size):
+        jax.debug.callback(lambda: samples.append(size))
+        return _sketches.priority_sample(log_scores, key, size)
+
+    photo = load_sample_image(photograph).astype(np.float32) / 255
+    A, samples = sliding_window_view(photo, (4, 4, 3))[::2, ::2].reshape(-1, 48), []
+    own_programs(monkeypatch)
+    for module in _lazy_rounds, _lazy_updates:
+        monkeypatch.setattr(module, "priority_sample", counted)
+    solution = jaxjohn.solve(A, KEY, eps=0.1, method=LazyUpdates())
+    assert_certified(A, solution, eps=0.1)
+    jax.effects_barrier()
+    exact = jaxjohn.solve(A, eps=0.1, method=FixedPoint())
+    assert len(set(samples)) == 2, "rounds and estimates of the gap draw samples of two sizes"
+    assert max(samples) < len(A) / 40 and len(samples) > 2 * solution.steps
+    assert solution.steps < exact.steps / 2
+
+
+def test_few_rows_get_exact_iterations_unless_a_size_is_given(rng):
+    A = rng.standard_normal((N, D))
+    exact = jaxjohn.solve(A, KEY, method=FixedPoint())
+    chex.assert_trees_all_equal(jaxjohn.solve(A, KEY, method=LazyUpdates()), exact)
+    assert (jaxjohn.solve(A, KEY, method=NOISY).weights != exact.weights).any()
+
+
 def test_the_guarantee_and_the_step_count(method, rng):
-    A, x = rng.standard_t(5, (N, D)), rng.standard_normal((1000, D))
-    on_the_boundary = x / np.abs(x @ A.T).max(1, keepdims=True)
+    """`{x' Q x <= 1 / (1 + eps)}` lies in the polytope, so `Q` is near the best in volume too.
+
+    The other inclusion, in `{x' Q x <= d}`, holds for any weights that sum to d.
+    """
+    A = rng.standard_t(5, (N, D))
+    best = log_det(A, jaxjohn.solve(A).weights)
     for eps in (0.5, 0.1, 0.02, 0.004):
         solution = jaxjohn.solve(A, KEY, eps=eps, method=method)
         assert_certified(A, solution, eps=eps)
         assert solution.steps <= np.log(N / D) / eps
-        assert (on_the_boundary @ solution.Q * on_the_boundary).sum(1).max() <= D
+        # The ellipsoid reaches `sqrt(a' Q^-1 a)` along the normal `a` of a pair of faces.
+        assert (A @ np.linalg.inv(solution.Q) * A).sum(1).max() <= 1 + eps
+        assert best - log_det(A, solution.weights) <= D * np.log1p(eps)
 
 
 @pytest.mark.cpu
@@ -88,6 +126,7 @@ def test_the_average_takes_over_if_the_last_iterate_is_poor(rng, monkeypatch):
 
     A = rng.standard_normal((101, 4))
     good = iterate(A, np.ones(101), 300)[-1] + 1e-300
+    own_programs(monkeypatch)
     monkeypatch.setattr(FixedPoint, "_block", overshoot)
     solution = jaxjohn.solve(A, KEY, eps=0.1, method=FixedPoint(sketch_width=4, max_steps=3))
     assert_certified(A, solution, eps=0.1)
@@ -129,8 +168,11 @@ def test_exports_to_accelerators_at_full_precision(method):
 @pytest.mark.slow
 def test_the_default_methods_route_for_wide_rows(rng, monkeypatch):
     monkeypatch.setattr(jaxjohn._working_set.route, "_LARGEST_WHOLE_POOL", 0)
+    own_programs(monkeypatch)
+    without_a_pool = recorded_calls(monkeypatch, default_method, "_one_round")
     for A, rank in hard_inputs(rng, 3001, 30, np.float64):
         assert_certified(A, jaxjohn.solve(A, KEY), rank=rank)
+    assert without_a_pool
 
 
 @pytest.mark.slow
