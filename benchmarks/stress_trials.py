@@ -77,6 +77,25 @@ def paper(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     return judge_symmetric(rows, solution, setting, 0.1)
 
 
+# The average of 45 exact iterates has a gap below `(n / d)^(1 / 45) - 1`, which is at most 0.13
+# here. Sketches and samples of these sizes add less than that again.
+ALGORITHM_2 = {"blocks": 15, "rounds": 3, "sketch_width": 8, "sample_size": 300, "reset_width": 400}
+ALGORITHM_2_GAP = 0.3
+
+
+def algorithm_2(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    rows = inputs.rows(rng, n, d, setting.hardness(rng))
+    call = setting.call(jaxjohn.paper.john_ellipsoid, **ALGORITHM_2)
+    weights = np.asarray(call(rows.values, inputs.key(rng)), float)
+    assert rows.finite or np.isnan(weights).all(), "weights for NaN"
+    well_posed, rank = rows.finite and setting.affords(rows.condition), rows.rank()
+    if (found := bool(np.isfinite(weights).all())) and well_posed:
+        assert abs(weights.sum() - rank) < 0.01, "wrong rank"
+        assert not weights[~rows.live].any(), "padding has weight"
+        assert not rank or reference.gap(rows.plain, weights, rank) < ALGORITHM_2_GAP, "wrong gap"
+    return Trial(rows.kind, well_posed, found)
+
+
 def _for_a_stream(setting: Setting, n: int) -> Setting:
     """With an odd n the chunks are float32, and are judged as a traced call's input is."""
     return SETTINGS["jit"] if n % 2 else setting
@@ -439,6 +458,7 @@ _NETWORK_KINDS = ["as it is"] * 4 + ["in any units", "moved"] * 2 + ["starved", 
 TRIALS = {
     "solve": (solve, 20, [(5, 1), (12, 2), (6, 9), (64, 4), (300, 12), (6000, 3), (6000, 10)]),
     "the paper's methods": (paper, 3, [(400, 5), (401, 5)]),
+    "paper.john_ellipsoid": (algorithm_2, 2, [(10, 2), (6, 9), (1000, 5)]),
     "solve_stream": (stream, 5, [(9000, 4), (9000, 24), (9001, 4), (9001, 24)]),
     "solve_sparse": (sparse, 10, [(8,), (20,), (60,), (150,)]),
     "networks": (network, 2, [(8,), (12,)]),
@@ -460,6 +480,7 @@ ON_THE_HOST |= {"networks", "printed equalities"}
 BATCHED = {
     "solve": (190, [(5, 1), (12, 2), (20, 3), (6, 9), (64, 4)]),
     "the paper's methods": (1, [(400, 5), (401, 5)]),
+    "paper.john_ellipsoid": (1, [(10, 2), (1000, 5)]),
     "enclosing_ellipsoid": (150, [(9, 1), (12, 2), (41, 3), (7, 8)]),
     "robust_ellipsoid": (5, [(60, 2)]),
     "robust_covariance": (20, [(12, 1), (60, 2)]),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import stress_inputs as inputs
 from stress_settings import Setting
-from stress_trials import Trial, features, reference
+from stress_trials import ALGORITHM_2, ALGORITHM_2_GAP, Trial, features, reference
 
 import jaxjohn
 
@@ -66,6 +66,16 @@ def leverage(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tria
     return problem.trial(found)
 
 
+def algorithm_2(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    problem = Problem(rng, n, d, setting)
+    call = setting.call(jaxjohn.paper.john_ellipsoid, **ALGORITHM_2)
+    weights = np.asarray(call(problem.X, inputs.key(rng)), float)
+    if (found := np.isfinite(weights).all()) and problem.well_posed:
+        assert abs(weights.sum() - problem.basis.shape[1]) < 0.5, "wrong rank"
+        assert features.gap(problem.basis, weights) < ALGORITHM_2_GAP, "wrong gap"
+    return problem.trial(found)
+
+
 def lewis(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     problem = Problem(rng, n, d, setting)
     weights = np.asarray(setting.call(jaxjohn.lewis_weights, p=1)(problem.X))
@@ -106,6 +116,7 @@ WIDE = {
     "solve_stream": (stream, 3, [(5000, 48)]),
     "enclose_stream": (streamed_cloud, 2, [(5000, 48)]),
     "optimal_design": (design, 4, [(200, 24)]),
+    "paper.john_ellipsoid": (algorithm_2, 3, [(700, 48), (40, 96), (900, 128)]),
     "lewis_weights": (lewis, 4, [(300, 48)]),
     "leverage_scores": (leverage, 7, _often((6, (300, 64)), (1, (900, 384)))),
 }

@@ -42,6 +42,7 @@ def run(
     effort: float = 1,
     fewest: int = 256,
     wide: float = math.inf,
+    lean: bool = True,
     long: bool = False,
     light: bool = False,
     host: bool = False,
@@ -60,6 +61,7 @@ def run(
         effort: the work, as a multiple of that of `solve` on the same rows.
         fewest: the most rows that all small problems are padded to.
         wide: the width from which float32 rows seldom get by with a lean program.
+        lean: whether a lean program is possible. It is not if the solver calls public functions.
         long: whether it takes long whatever its size.
         light: whether it is a few formulas, and not a solver.
         host: whether it runs on the host, and compiles what it needs by itself.
@@ -76,8 +78,8 @@ def run(
 
         def compute(prepared: Sequence[Any]) -> Any:
             seconds = max(call.seconds, long * programs.LONG_SECONDS)
-            lean = call.lean and (call.dtype == DOUBLE or call.d < wide)
-            how = {"seconds": seconds, "lean": lean, "light": light, "bar": bar}
+            tries_lean = lean and call.lean and (call.dtype == DOUBLE or call.d < wide)
+            how = {"seconds": seconds, "lean": tries_lean, "light": light, "bar": bar}
             if before:
                 prepared = [*prepared, programs.run(before, *prepared, **how)]
             return solver(*prepared) if host else programs.run(solver, *prepared, **how)

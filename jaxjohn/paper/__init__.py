@@ -8,6 +8,7 @@ rows, and updating all weights only once in a while. To follow it in the source,
 `_lazy_updates.py` (Algorithm 2) first, then `_lazy_rounds.py` (Algorithm 1).
 """
 
+from jaxjohn.paper._john_ellipsoid import john_ellipsoid
 from jaxjohn.paper._steps import approx_quadratic, reset, sample, scores, sketch, whitener
 
-__all__ = ["approx_quadratic", "reset", "sample", "scores", "sketch", "whitener"]
+__all__ = ["approx_quadratic", "john_ellipsoid", "reset", "sample", "scores", "sketch", "whitener"]

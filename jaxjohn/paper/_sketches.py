@@ -12,6 +12,10 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import map_blocks, take
 from jaxjohn._kernels.tracing import fori_loop
 
+# Sketches and samples draw their noise in one dtype. So a key gives the same draw in a plain call,
+# which may compute in float64, as under `jit`.
+_DRAWN = jnp.float32
+
 
 class Sample(NamedTuple):
     """Rows at `indices`. Weighted by `multipliers`, a sum over them estimates the sum over all."""
@@ -38,8 +42,8 @@ class Slabs(NamedTuple):
 
 def gaussian_sketch(whitener: Array, key: Array, width: int) -> Array:
     """`whitener @ G / sqrt(width)`, whose scores are unbiased estimates of the whitener's."""
-    gaussian = jax.random.normal(key, (whitener.shape[1], width), whitener.dtype)
-    return matmul(whitener, gaussian * width**-0.5)
+    gaussian = jax.random.normal(key, (whitener.shape[1], width), _DRAWN)
+    return matmul(whitener, gaussian.astype(whitener.dtype) * width**-0.5)
 
 
 def orthonormal_columns(like: Array, key: Array, width: int) -> Array:
@@ -85,7 +89,7 @@ def priority_sample(log_scores: Array, key: Array, size: int) -> Sample:
     n = len(log_scores)
     if size >= n:
         return Sample(lax.iota(jnp.int32, n), (log_scores > -jnp.inf).astype(log_scores.dtype))
-    priorities = log_scores + jax.random.exponential(key, (n,), log_scores.dtype)
+    priorities = log_scores + jax.random.exponential(key, (n,), _DRAWN).astype(log_scores.dtype)
     ranked = selection.largest(priorities, size + 1)
     # Read through a mask: a plain slice of top_k's result makes XLA sort all n values.
     threshold = take(priorities, ranked).min()

@@ -10,6 +10,7 @@ import jaxjohn
 from jaxjohn import Ellipsoid, paper
 
 KEY = jax.random.key(0)
+SIZES = {"rounds": 1, "sketch_width": 2, "sample_size": 9}
 
 
 def ones(X):
@@ -28,8 +29,7 @@ def operations(X):
 
 def steps(X):
     R = paper.whitener(X, ones(X))
-    sizes = {"rounds": 1, "sketch_width": 2, "sample_size": 9}
-    fixed = paper.sample(ones(X[:9]), KEY, 3), paper.approx_quadratic(X[:9], [1] * 9, KEY, **sizes)
+    fixed = paper.sample(ones(X[:9]), KEY, 3), paper.approx_quadratic(X[:9], [1] * 9, KEY, **SIZES)
     return paper.scores(X, R), paper.sketch(R, KEY, 2), paper.reset(X, ones(X), X[None, :3]), fixed
 
 
@@ -58,4 +58,5 @@ CALLS = {
     "sample_polytope": lambda X: jaxjohn.sample_polytope((X, ones(X)), KEY),
     "Ellipsoid": operations,
     "paper": steps,
+    "Algorithm 2": lambda X: paper.john_ellipsoid(X, KEY, blocks=2, reset_width=9, **SIZES),
 }

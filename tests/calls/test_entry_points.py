@@ -41,7 +41,8 @@ def strict_settings():
 
 def test_the_table_is_complete():
     functions = {x for x in jaxjohn.__all__ if inspect.isfunction(getattr(jaxjohn, x))}
-    assert set(CALLS) == functions | {"Ellipsoid", "paper", "sparse leverage", "leverage at"}
+    others = {"Ellipsoid", "paper", "Algorithm 2", "sparse leverage", "leverage at"}
+    assert set(CALLS) == functions | others
 
 
 @every

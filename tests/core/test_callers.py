@@ -10,6 +10,7 @@ import jaxjohn
 from jaxjohn import Ellipsoid
 
 KEY = jax.random.key(0)
+SIZES = {"sketch_width": 2, "sample_size": 9, "reset_width": 9}
 pytestmark = pytest.mark.usefixtures("defaults")
 
 
@@ -31,6 +32,7 @@ def operations(X):
 SOLVERS = {
     "solve": lambda X: jaxjohn.solve(jnp.tile(X, 3) + jnp.eye(20, 9)).inscribed,
     "lazy": lambda X: jaxjohn.solve(X, KEY, method=jaxjohn.LazyUpdates(reset_width=2)).gap,
+    "paper": lambda X: jaxjohn.paper.john_ellipsoid(X, KEY, blocks=2, rounds=2, **SIZES),
     "cloud": lambda X: jaxjohn.enclosing_ellipsoid(X).ellipsoid,
     "robust": lambda X: jaxjohn.robust_ellipsoid(X).distances,
     "polytope": lambda X: jaxjohn.inscribed_ellipsoid(X, jnp.ones(20)).ellipsoid,
