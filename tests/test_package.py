@@ -1,4 +1,4 @@
-"""The public names and signatures, which never change, and the direction of imports."""
+"""The public names and signatures, which never change by accident, and the order of imports."""
 
 import dataclasses
 import inspect
