@@ -15,7 +15,7 @@ import jaxjohn
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
 from jaxjohn._kernels.weightings import dense_weighting
-from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path
+from jaxjohn.paper._multiplicative import BlockStart, Iterates, Multiplicative
 from jaxjohn.paper._sketches import Slabs
 
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
@@ -62,17 +62,19 @@ def cost_against_width() -> None:
 
 def iteration_seconds(A: jax.Array, method: Multiplicative) -> float:
     """From equal weights, with the sizes for an `eps` of 0.2. Lazy rounds include their reset."""
-    (n, d), method = A.shape, method._fitted(*A.shape, 0.2)
+    (n, d), method = A.shape, method._with_sizes(*A.shape, 0.2)
     identity, weights, active = jnp.eye(d), jnp.full(n, d / n), jnp.ones(d, bool)
 
     def exact(A: jax.Array) -> jax.Array:
         problem = Problem(A, active, jnp.arange(d), 0.2, jnp.uint32(0))
         return certify(problem, dense_weighting(weights), jnp.float32(0.2))[1]
 
-    def lazy(A: jax.Array) -> Path:
+    def lazy(A: jax.Array) -> Iterates:
         slabs, start = Slabs(method.reset_width, jnp.int32(1)), jnp.log(weights)
         block = BlockStart(A, active, start, identity / d**0.5, identity, slabs, KEY)
-        return method._further(block, Path(start, 0 * start, jnp.int32(0)), jnp.float32(0), 6)
+        return method._cheap_iterations(
+            block, Iterates(start, 0 * start, jnp.int32(0)), jnp.float32(0), 6
+        )
 
     run = jax.jit(lazy if isinstance(method, jaxjohn.LazyUpdates) else exact).lower(A).compile()
     seconds, result = once(lambda: run(A))

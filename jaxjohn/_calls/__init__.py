@@ -8,5 +8,5 @@ Read `call.py` first, then `arguments.py` and `results.py`.
 
 from jaxjohn._calls.arguments import Digits, Given, Options
 from jaxjohn._calls.call import run
-from jaxjohn._calls.programs import Static, kept_jit
+from jaxjohn._calls.programs import Static, cached_jit
 from jaxjohn._calls.results import Certified, Field, Result, field

@@ -95,10 +95,10 @@ def run(
                 result = call.execute(compute)
             if bar is not None:
                 show(bar, result.steps, result.gap)
-        complaint = warns and call.plain and not returns and result._complaint(call.limit)
+        failure = warns and call.plain and not returns and result._failure_message(call.limit)
         result = call.deliver(result, returns)
-    if complaint:
-        warn(complaint)
+    if failure:
+        warn(failure)
     return result
 
 
@@ -203,7 +203,7 @@ class Call:
         if self.narrows or (self.numpy and x.axis is not None):
             value = on_host(value)
         elif self.pads and x.axis is not None:
-            value = padding.fetched(value)
+            value = padding.on_host_if_small(value)
         if x.name and isinstance(value, np.ndarray) and value.itemsize > dtype.itemsize:
             arrays.check_range(value.reshape(-1, value.shape[-1]), dtype, x.name)
         if self.local and x.axis is not None and (self.pads or isinstance(value, np.ndarray)):
@@ -226,7 +226,7 @@ class Call:
             # may have been rounded up to float32.
             loose = not self.plain and known * (1 - 1e-6) > NEARLY_SOLVED_GAP
             eps = self.dtype.type(narrowing.working_eps(known) if self.narrows else known)
-        method = method._fitted(self.size, min(self.size, self.d + lifted), known)
+        method = method._with_sizes(self.size, min(self.size, self.d + lifted), known)
         return Settings(method, not self.plain, loose, key, eps)
 
     def deliver(self, result: Any, returns: Field | None) -> Any:
@@ -251,7 +251,7 @@ class Call:
         rows = (self.n,) if how.shape is None else how.shape
         if x.shape[how.axis] != math.prod(rows):
             stays = self.rows_in_jax and not (self.narrows or self.numpy)
-            whole = padding.fetched(x) if stays else on_host(x)
+            whole = padding.on_host_if_small(x) if stays else on_host(x)
             x = whole[(*(slice(None),) * how.axis, slice(math.prod(rows)))]
         return padding.reshape(x, (*x.shape[: how.axis], *rows, *x.shape[how.axis + 1 :]))
 

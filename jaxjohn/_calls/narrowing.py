@@ -103,8 +103,8 @@ def narrow_ellipsoid(ellipsoid: Any, side: int, eps: float = 0.0, polar: Any = N
     if not (norms.size and norms.min() > _SMALLEST and (norms + sizes).max() < _LARGEST):
         if not _in_range(norms) or not _in_range(norms + sizes):
             return None
-        if not (sound := np.isfinite(norms + sizes).all(-1)).all():  # a failed one has no promise
-            fits = narrow_ellipsoid((center[sound], factor[sound]), side, eps)
+        if not (valid := np.isfinite(norms + sizes).all(-1)).all():  # a failed one has no promise
+            fits = narrow_ellipsoid((center[valid], factor[valid]), side, eps)
             return fits and jax.tree.map(lambda x: x.astype(SINGLE), ellipsoid)
         norms = np.where(norms > 0, norms, np.inf)
     shape = factor / norms[..., None]

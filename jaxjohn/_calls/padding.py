@@ -42,7 +42,7 @@ def is_padded(array: Any) -> bool:
     return array.size <= tuning_of(platform_of(array)).most_padded
 
 
-def fetched(array: Any) -> Any:
+def on_host_if_small(array: Any) -> Any:
     """`array` on the host, if it is small enough to be padded or cut there."""
     if isinstance(array, np.ndarray) or array.size > tuning_of(platform_of(array)).most_fetched:
         return array
@@ -102,4 +102,4 @@ def reshape(x: Any, shape: tuple[int, ...]) -> Any:
     """`x.reshape(shape)`, on the host where JAX would compile a program for it."""
     if x.shape == shape:
         return x
-    return (fetched(x) if is_local(x) else x).reshape(shape)
+    return (on_host_if_small(x) if is_local(x) else x).reshape(shape)

@@ -26,7 +26,9 @@ from jaxjohn._kernels.tracing import for_any_trace
 _MOST_MAPS = 18_000
 _MAPS = {"light": 60, "lean": 280, "full": 600}
 LONG_SECONDS = 1.0  # from this estimate on, a call is watched
-_HARDSHIP = 30  # input that needs the full program, such as near ties, may take this much longer
+_FULL_PROGRAM_SLOWDOWN = (
+    30  # input that needs the full program, such as near ties, may take this much longer
+)
 
 
 @jax.tree_util.register_static
@@ -81,14 +83,14 @@ def run(
         return _Variant(light, lean, watched, polls)
 
     if lean and local:
-        result, void = _start(function, variant(True, seconds), args, bar)
-        if not np.asarray(void.block_until_ready()):
+        result, needs_full = _start(function, variant(True, seconds), args, bar)
+        if not np.asarray(needs_full.block_until_ready()):
             return result
-    full = variant(False, seconds * _HARDSHIP)
+    full = variant(False, seconds * _FULL_PROGRAM_SLOWDOWN)
     return jax.block_until_ready(_start(function, full, args, bar))
 
 
-def kept_jit(function: Callable[..., Any], hot: bool = False) -> Callable[..., Any]:
+def cached_jit(function: Callable[..., Any], hot: bool = False) -> Callable[..., Any]:
     """`jax.jit` for a host loop's formulas, with its programs among those that are kept."""
 
     def start(*args: Any) -> Any:

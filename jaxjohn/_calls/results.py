@@ -13,7 +13,7 @@ from jax import Array
 from jaxjohn._calls import narrowing, runtime
 from jaxjohn._calls.arrays import SINGLE, on_host
 from jaxjohn._calls.runtime import is_traced
-from jaxjohn._core.records import Record, introduce_to_flax
+from jaxjohn._core.records import Record, register_with_flax
 from jaxjohn._core.status import Status, advice
 
 
@@ -55,7 +55,7 @@ class Result(Record):
                 x.name: x.metadata.get("how", Field()) for x in dataclasses.fields(cls)
             }
             jax.tree_util.register_dataclass(cls)
-            introduce_to_flax(cls)
+            register_with_flax(cls)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
@@ -75,10 +75,10 @@ class Result(Record):
                 "or use `converged` inside them."
             )
         single = any(x.dtype == SINGLE for x in jax.tree.leaves(self))  # so perhaps from a trace
-        if complaint := self._complaint("trace" if single else ""):
-            raise RuntimeError(complaint)
+        if failure := self._failure_message("trace" if single else ""):
+            raise RuntimeError(failure)
 
-    def _complaint(self, limit: str = "") -> str:
+    def _failure_message(self, limit: str = "") -> str:
         """Empty if all converged. `limit` is one more key of the remedies: see `advice`."""
         codes = on_host(self.status)
         if not (codes.any() if codes.ndim else codes):

@@ -12,7 +12,7 @@ from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import rare_cond, rare_update
 from jaxjohn._kernels.floats import extra_bits, reciprocal, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, matmul
-from jaxjohn._kernels.reductions import peak
+from jaxjohn._kernels.reductions import max_of
 from jaxjohn._kernels.rows import IN_RANGE, map_blocks, row_scores, safe_max, take
 from jaxjohn._kernels.selection import highest_block, read_highest
 from jaxjohn._kernels.shards import shard_count
@@ -73,7 +73,7 @@ def score(
         per_row = _split_scores(active, whitening, whitener, least)
         if rough is None:
             found = map_blocks(per_row, rows)
-            scores, (size, flushed) = found[:, 0], peak(found[:, 1:], 0)
+            scores, (size, flushed) = found[:, 0], max_of(found[:, 1:], 0)
         else:
             scores, size, flushed = _rescored(per_row, rows, rough, jnp.where(extreme, 1, error))
         smaller = error * jnp.minimum(size, 1) * 2.0 ** -extra_bits(rows) + floor
@@ -102,7 +102,7 @@ def _rescored(
 
     def add(old: tuple[Array, Array], picked: Array, _: Array) -> tuple[tuple[Array, Array], Array]:
         found = per_row(take(rows, picked))
-        peaks = jnp.maximum(old[1], peak(found, 0))
+        peaks = jnp.maximum(old[1], max_of(found, 0))
         return (old[0].at[picked].set(found[:, 0], **IN_RANGE), peaks), peaks[0]
 
     bounds = jnp.where(error < 0.5, rough / jnp.square(1 - 2 * error), jnp.inf)
@@ -125,7 +125,7 @@ def _split_scores(
     norms = jnp.where(active, jnp.sqrt(diagonal(whitening.gram)), jnp.inf)
 
     def per_row(block: Array) -> Array:
-        white = matmul(split.straighten(block), fine)
+        white = matmul(split.precondition(block), fine)
         scores = jnp.square(white).sum(1)
         size = (jnp.abs(block * reciprocal(whitening.scale)) / norms).max(1)
         flushed = (jnp.where(block == 0, least, 0) * jnp.abs(matmul(white, whitener.T))).sum(1)

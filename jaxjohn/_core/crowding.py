@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import batch_cond, rare_cond
 from jaxjohn._kernels.parallel import nearly_parallel
-from jaxjohn._kernels.rows import accumulate, take
+from jaxjohn._kernels.rows import scatter_add, take
 
 
 def make_room(
@@ -42,17 +42,17 @@ def make_room(
         closeness = jnp.minimum(gap, 0.1) / 16
         ranks = jnp.where(weights > 0, 1 - scores, jnp.inf)
         leaders = nearly_parallel(rows, ranks, closeness, seed)
-        merged = accumulate(len(weights), leaders, weights)
+        merged = scatter_add(len(weights), leaders, weights)
         if cap is not None:  # a group's weight fills its members in turn
             order = jnp.argsort(leaders)
             ordered = take(leaders, order)
             turn = lax.iota(jnp.int32, len(order)) - jnp.searchsorted(ordered, ordered)
             filled = jnp.clip(take(merged, ordered) - turn * cap, 0, cap)
-            merged = accumulate(len(weights), order, filled)
+            merged = scatter_add(len(weights), order, filled)
         heavy = selection.largest(merged, keep)
         kept = take(merged, heavy)
         kept = kept if fewer is None else jnp.where(lax.iota(jnp.int32, keep) < fewer, kept, 0)
-        return accumulate(len(weights), heavy, kept)
+        return scatter_add(len(weights), heavy, kept)
 
     crowded = (weights > 0).sum() > keep if crowded is None else crowded
     return (rare_cond if rare else batch_cond)(crowded, thin, lambda: weights)

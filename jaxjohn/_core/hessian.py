@@ -16,7 +16,7 @@ from jaxjohn._kernels import lapack
 from jaxjohn._kernels.chunks import gather_chunks
 from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.krylov import least_residual
+from jaxjohn._kernels.krylov import conjugate_residuals
 from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_matmul
 from jaxjohn._kernels.reductions import length, total
 from jaxjohn._kernels.tracing import varying
@@ -44,7 +44,7 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
         if len(rows) <= _LARGEST_DIRECT:
             x = _direct(rows, weights > 0, rest)
         else:
-            x = _conjugate_residuals(_product(rows, weights > 0), rest, tolerance)
+            x = _solve_iteratively(_product(rows, weights > 0), rest, tolerance)
         return x - shares * matmul(scores, x)
 
     noise = jnp.maximum(32 * math.sqrt(rows.shape[1]) * roundoff(rows), tolerance)
@@ -59,7 +59,7 @@ def solve_symmetric(
     product = jax.linearize(multiply, right)[1]  # does what all products share only once
     right = jnp.where(live, right, 0)
     if costly or len(right) > LARGEST_FORMED:
-        return _conjugate_residuals(product, right, tolerance)
+        return _solve_iteratively(product, right, tolerance)
     matrix = jax.vmap(product)(varying(jnp.eye(len(right), dtype=right.dtype)))
     return _least_squares((matrix + matrix.T) / 2, live, right)
 
@@ -99,11 +99,9 @@ def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
     return multiply
 
 
-def _conjugate_residuals(
-    multiply: Callable[[Array], Array], right: Array, tolerance: Array
-) -> Array:
+def _solve_iteratively(multiply: Callable[[Array], Array], right: Array, tolerance: Array) -> Array:
     size, flat = length(right), 4 * math.sqrt(roundoff(right))
-    x, _ = least_residual(multiply, right, tolerance * size, 10 * len(right), flat=flat)
+    x, _ = conjugate_residuals(multiply, right, tolerance * size, 10 * len(right), flat=flat)
     # The recurrence can drift, so check the normal equations afresh.
     misfit = length(multiply(right - multiply(x)))
     return jnp.where(misfit <= 32 * jnp.maximum(tolerance, flat) * size, x, jnp.nan)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxjohn._core.hessian import solve_symmetric
 from jaxjohn._kernels.floats import power_of_two, roundoff
-from jaxjohn._kernels.reductions import peak
+from jaxjohn._kernels.reductions import max_of
 from jaxjohn._kernels.tracing import for_any_trace, is_traced
 
 # Up to this gap the weights tell the support, which derivatives need.
@@ -63,7 +63,7 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
 
     def solve(multiply: Callable[[Array], Array], right: Array) -> Array:
         # The solvers square `right`, whose size is the caller's and may be anything.
-        scale = power_of_two(peak(jnp.abs(jnp.where(free, right, 0))))
+        scale = power_of_two(max_of(jnp.abs(jnp.where(free, right, 0))))
         right = jnp.where(free, right, 0) / scale
         if conditions.solve:
             return conditions.solve(aux, right, tolerance) * scale

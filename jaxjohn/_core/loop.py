@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._core.status import RUNNING, Status, select_status
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.clouds import Rows
-from jaxjohn._kernels.control import batch_cond, batched_like, choose
+from jaxjohn._kernels.control import batch_cond, batched_like, tree_where
 from jaxjohn._kernels.floats import roundoff
 
 
@@ -124,7 +124,7 @@ def iterate_and_polish(
         polished = record(old.polished, polish.judge(judgement), polish.limits)
         # Its own count of steps begins when the answer has been found.
         polished = polished._replace(steps=polished.steps * found, idle=polished.idle * found)
-        new = old._replace(outcome=choose(found, old.outcome, outcome), polished=polished)
+        new = old._replace(outcome=tree_where(found, old.outcome, outcome), polished=polished)
         return new, judgement
 
     def stepped(state: _State, judgement: Judgement) -> Any:
@@ -168,9 +168,9 @@ def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:
     best_bound = old.best.gap + old.best.error
     near_noise = ~(latest.gap > 32 * (latest.error + limits.floor))
     stuck = (near_noise | jnp.isinf(latest.gap)) & ~(bound < 0.9 * best_bound)
-    best = choose((bound < best_bound) & judgement.usable, latest, old.best)
+    best = tree_where((bound < best_bound) & judgement.usable, latest, old.best)
     idle = jnp.where(stuck, old.idle + 1, 0)
-    status = verdict(
+    status = select_status(
         RUNNING,
         (old.steps >= limits.max_steps, Status.MAX_STEPS),
         (idle > limits.patience, Status.STALLED),

@@ -56,7 +56,7 @@ class Method(Generic[State], metaclass=Public):
     def _needs_key(self) -> bool:
         return False
 
-    def _fitted(self, n: int, d: int, eps: float) -> "Method":
+    def _with_sizes(self, n: int, d: int, eps: float) -> "Method":
         """The method with every option settled for n rows in d coordinates."""
         return self
 

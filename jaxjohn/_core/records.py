@@ -44,7 +44,7 @@ class Record(metaclass=Public):
         return self._batch_shape
 
 
-def introduce_to_flax(kind: Kind) -> Kind:
+def register_with_flax(kind: Kind) -> Kind:
     """Let `flax.serialization` store this dataclass, as soon as the caller has imported that."""
     names = [x.name for x in dataclasses.fields(kind)]
 

@@ -53,7 +53,7 @@ class Status(enum.IntEnum, metaclass=PublicEnum):
 RUNNING = -1  # the status inside a loop; no result ever holds it
 
 
-def verdict(status: Array | int, *rules: tuple[ArrayLike, Status]) -> Array:
+def select_status(status: Array | int, *rules: tuple[ArrayLike, Status]) -> Array:
     """The outcome of the last rule whose condition holds, or else `status`."""
     result = jnp.int32(status)
     for condition, outcome in rules:

@@ -30,7 +30,7 @@ def first_weighting(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.d
     return Weighting(indices, jnp.full(size, 1 / size, dtype))
 
 
-def uncrowded(
+def thinned_weights(
     white: Experiment, weights: Array, cap: Array | None, cold: Array, excess: Array, seed: Array
 ) -> Array:
     """The weights, with room for violators where ties have left too little."""

@@ -8,7 +8,7 @@ from jax import Array
 from jaxjohn._core import loop
 from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Certificate
-from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._core.status import RUNNING, Status, select_status
 from jaxjohn._designs import candidates, information
 from jaxjohn._designs.information import all_scores, whitened_candidates, whitening_of
 from jaxjohn._ellipsoid.roots import root_rows
@@ -21,7 +21,7 @@ from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.tracing import for_any_trace, fori_loop
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import identity_whitening, transform, unscaled
-from jaxjohn._newton.allocation import allocate
+from jaxjohn._newton.allocation import solve_weights
 from jaxjohn._newton.criteria import Criterion, Experiment
 from jaxjohn._newton.primal_dual import may_end, round_tolerance
 from jaxjohn._working_set.rounds import refill
@@ -74,7 +74,7 @@ def design_answer(
     span = find_span(rows, seed)
     rank = span.active.sum(dtype=jnp.int32)
     cramped = False if cap is None else ~(cap * n >= 1 - 4 * roundoff(F))
-    status = verdict(RUNNING, (rank < d, Status.SINGULAR), (cramped, Status.NO_INTERIOR))
+    status = select_status(RUNNING, (rank < d, Status.SINGULAR), (cramped, Status.NO_INTERIOR))
     size = candidates.set_size(n, d, room)
     first = candidates.first_weighting(n, size, span.anchors // responses, seed, F.dtype)
     experiment = Experiment(F, root, information.criterion_of(name, F, eps))
@@ -93,7 +93,7 @@ def design_answer(
         gap=gap,
         rank=jnp.where(finite, rank, 0),
         steps=outcome.steps,
-        status=verdict(status, (~finite, Status.NONFINITE)),
+        status=select_status(status, (~finite, Status.NONFINITE)),
         weighting=weighting,
         whitener=transform(whitening, jnp.ones(d, bool)),
         root=root,
@@ -112,8 +112,8 @@ def _optimise(
         whitening = whitening_of(F, root, proposal.weighting, eps)
         scores, fixed, error = all_scores(experiment, whitening, eps)
         best, level = _best_sum(scores, cap, proposal.weighting)
-        sound = whitening.valid & (best < jnp.inf)
-        gap = jnp.where(sound, jnp.maximum(fixed + best - 1, 0), jnp.inf)
+        valid = whitening.valid & (best < jnp.inf)
+        gap = jnp.where(valid, jnp.maximum(fixed + best - 1, 0), jnp.inf)
         certificate = Certificate(proposal.weighting, whitening, gap, error)
         feasible = jnp.abs(proposal.weighting.weights.sum() - 1) <= 256 * roundoff(F)
         usable = feasible & may_end(proposal.tolerance, gap, eps)
@@ -124,13 +124,13 @@ def _optimise(
         excess, settled = jnp.clip(judged.certificate.gap, target, 1), yes
         if len(weighting.indices) < len(F):
             white = whitened_candidates(experiment, weighting.indices, whitening)
-            weights = candidates.uncrowded(white, weighting.weights, cap, cold, excess, seed)
+            weights = candidates.thinned_weights(white, weighting.weights, cap, cold, excess, seed)
             weighting, few = refill(weighting._replace(weights=weights), judged.scores, ~cold, seed)
             settled = few & ~cold
         white = whitened_candidates(experiment, weighting.indices, whitening)
         held = weighting.weights
         tolerance = round_tolerance(excess, target, settled)
-        weights = allocate(white, held / held.sum(), cap, excess, tolerance)
+        weights = solve_weights(white, held / held.sum(), cap, excess, tolerance)
         solved = Weighting(weighting.indices, weights)
         return _Proposal(solved, ~yes, tolerance, selection.next_seed(seed))
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxjohn._designs.starts import evaluate_runs
 from jaxjohn._kernels import staging
-from jaxjohn._kernels.control import choose
+from jaxjohn._kernels.control import tree_where
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import cond, fori_loop
@@ -43,7 +43,7 @@ def exchange_runs(experiment: Experiment, counts: Array, runs: int, most: int) -
             counts = old.counts.at[place].add(-1).at[gains.argmax()].add(1)
             white, loss = whiten_under(counts)
             moved = _Walk(counts, white, loss, kept.place, 0 * old.failures, old.exchanges + 1)
-            return choose(loss < old.loss, moved, kept)
+            return tree_where(loss < old.loss, moved, kept)
 
         return cond(gains.max() > 64 * unit, tried, lambda: kept)
 
@@ -85,6 +85,6 @@ def _gains(white: Experiment, place: Array, runs: int) -> Array:
 
     kernel = products(white.blocks) + jnp.diag(signs)[..., None]
     ones = jnp.ones(size, kernel.dtype)
-    start: tuple[Array, ...] = (kernel, products(white.focused()), ones, 0 * ones)
+    start: tuple[Array, ...] = (kernel, products(white.times_cost_root()), ones, 0 * ones)
     _, _, ratio, saving = fori_loop(0, 2 * responses, eliminate, start, unroll=responses == 1)
     return jnp.where(ratio > 0, ratio - 1 if white.criterion.targets is None else saving, -jnp.inf)

@@ -61,10 +61,10 @@ def all_scores(
     """Every candidate's score, the prior's, and the rounding error of their weighted sum."""
     n, _, d = experiment.blocks.shape
     white = whitened_candidates(experiment, jnp.zeros(1, jnp.int32), whitening)
-    lens = white.criterion.lens(white.blocks)
-    focus = whitening._replace(fine=matmul(whitening.fine, lens))
+    cost_root = white.criterion.cost_root(white.blocks)
+    focus = whitening._replace(fine=matmul(whitening.fine, cost_root))
     scores, error = score(experiment.blocks.reshape(-1, d), jnp.ones(d, bool), focus, eps)
-    fixed = 0 * error if white.prior is None else jnp.square(matmul(white.prior, lens)).sum()
+    fixed = 0 * error if white.prior is None else jnp.square(matmul(white.prior, cost_root)).sum()
     return scores.reshape(n, -1).sum(1), fixed, error
 
 
@@ -77,9 +77,9 @@ def criterion_margin(experiment: Experiment, prior: Array | None, whitening: Whi
     """
     whitener, scale, unit = scaled_transform(whitening), whitening.scale, roundoff(whitening.scale)
     white = jax.tree.map(lambda x: matmul(x / scale, whitener), experiment.criterion)
-    lens = white.lens(whitener)
-    focused = matmul(whitener, lens)
-    lengths = jnp.linalg.norm(matmul(focused, lens.T), axis=1)
+    cost_root = white.cost_root(whitener)
+    times_cost_root = matmul(whitener, cost_root)
+    lengths = jnp.linalg.norm(matmul(times_cost_root, cost_root.T), axis=1)
     margin = 2 * unit * white.order * matmul(jnp.sqrt(diagonal(whitening.gram)), lengths)
     if prior is None or experiment.prior is None:
         return margin
@@ -87,4 +87,4 @@ def criterion_margin(experiment: Experiment, prior: Array | None, whitening: Whi
     scaled = (prior + prior.T) / 2 / scale / scale[:, None]
     sizes = jnp.sqrt(jnp.abs(diagonal(scaled)))
     change = jnp.abs(scaled - matmul(root.T, root)) + 2 * unit * sizes * sizes[:, None]
-    return margin + (jnp.abs(matmul(focused, focused.T)) * change).sum()
+    return margin + (jnp.abs(matmul(times_cost_root, times_cost_root.T)) * change).sum()

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, Static, field, narrowing, run
 from jaxjohn._core.method import Settings
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._designs import design_inputs
 from jaxjohn._designs.derivative import Data, differentiable_design
 from jaxjohn._designs.driver import DesignAnswer
@@ -108,7 +108,7 @@ def optimal_weights(name: str, room: int, data: Data, settings: Settings) -> Des
         gap=jnp.where(singular, jnp.inf, answer.gap),
         rank=answer.rank,
         steps=answer.steps,
-        status=verdict(answer.status, (singular, Status.SINGULAR)),
+        status=select_status(answer.status, (singular, Status.SINGULAR)),
         weighting=answer.weighting._replace(weights=answer.weighting.weights / d),
         whitener=answer.whitener * d**0.5,
     )

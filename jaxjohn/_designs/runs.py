@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._designs.driver import DesignAnswer
 from jaxjohn._designs.information import all_scores, whitened_candidates, whitening_of
 from jaxjohn._designs.plan import SearchPlan
@@ -12,7 +12,7 @@ from jaxjohn._designs.starts import round_weights
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky
-from jaxjohn._kernels.rows import accumulate, take
+from jaxjohn._kernels.rows import scatter_add, take
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._newton.criteria import Experiment
 
@@ -38,15 +38,15 @@ def exact_answer(
         weights = jnp.where(solved, take(optimum.weights, pool), 1 / len(pool))
         first = round_weights(weights, plan.runs, plan.most) if found is None else take(found, pool)
         counts, starts = best_counts(white, weights, first, plan, stage, solved, seed)
-        found, tried, seed = accumulate(n, pool, counts), tried + starts, ~seed
+        found, tried, seed = scatter_add(n, pool, counts), tried + starts, ~seed
 
     information = white.information(counts.astype(F.dtype) / plan.runs)
     whitener = inverse_cholesky(information)
     # Rounding moves `M^-1` by the share `8 u tr M^-1`. Beyond 1/8 the runs count as singular.
     regular = solved & (8 * roundoff(F) * jnp.square(whitener).sum() < 1 / 8)
     gap = jnp.maximum((1 + optimum.gap) * jnp.exp(white.criterion.loss(whitener)) - 1, 0)
-    status = verdict(optimum.status, (solved & ~regular, Status.SINGULAR))
-    return accumulate(n, pool, counts * regular), jnp.where(regular, gap, jnp.inf), tried, status
+    status = select_status(optimum.status, (solved & ~regular, Status.SINGULAR))
+    return scatter_add(n, pool, counts * regular), jnp.where(regular, gap, jnp.inf), tried, status
 
 
 def _pool(scores: Array, kept: Array, size: int, seed: Array) -> Array:

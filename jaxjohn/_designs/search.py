@@ -14,7 +14,7 @@ from jaxjohn._designs.exchange import exchange_runs
 from jaxjohn._designs.plan import SearchPlan, Stage
 from jaxjohn._designs.tabu import MOST_SLOTS, tabu_search
 from jaxjohn._kernels import selection, staging
-from jaxjohn._kernels.control import choose
+from jaxjohn._kernels.control import tree_where
 from jaxjohn._newton.criteria import Experiment
 
 _REMOVED = 0.4  # the share of its candidates that each lose a run
@@ -62,7 +62,7 @@ def best_counts(
     def advance(old: _Search) -> _Search:
         counts = improved(old)
         loss = starts.evaluate_runs(experiment, counts, runs)[1]
-        best = choose(loss < old.loss, (counts, loss), (old.counts, old.loss))
+        best = tree_where(loss < old.loss, (counts, loss), (old.counts, old.loss))
         return _Search(*best, old.starts + 1, selection.next_seed(old.seed))
 
     def unfinished(state: _Search) -> Array:

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
-from jaxjohn._kernels.rows import accumulate, row_scores, take
+from jaxjohn._kernels.rows import row_scores, scatter_add, take
 from jaxjohn._kernels.tracing import fori_loop, while_loop
 from jaxjohn._newton.criteria import Experiment
 
@@ -62,7 +62,7 @@ def draw_runs(counts: Array, chances: Array, runs: int, seed: Array) -> Array:
     chosen_levels = selection.noise(draws, seed).astype(levels.dtype) * levels[-1]
     picked = jnp.searchsorted(levels, chosen_levels)
     wanted = (lax.iota(jnp.int32, draws) < runs - counts.sum()).astype(jnp.int32)
-    return counts + accumulate(len(counts), jnp.minimum(picked, len(counts) - 1), wanted)
+    return counts + scatter_add(len(counts), jnp.minimum(picked, len(counts) - 1), wanted)
 
 
 def fill_runs(

@@ -21,9 +21,9 @@ from jax import Array, lax
 from jaxjohn._designs.starts import evaluate_runs
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.reductions import best_of
-from jaxjohn._kernels.rows import accumulate, take
-from jaxjohn._kernels.tracing import cut, while_loop
+from jaxjohn._kernels.reductions import max_and_argmax
+from jaxjohn._kernels.rows import scatter_add, take
+from jaxjohn._kernels.tracing import slice_at, while_loop
 from jaxjohn._newton.criteria import Experiment
 
 # With more runs than this, a walk moves a sample of them, and a few of each candidate's.
@@ -64,9 +64,12 @@ def tabu_search(
     identity = jnp.eye(len(whitener), dtype=jnp.float32)
     forms, cost = [_forms(columns, slots)], None
     if experiment.criterion.targets is not None:
-        lens = matmul(whitener.T, experiment.criterion.lens(whitener))
-        lens = (lens / jnp.linalg.norm(lens)).astype(jnp.float32)
-        forms, cost = [*forms, _forms(matmul(lens.T, columns), slots)], matmul(lens, lens.T)
+        cost_root = matmul(whitener.T, experiment.criterion.cost_root(whitener))
+        cost_root = (cost_root / jnp.linalg.norm(cost_root)).astype(jnp.float32)
+        forms, cost = (
+            [*forms, _forms(matmul(cost_root.T, columns), slots)],
+            matmul(cost_root, cost_root.T),
+        )
     bans = _SHORTEST_BAN + (_LONGEST_BAN - _SHORTEST_BAN) * selection.noise(moves, seed + 1)
     noise = 2e-5 * min(1, len(whitener) / runs)
 
@@ -96,7 +99,7 @@ def tabu_search(
     first = _Walk(slots, room, 0 * counts, identity, tuple(forms), one, one, slots, zero, zero)
     end = while_loop(unfinished, advance, first)
     moved = movable.astype(jnp.int32)
-    return counts + accumulate(len(counts), jnp.r_[end.best_slots, slots], jnp.r_[moved, -moved])
+    return counts + scatter_add(len(counts), jnp.r_[end.best_slots, slots], jnp.r_[moved, -moved])
 
 
 def _forms(columns: Array, slots: Array) -> _Forms:
@@ -129,17 +132,20 @@ def _best_swap(walk: _Walk, movable: Array) -> tuple[Array, Array, Array]:
         most = functools.reduce(jnp.maximum, itertools.starmap(_gains, slots))
     open_ = (walk.room > 0) & (walk.banned <= walk.moves)
     gain, candidate = (x.max() for x in selection.top(jnp.where(open_, most, -jnp.inf), 1))
-    own, cross = [take(x, candidate) for x in theirs], [cut(x, candidate, 1)[:, 0] for x in crosses]
-    return best_of(_gains(ours, own, cross))[1], candidate, gain
+    own, cross = (
+        [take(x, candidate) for x in theirs],
+        [slice_at(x, candidate, 1)[:, 0] for x in crosses],
+    )
+    return max_and_argmax(_gains(ours, own, cross))[1], candidate, gain
 
 
 def _gains(ours: list[Array], theirs: list[Array], crosses: list[Array]) -> Array:
     """A swap for the same regressors is none, and would keep the walk in place."""
     (u, *q), (v, *p), (g, *h) = ours, theirs, crosses
     growth = v - u - u * v + g * g
-    sound = (growth > _LEAST_RATIO - 1) & (u + v - 2 * jnp.abs(g) > 1e-4 * u)
+    valid = (growth > _LEAST_RATIO - 1) & (u + v - 2 * jnp.abs(g) > 1e-4 * u)
     gain = ((1 - u) * p[0] + 2 * g * h[0] - (1 + v) * q[0]) / (1 + growth) if p else growth
-    return jnp.where(sound, gain, -jnp.inf)
+    return jnp.where(valid, gain, -jnp.inf)
 
 
 def _swapped(
@@ -149,7 +155,7 @@ def _swapped(
 
     `V L V` then gains `Z' C Y + Y' C Z`, for `Y = Z L V + Z L Z' C Z / 2`.
     """
-    f, x = (cut(columns, take(chosen, slot), 1)[:, 0] for chosen in (slots, old.slots))
+    f, x = (slice_at(columns, take(chosen, slot), 1)[:, 0] for chosen in (slots, old.slots))
     first = matmul(old.inverse, f)
     added = -1 / (1 + matmul(f, first))
     second = matmul(old.inverse, x) + added * matmul(first, x) * first

@@ -18,7 +18,7 @@ from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padd
 from jaxjohn._calls.arguments import key as checked_key
 from jaxjohn._calls.arrays import needs_double, real_array
 from jaxjohn._calls.results import warn
-from jaxjohn._core.records import Record, introduce_to_flax
+from jaxjohn._core.records import Record, register_with_flax
 from jaxjohn._ellipsoid import (
     arguments,
     geometry,
@@ -46,7 +46,7 @@ class Axes(NamedTuple):
     directions: Array
 
 
-@introduce_to_flax
+@register_with_flax
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class Ellipsoid(Record):

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxjohn._ellipsoid.axes import singular_pairs
 from jaxjohn._ellipsoid.membership import Gauge
 from jaxjohn._ellipsoid.roots import covariance_root, square_factor
-from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
+from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
@@ -27,24 +27,24 @@ _INFLATION_STEPS = 48
 
 
 def quadratic_form(factor: Array) -> Array:
-    factor, sound = stand_in(factor, 2)
+    factor, valid = stand_in(factor, 2)
     inverse = pseudoinverse(factor)
-    return where_sound(sound, matmul(inverse.mT, inverse))
+    return where_valid(valid, matmul(inverse.mT, inverse))
 
 
 def log_volume(factor: Array) -> Array:
-    (d, k), (factor, sound) = factor.shape[-2:], stand_in(factor, 2)
+    (d, k), (factor, valid) = factor.shape[-2:], stand_in(factor, 2)
     if k < d:
-        return where_sound(sound, jnp.full(sound.shape, -jnp.inf, factor.dtype))
+        return where_valid(valid, jnp.full(valid.shape, -jnp.inf, factor.dtype))
     unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
-    return where_sound(sound, unit_ball + _log_determinant(factor))
+    return where_valid(valid, unit_ball + _log_determinant(factor))
 
 
 def volume(factor: Array) -> tuple[Array, Array]:
     """With its logarithm, from which a plain call mends one that has left the dtype's range."""
     logarithm = log_volume(factor)
-    sound = ~jnp.isnan(logarithm)
-    return where_sound(sound, jnp.exp(where_sound(sound, logarithm, 0))), logarithm
+    valid = ~jnp.isnan(logarithm)
+    return where_valid(valid, jnp.exp(where_valid(valid, logarithm, 0))), logarithm
 
 
 @jax.custom_jvp
@@ -70,67 +70,67 @@ def _log_determinant_rule(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 
 def principal_axes(factor: Array) -> tuple[Array, Array]:
-    factor, sound = stand_in(factor, 2)
+    factor, valid = stand_in(factor, 2)
     lengths, directions = singular_pairs(factor)
-    return where_sound(sound, lengths), where_sound(sound, directions)
+    return where_valid(valid, lengths), where_valid(valid, directions)
 
 
 def support(center: Array, factor: Array, directions: Array) -> Array:
     """`v'c + |F'v|`."""
-    center, factor, sound = sound_ellipsoid(center, factor)
-    directions, sound = stand_in(directions, 1, sound[..., None])
+    center, factor, valid = valid_ellipsoid(center, factor)
+    directions, valid = stand_in(directions, 1, valid[..., None])
     radius = safe_norm(matmul(directions, factor))
-    return where_sound(sound, matmul(directions, center[..., None])[..., 0] + radius)
+    return where_valid(valid, matmul(directions, center[..., None])[..., 0] + radius)
 
 
 def bounds(center: Array, factor: Array) -> tuple[Array, Array]:
     """`c` less and plus the norms of the factor's rows."""
-    center, factor, sound = sound_ellipsoid(center, factor)
+    center, factor, valid = valid_ellipsoid(center, factor)
     radii = safe_norm(factor)
-    return where_sound(sound, center - radii), where_sound(sound, center + radii)
+    return where_valid(valid, center - radii), where_valid(valid, center + radii)
 
 
 def scaled(center: Array, factor: Array, ratio: Array) -> tuple[Array, Array]:
-    center, factor, sound = _spread(center, factor, ratio)
-    ratio = jnp.where(sound, ratio, 1)[..., None, None]
-    return where_sound(sound, center), where_sound(sound, factor * ratio)
+    center, factor, valid = _spread(center, factor, ratio)
+    ratio = jnp.where(valid, ratio, 1)[..., None, None]
+    return where_valid(valid, center), where_valid(valid, factor * ratio)
 
 
 def _spread(center: Array, factor: Array, size: Array) -> tuple[Array, Array, Array]:
     """A sound ellipsoid for each `size`, which must be finite and not negative."""
     (d, k), batch = factor.shape[-2:], jnp.broadcast_shapes(center.shape[:-1], size.shape)
     center, factor = jnp.broadcast_to(center, (*batch, d)), jnp.broadcast_to(factor, (*batch, d, k))
-    center, factor, sound = sound_ellipsoid(center, factor)
-    return center, factor, sound & (size >= 0) & (size < jnp.inf)
+    center, factor, valid = valid_ellipsoid(center, factor)
+    return center, factor, valid & (size >= 0) & (size < jnp.inf)
 
 
 def from_matrix(center: Array, matrix: Array) -> tuple[Array, Array]:
     """`F' M F = I`. It is NaN unless `M` is definite."""
     root = jnp.vectorize(inverse_cholesky, signature="(d,d)->(d,d)")
     matrix = matrix / 2 + matrix.mT / 2
-    matrix, sound = stand_in(matrix, 2, jnp.isfinite(root(lax.stop_gradient(matrix))).all((-2, -1)))
-    return where_sound(sound, center), where_sound(sound, root(matrix))
+    matrix, valid = stand_in(matrix, 2, jnp.isfinite(root(lax.stop_gradient(matrix))).all((-2, -1)))
+    return where_valid(valid, center), where_valid(valid, root(matrix))
 
 
 def from_covariance(center: Array, covariance: Array, radius: Array) -> tuple[Array, Array]:
     """`F F' = radius^2 S`. It is NaN unless `S` is semidefinite."""
     root = jnp.vectorize(covariance_root, signature="(d,d)->(d,d)")
-    sound = jnp.isfinite(root(lax.stop_gradient(covariance))).all((-2, -1))
-    return scaled(where_sound(sound, center), root(stand_in(covariance, 2, sound)[0]), radius)
+    valid = jnp.isfinite(root(lax.stop_gradient(covariance))).all((-2, -1))
+    return scaled(where_valid(valid, center), root(stand_in(covariance, 2, valid)[0]), radius)
 
 
 def affine_image(
     center: Array, factor: Array, matrix: Array, shift: Array | None
 ) -> tuple[Array, Array]:
-    center, factor, sound = sound_ellipsoid(center, factor)
+    center, factor, valid = valid_ellipsoid(center, factor)
     matrix, mappable = stand_in(matrix, 2)
     image = matmul(matrix, factor)
     m, d = image.shape[-2:]
     image = square_factor(image) if m < d else _squared_up(image)
     center = matmul(matrix, center[..., None])[..., 0] + (0 if shift is None else shift)
-    sound = jnp.broadcast_to(sound & mappable, center.shape[:-1])
+    valid = jnp.broadcast_to(valid & mappable, center.shape[:-1])
     image = jnp.broadcast_to(image, (*center.shape, m))
-    return where_sound(sound, center), where_sound(sound, image)
+    return where_valid(valid, center), where_valid(valid, image)
 
 
 def _squared_up(factor: Array) -> Array:
@@ -145,8 +145,8 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     Its volume is least where `g^2` is the mean of the squared lengths `s^2`, weighted by
     `1 / (s^2 + g r)` (Halder 2018).
     """
-    center, factor, sound = _spread(center, factor, radius)
-    d, grows = factor.shape[-2], sound & (radius > 0)
+    center, factor, valid = _spread(center, factor, radius)
+    d, grows = factor.shape[-2], valid & (radius > 0)
     lengths = singular_pairs(factor)[0]
     r = jnp.where(grows, radius, 1)[..., None]
     scale = power_of_two(lax.stop_gradient(jnp.maximum(lengths[..., :1], r)))
@@ -161,25 +161,25 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     ball = (jnp.sqrt(g) * jnp.sqrt(r))[..., None] * jnp.eye(d, dtype=factor.dtype)
     grown = square_factor(jnp.concatenate([factor, ball], -1)) * jnp.sqrt(1 + r / g)[..., None]
     grown *= 1 + 4 * unit  # for QR, two roots and a product
-    grown = where_sound(grows, grown, _squared_up(factor))
-    return where_sound(sound, center), where_sound(sound, grown)
+    grown = where_valid(grows, grown, _squared_up(factor))
+    return where_valid(valid, center), where_valid(valid, grown)
 
 
 def polar(center: Array, factor: Array) -> tuple[Array, Array]:
     """With `z = F^+ c` and `v = F' y`, the polar is the ellipsoid `z'v + |v| <= 1`."""
-    center, factor, sound = sound_ellipsoid(center, factor)
+    center, factor, valid = valid_ellipsoid(center, factor)
     inverse = pseudoinverse(factor)
     z = matmul(inverse, center[..., None])
     depth = 1 - Gauge.of(center, factor).squares(jnp.zeros_like(center)[..., None, :])
-    sound &= depth[..., 0] > 0
-    root, pull = jnp.sqrt(where_sound(sound, depth, 1))[..., None], matmul(inverse.mT, z)
+    valid &= depth[..., 0] > 0
+    root, pull = jnp.sqrt(where_valid(valid, depth, 1))[..., None], matmul(inverse.mT, z)
     factor = (inverse.mT + pull * z.mT / (root * (1 + root))) / root
-    return where_sound(sound, (-pull / root**2)[..., 0]), where_sound(sound, _squared_up(factor))
+    return where_valid(valid, (-pull / root**2)[..., 0]), where_valid(valid, _squared_up(factor))
 
 
 def sample(count: int, center: Array, factor: Array, key: Array) -> Array:
     """Uniform in the ball of the factor's row space, so that a flat ellipsoid is covered evenly."""
-    center, factor, sound = sound_ellipsoid(center, factor)
+    center, factor, valid = valid_ellipsoid(center, factor)
     shape = lax.stop_gradient(factor / row_scale(factor))
     inverse = pseudoinverse(shape)
     dimension = rank(shape, inverse)[..., None, None]
@@ -190,4 +190,4 @@ def sample(count: int, center: Array, factor: Array, key: Array) -> Array:
     length = jnp.linalg.norm(normal, axis=-1, keepdims=True)
     radius = jax.random.uniform(radius_key, (*size, 1), factor.dtype) ** (1 / dimension)
     ball = normal * (radius / jnp.where(length > 0, length, 1))
-    return where_sound(sound, center[..., None, :] + matmul(ball, factor.mT))
+    return where_valid(valid, center[..., None, :] + matmul(ball, factor.mT))

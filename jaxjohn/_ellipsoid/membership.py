@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
+from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels.flatness import dead_size, flat_tolerance, given_as
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
@@ -76,9 +76,9 @@ class Gauge(NamedTuple):
 
 
 def squared_mahalanobis(center: Array, factor: Array, points: Array) -> Array:
-    center, factor, sound = sound_ellipsoid(center, factor)
-    points, sound = stand_in(points, 1, sound[..., None])
-    return where_sound(sound, Gauge.of(center, factor).squares(points))
+    center, factor, valid = valid_ellipsoid(center, factor)
+    points, valid = stand_in(points, 1, valid[..., None])
+    return where_valid(valid, Gauge.of(center, factor).squares(points))
 
 
 def contains(center: Array, factor: Array, points: Array) -> Array:

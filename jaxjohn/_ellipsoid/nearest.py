@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._ellipsoid.membership import Gauge
-from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
+from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
 from jaxjohn._kernels.linalg import matmul
@@ -32,19 +32,19 @@ class _Foot(NamedTuple):
 
 
 def project(center: Array, factor: Array, points: Array) -> Array:
-    center, factor, sound = sound_ellipsoid(center, factor)
-    points, sound = stand_in(points, 1, sound[..., None])
+    center, factor, valid = valid_ellipsoid(center, factor)
+    points, valid = stand_in(points, 1, valid[..., None])
     scaled, offsets, scale = in_own_units(center, factor, points)
     u, e, _ = foot(scaled, offsets)
     _, s, right = axes_of(lax.stop_gradient(scaled))
     inside = (e == 0).all(-1, keepdims=True) & (s[..., -1:] > 0)
     exact = jnp.where(inside, points, center[..., None, :] + matmul(u, factor.mT))
     fixed = lax.stop_gradient((center, factor, points, matmul(u, right.mT)))
-    held = _drawn_inside(*fixed, inside, s * scale, right)
-    return where_sound(sound, held + (exact - lax.stop_gradient(exact)))
+    held = _pulled_inside(*fixed, inside, s * scale, right)
+    return where_valid(valid, held + (exact - lax.stop_gradient(exact)))
 
 
-def _drawn_inside(
+def _pulled_inside(
     center: Array, factor: Array, points: Array, along: Array, inside: Array, s: Array, right: Array
 ) -> Array:
     """The feet with coordinates `along` the axes, each moved in until `contains` must agree.
@@ -77,10 +77,10 @@ def _drawn_inside(
 
 
 def distance(center: Array, factor: Array, points: Array) -> Array:
-    center, factor, sound = sound_ellipsoid(center, factor)
-    points, sound = stand_in(points, 1, sound[..., None])
+    center, factor, valid = valid_ellipsoid(center, factor)
+    points, valid = stand_in(points, 1, valid[..., None])
     factor, offsets, scale = in_own_units(center, factor, points)
-    return where_sound(sound, safe_norm(foot(factor, offsets).e) * scale[..., 0])
+    return where_valid(valid, safe_norm(foot(factor, offsets).e) * scale[..., 0])
 
 
 def in_own_units(center: Array, factor: Array, points: Array) -> tuple[Array, Array, Array]:

@@ -20,12 +20,12 @@ def root_rows(matrix: Array) -> Array:
     sizes = jnp.abs(diagonal(matrix))
     scale = jnp.where(sizes > 0, power_of_two(jnp.sqrt(sizes)), 1)
     scaled = (matrix + matrix.T) / 2 / scale / scale[:, None]
-    sound = all_finite(scaled)
-    values, vectors = lapack.eigh(jnp.where(sound, scaled, 0))
+    valid = all_finite(scaled)
+    values, vectors = lapack.eigh(jnp.where(valid, scaled, 0))
     noise = 8 * roundoff(matrix) * values[-1]
-    sound &= values[0] >= -MATRIX_NOISE * values[-1]
+    valid &= values[0] >= -MATRIX_NOISE * values[-1]
     roots = jnp.sqrt(jnp.where(values > noise, values, 0))
-    return jnp.where(sound, (vectors * roots).T * jnp.where(sizes > 0, scale, 0), jnp.nan)
+    return jnp.where(valid, (vectors * roots).T * jnp.where(sizes > 0, scale, 0), jnp.nan)
 
 
 @jax.custom_jvp

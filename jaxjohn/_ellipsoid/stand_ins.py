@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def stand_in(x: Array, axes: int, sound: Any = True) -> tuple[Array, Array]:
-    """`x` with `I` or 0 for each matrix or vector that is not finite and `sound`; and which are."""
-    sound = sound & jnp.isfinite(x).all(tuple(range(-axes, 0)))
+def stand_in(x: Array, axes: int, valid: Any = True) -> tuple[Array, Array]:
+    """`x` with `I` or 0 for each matrix or vector that is not finite and `valid`; and which are."""
+    valid = valid & jnp.isfinite(x).all(tuple(range(-axes, 0)))
     harmless = jnp.eye(x.shape[-2], x.shape[-1], dtype=x.dtype) if axes == 2 else 0
-    return where_sound(sound, x, harmless), sound
+    return where_valid(valid, x, harmless), valid
 
 
-def where_sound(sound: Array, x: Array, other: Any = jnp.nan) -> Array:
-    """`sound` goes with the leading axes of `x`."""
-    return jnp.where(sound.reshape(sound.shape + (1,) * (x.ndim - sound.ndim)), x, other)
+def where_valid(valid: Array, x: Array, other: Any = jnp.nan) -> Array:
+    """`valid` goes with the leading axes of `x`."""
+    return jnp.where(valid.reshape(valid.shape + (1,) * (x.ndim - valid.ndim)), x, other)
 
 
-def sound_ellipsoid(center: Array, factor: Array) -> tuple[Array, Array, Array]:
-    factor, sound = stand_in(factor, 2, jnp.isfinite(center).all(-1))
-    return where_sound(sound, center, 0), factor, sound
+def valid_ellipsoid(center: Array, factor: Array) -> tuple[Array, Array, Array]:
+    factor, valid = stand_in(factor, 2, jnp.isfinite(center).all(-1))
+    return where_valid(valid, center, 0), factor, valid

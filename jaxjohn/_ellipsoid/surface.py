@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._ellipsoid import nearest
-from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, stand_in, where_sound
+from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels.floats import roundoff, safe_norm
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import for_any_trace
@@ -25,8 +25,8 @@ def signed_distance(center: Array, factor: Array, points: Array) -> Array:
     """A flat ellipsoid has no inside, so there it is the distance."""
     if factor.shape[-1] < factor.shape[-2]:
         return nearest.distance(center, factor, points)
-    center, factor, sound = sound_ellipsoid(center, factor)
-    points, sound = stand_in(points, 1, sound[..., None])
+    center, factor, valid = valid_ellipsoid(center, factor)
+    points, valid = stand_in(points, 1, valid[..., None])
     factor, offsets, scale = nearest.in_own_units(center, factor, points)
     outside = safe_norm(nearest.foot(factor, offsets).e)
     solid = nearest.axes_of(lax.stop_gradient(factor))[1][..., -1] > 0
@@ -36,7 +36,7 @@ def signed_distance(center: Array, factor: Array, points: Array) -> Array:
     value = jnp.where(solid & (outside == 0), jnp.minimum(signed, 0), outside)
     smooth = jnp.where(solid, signed, outside)
     value = lax.stop_gradient(value) + (smooth - lax.stop_gradient(smooth))
-    return where_sound(sound, value * scale[..., 0])
+    return where_valid(valid, value * scale[..., 0])
 
 
 @jax.custom_jvp

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._ellipsoid.stand_ins import sound_ellipsoid, where_sound
+from jaxjohn._ellipsoid.stand_ins import valid_ellipsoid, where_valid
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.flatness import flat_tolerance
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
@@ -57,22 +57,22 @@ class _Pair(NamedTuple):
 
 def touching_scale(*ellipsoids: Array) -> Array:
     """Infinite for flat ellipsoids that no growth brings together."""
-    scale, sound = _over_pairs(_touching_scale, *ellipsoids)
-    return where_sound(sound, scale)
+    scale, valid = _over_pairs(_touching_scale, *ellipsoids)
+    return where_valid(valid, scale)
 
 
 def overlaps(*ellipsoids: Array) -> Array:
-    apart, sound = _over_pairs(_are_apart, *ellipsoids)
-    return ~(apart & sound)
+    apart, valid = _over_pairs(_are_apart, *ellipsoids)
+    return ~(apart & valid)
 
 
 def _over_pairs(function: Callable[[_Pair], Array], *ellipsoids: Array) -> tuple[Array, Array]:
     """The function of each pair, given as two centres with their factors; and which are sound."""
     center, factor, other_center, other_factor = ellipsoids
-    *ones, sound = sound_ellipsoid(*_together(center, factor, other_center))
-    *others, other_sound = sound_ellipsoid(*_together(other_center, other_factor, center))
+    *ones, valid = valid_ellipsoid(*_together(center, factor, other_center))
+    *others, other_valid = valid_ellipsoid(*_together(other_center, other_factor, center))
     each = jnp.vectorize(lambda *x: function(_pair(*x)), signature="(d),(d,k),(d),(d,m)->()")
-    return each(*ones, *others), sound & other_sound
+    return each(*ones, *others), valid & other_valid
 
 
 def _together(center: Array, factor: Array, other_center: Array) -> tuple[Array, Array]:

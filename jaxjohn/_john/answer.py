@@ -20,7 +20,7 @@ from jaxjohn._john.support import Support
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
-from jaxjohn._kernels.rows import all_finite, gram, spread_like, written_out
+from jaxjohn._kernels.rows import all_finite, as_array, gram, sharded_like
 from jaxjohn._kernels.span import Span
 from jaxjohn._kernels.staging import rarely
 from jaxjohn._kernels.tracing import for_any_trace
@@ -97,7 +97,7 @@ def finish(
     weighting = best.weighting.only_if(~failed)
     return Answer(
         Q=jnp.where(failed, jnp.nan, Q),
-        weights=spread_like(weighting.dense(len(A)), A),
+        weights=sharded_like(weighting.dense(len(A)), A),
         inner=jnp.where(failed, jnp.nan, inner),
         outer=jnp.where(failed, jnp.nan, outer),
         gap=gap,
@@ -128,6 +128,6 @@ def _information(A: Rows, best: Certificate) -> tuple[Array, Array]:
     """`Q`, and the roots of its diagonal, which stay finite where `Q` overflows."""
     scale, matrix = best.whitening.scale, best.whitening.gram
     if len(scale) < A.shape[1]:  # the whitening has seen only some of the columns
-        scale = column_scale(written_out(A))
-        matrix = gram(written_out(A) / scale, best.weighting.dense(len(A)))
+        scale = column_scale(as_array(A))
+        matrix = gram(as_array(A) / scale, best.weighting.dense(len(A)))
     return unscaled(matrix, scale), jnp.sqrt(diagonal(matrix)) * scale

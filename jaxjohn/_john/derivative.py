@@ -32,9 +32,9 @@ from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse
-from jaxjohn._kernels.reductions import summarise
-from jaxjohn._kernels.rows import all_finite, gram, spread_like, take
-from jaxjohn._kernels.shards import alike, on_any_mesh
+from jaxjohn._kernels.reductions import joint_reduce
+from jaxjohn._kernels.rows import all_finite, gram, sharded_like, take
+from jaxjohn._kernels.shards import on_any_mesh, shard_as
 from jaxjohn._kernels.tracing import for_any_trace, is_traced, scan
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
@@ -106,7 +106,7 @@ def _by_default_method(A: Rows, weights: Array) -> Support | None:
 @for_any_trace
 def _model(A: Rows, answer: Answer, support: Support) -> dict:
     """The optimum as a smooth function of `A`, for as long as the support stays the same."""
-    A = jax.tree.map(lambda x: alike(x, x) if x.ndim == 2 else x, A)
+    A = jax.tree.map(lambda x: shard_as(x, x) if x.ndim == 2 else x, A)
     found = jnp.isfinite(answer.gap + support.gap)
     weighting = support.weighting.only_if(found)
     if len(weighting.indices) > LARGEST_FORMED:  # so that a Hessian's cost ends with the support
@@ -117,16 +117,16 @@ def _model(A: Rows, answer: Answer, support: Support) -> dict:
     optimum = Optimum(weights, weights > 0, jnp.where(found, support.gap, 0))
     smooth = _local_model(rows, basis, optimum, answer, isinstance(A, Cloud))
     weights = Weighting(weighting.indices, smooth["weights"]).dense(len(A))
-    return smooth | {"weights": spread_like(weights, A)}
+    return smooth | {"weights": sharded_like(weights, A)}
 
 
 def _basis(rows: Array, weights: Array, whitener: Array) -> tuple[Array, Array]:
     """A whitener of the weighted rows, from a rough one, and the weights. Zero after a failure."""
-    rough = jnp.where(summarise(sums=[weights])[0] > 0, whitener, 0)
+    rough = jnp.where(joint_reduce(sums=[weights])[0] > 0, whitener, 0)
     basis = matmul(rough, whitener_of(matmul(rows, rough), weights, (rough != 0).any(0)))
     # Once precision is spent, the rows of the support may not span.
-    sound = all_finite(basis)
-    return jnp.where(sound, basis, 0), jnp.where(sound, weights, 0)
+    valid = all_finite(basis)
+    return jnp.where(valid, basis, 0), jnp.where(valid, weights, 0)
 
 
 def _local_model(rows: Array, basis: Array, optimum: Optimum, answer: Answer, cloud: bool) -> dict:

@@ -13,7 +13,7 @@ from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, rare_update
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.reductions import any_of
-from jaxjohn._kernels.rows import all_finite, written_out
+from jaxjohn._kernels.rows import all_finite, as_array
 from jaxjohn._kernels.span import FEW_ROWS, Span, find_span, own_columns
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import identity_whitening
@@ -48,7 +48,7 @@ def drive(
         weights = _rescaled(weights)
     problem = Problem(rows, span.active, span.anchors, loop.target(rows, eps), seed)
     if not method._picks_rows(problem):
-        problem = problem._replace(rows=written_out(rows))
+        problem = problem._replace(rows=as_array(rows))
 
     keeps_scores = len(span.active) >= _COSTLY_PASS
 

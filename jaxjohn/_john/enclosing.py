@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Method, Settings
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.answer import Answer
 from jaxjohn._john.derivative import differentiable_answer
@@ -156,5 +156,5 @@ def _unless_empty(result: EnclosingSolution, any_point: Array) -> EnclosingSolut
         result,
         ellipsoid=jax.tree.map(lambda x: jnp.where(any_point, x, jnp.nan), result.ellipsoid),
         gap=jnp.where(any_point, result.gap, jnp.inf),
-        status=verdict(result.status, (~any_point, Status.SINGULAR)),
+        status=select_status(result.status, (~any_point, Status.SINGULAR)),
     )

@@ -15,10 +15,10 @@ from jaxjohn._core.margins import ROUNDINGS, rounding_margin
 from jaxjohn._core.method import Certificate
 from jaxjohn._john.radii import Measures, measure_all
 from jaxjohn._kernels.clouds import Cloud, Rows
-from jaxjohn._kernels.control import choose, rare_update
+from jaxjohn._kernels.control import rare_update, tree_where
 from jaxjohn._kernels.flatness import least_units
 from jaxjohn._kernels.floats import roundoff, sensitivity
-from jaxjohn._kernels.rows import row_scores, spread_like
+from jaxjohn._kernels.rows import row_scores, sharded_like
 from jaxjohn._kernels.span import Span
 
 # With fewer columns, the rows themselves prove little more than the columns' sizes do.
@@ -72,7 +72,7 @@ def margin_of(
             scores = row_scores(A, whitener) if best.scores is None else best.scores
             # Twice the margin covers the rounding of the plain product too.
             rough = jnp.sqrt(scores) + 2 * margin * radius
-            weights = spread_like(best.weighting.dense(len(A)), A)
+            weights = sharded_like(best.weighting.dense(len(A)), A)
             rows = measure_all(A, span, factors, weights, rough)
         growth = jnp.maximum(rows.radius / radius - 1, 0)
         # What is left is a sum of d squares, a few scalar products, and a check through `Q`.
@@ -80,7 +80,7 @@ def margin_of(
         if isinstance(A, Cloud):
             growth += _dropped_margin(A, rows.lost, bounds)
         loss = growth + jnp.maximum(lax.rsqrt(1 - rows.shortfall) - 1, 0)
-        return choose(loss < margin, Margin(growth, loss), bounded)
+        return tree_where(loss < margin, Margin(growth, loss), bounded)
 
     return rare_update(margin > allowed / 2, measured, Margin(margin, margin))
 

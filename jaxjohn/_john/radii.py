@@ -12,7 +12,7 @@ from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import accurate_matmul, roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
-from jaxjohn._kernels.rows import map_blocks, safe_max, take, written_out
+from jaxjohn._kernels.rows import as_array, map_blocks, safe_max, take
 from jaxjohn._kernels.span import Span
 
 # From some rows, their squared lengths in the coordinates of an ellipsoid's unit ball, and a bound
@@ -40,7 +40,7 @@ def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Ar
 
     start = jnp.zeros((), A.dtype), jnp.zeros(1 if isinstance(A, Cloud) else 2, A.dtype)
     largest, sums = selection.read_highest(add, start, A, jnp.where(weights > 0, jnp.inf, rough))
-    return Measures(largest, 1 - sums.min() / weights.sum(), _lost(written_out(A), factors))
+    return Measures(largest, 1 - sums.min() / weights.sum(), _lost(as_array(A), factors))
 
 
 def measure_block(like: Rows, span: Span, factors: Factors, rows: Array, scores: Array) -> Measures:

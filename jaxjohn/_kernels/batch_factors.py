@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._kernels.tracing import cut, for_any_trace, scan
+from jaxjohn._kernels.tracing import for_any_trace, scan, slice_at
 
 
 @jax.jit  # so that a solver traces it once for each shape
@@ -22,10 +22,10 @@ def householder_qr(matrices: Array) -> tuple[Array, Array]:
         return target - v * (tau * (v * target).sum(1, keepdims=True))
 
     def clear(work: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        x = jnp.where(rows >= j, cut(work, j, 2), 0)
+        x = jnp.where(rows >= j, slice_at(work, j, 2), 0)
         needed = ((rows > j) & (x != 0)).any(1, keepdims=True)
         x /= jnp.abs(x).max(1, keepdims=True)  # so that no square leaves the range
-        alpha = cut(x, j, 1)
+        alpha = slice_at(x, j, 1)
         beta = -jnp.copysign(jnp.sqrt((x * x).sum(1, keepdims=True)), alpha)
         v = jnp.where(needed & (rows > j), x / (alpha - beta), rows == j)
         tau = jnp.where(needed, 1 - alpha / beta, 0)
@@ -45,13 +45,13 @@ def pivot_order(matrices: Array) -> Array:
     rows = lax.broadcasted_iota(jnp.int32, (count, m, 1), 1)
 
     def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
-        sizes = jnp.where(rows >= j, jnp.abs(cut(state[0], j, 2)), -1)
+        sizes = jnp.where(rows >= j, jnp.abs(slice_at(state[0], j, 2)), -1)
         pivot = lax.argmax(sizes, 1, jnp.int32)[:, None]
         swapped = jnp.where(rows == j, pivot, jnp.where(rows == pivot, j, rows))
         work, order = (jnp.take_along_axis(x, swapped, 1, mode="clip") for x in state)
-        column = cut(work, j, 2)
-        corner = cut(column, j, 1)
+        column = slice_at(work, j, 2)
+        corner = slice_at(column, j, 1)
         multipliers = jnp.where((rows > j) & (corner != 0), column / corner, 0)
-        return (work - multipliers * cut(work, j, 1), order), None
+        return (work - multipliers * slice_at(work, j, 1), order), None
 
     return scan(eliminate, (matrices, rows), lax.iota(jnp.int32, n))[0][1][..., 0]

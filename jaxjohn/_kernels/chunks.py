@@ -12,7 +12,7 @@ from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.platforms import tuned
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.tracing import cut, fori_loop
+from jaxjohn._kernels.tracing import fori_loop, slice_at
 
 
 class Chunks(NamedTuple):
@@ -134,9 +134,9 @@ def _visit(
 
     def in_groups(group: int) -> Array:
         def advance(i: Array, value: Array) -> Array:
-            entries = [cut(x, i * group, 0, group) for x in arrays]
+            entries = [slice_at(x, i * group, 0, group) for x in arrays]
             parts = part(*(x[0] for x in entries))[None] if group == 1 else jax.vmap(part)(*entries)
-            fresh = cut(lax.iota(jnp.int32, count), i * group, 0, group) >= i * group
+            fresh = slice_at(lax.iota(jnp.int32, count), i * group, 0, group) >= i * group
             return combine(value, i * group, parts, fresh[:, None, None])
 
         if group == count:

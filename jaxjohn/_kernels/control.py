@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxjohn._kernels.reductions import peak
+from jaxjohn._kernels.reductions import max_of
 from jaxjohn._kernels.staging import is_lean, lean_cond, rarely
 from jaxjohn._kernels.tracing import Tree, cond, while_loop
 
 
-def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def tree_where(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
 
@@ -31,7 +31,7 @@ def batch_max(x: Array) -> Array:
 
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
-    return batch_max(peak(x.astype(jnp.int32)).clip(0).astype(x.dtype)), False
+    return batch_max(max_of(x.astype(jnp.int32)).clip(0).astype(x.dtype)), False
 
 
 @custom_vmap
@@ -89,7 +89,7 @@ def batch_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable
     if is_lean():
         return lean_cond(condition, if_true, if_false)
     needed = batch_max(condition)
-    return cond(needed, lambda: choose(_given_any(condition), if_true(), if_false()), if_false)
+    return cond(needed, lambda: tree_where(_given_any(condition), if_true(), if_false()), if_false)
 
 
 def rare_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import power_of_two, reciprocal, roundoff
-from jaxjohn._kernels.reductions import peak
-from jaxjohn._kernels.rows import take, written_out
-from jaxjohn._kernels.tracing import holding
+from jaxjohn._kernels.reductions import max_of
+from jaxjohn._kernels.rows import as_array, take
+from jaxjohn._kernels.tracing import set_temporarily
 
 # During a plain call, the dtype in which the caller held the rows. It is None under a trace.
 _input_dtype: ContextVar[np.dtype | None] = ContextVar("input_dtype", default=None)
@@ -24,7 +24,7 @@ def given_as(dtype: np.dtype | None) -> contextlib.AbstractContextManager[None]:
 
     JAX's caches do not see this setting, so it is part of the key of each kept program.
     """
-    return holding(_input_dtype, dtype)
+    return set_temporarily(_input_dtype, dtype)
 
 
 def input_dtype() -> np.dtype | None:
@@ -65,20 +65,20 @@ def in_units(A: Rows, indices: Array) -> tuple[Array, Array]:
 
     Each size is a power of two, and is that of the column's largest entry as a rule.
     """
-    rows = written_out(A) if len(indices) == len(A) else take(A, indices)
+    rows = as_array(A) if len(indices) == len(A) else take(A, indices)
     lifted = isinstance(A, Cloud) and A.lifted
-    sizes = extents = peak(jnp.abs(rows), 0)
+    sizes = extents = max_of(jnp.abs(rows), 0)
     if isinstance(A, Cloud):
         units = least_units(A)
         # A coordinate may vary by little more than its rounding, and yet much next to the others.
         coarse = extents < 64 * flat_tolerance(rows, len(extents)) * units
-        real = coarse & (extents > input_roundoff(rows) ** 0.5 * peak(extents[lifted:]))
+        real = coarse & (extents > input_roundoff(rows) ** 0.5 * max_of(extents[lifted:]))
         sizes = jnp.maximum(extents, jnp.where(real, 0, units))
     if input_dtype() is None:
         # A plain call keeps such a column by turning to float64. A trace cannot, so there it is
         # all noise, unless the other columns are not much larger.
         least, unit = dead_size(rows), roundoff(rows)
-        dead = (extents < least) & (peak(extents[lifted:]) > least / unit**2)
+        dead = (extents < least) & (max_of(extents[lifted:]) > least / unit**2)
         rows = jnp.where(dead, 0, rows)
         sizes = jnp.where(dead, jnp.maximum(sizes, least / (_ROUNDINGS * unit)), sizes)
     scale = power_of_two(sizes)

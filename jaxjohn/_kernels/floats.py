@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.reductions import peak
+from jaxjohn._kernels.reductions import max_of
 
 
 def roundoff(x: Rows) -> float:
@@ -39,7 +39,7 @@ def reciprocal(power: Array) -> Array:
 
 def column_scale(rows: Array) -> Array:
     """The power of two that brings each column's largest entry into [1, 2)."""
-    return power_of_two(peak(jnp.abs(rows), 0))
+    return power_of_two(max_of(jnp.abs(rows), 0))
 
 
 def safe_norm(x: Array) -> Array:
@@ -75,7 +75,7 @@ def accurate_matmul(left: Array, right: Array) -> Array:
     left = lax.optimization_barrier(left)
 
     def leading(x: Array, axis: int) -> Array:
-        unit = jnp.expand_dims(power_of_two(peak(jnp.abs(x), axis) * grid), axis)
+        unit = jnp.expand_dims(power_of_two(max_of(jnp.abs(x), axis) * grid), axis)
         return jnp.round(x * reciprocal(unit)) * unit
 
     left_high, right_high = leading(left, 1), leading(right, 0)

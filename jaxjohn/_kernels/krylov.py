@@ -24,7 +24,7 @@ class _State(NamedTuple):
     steps: Array
 
 
-def least_residual(
+def conjugate_residuals(
     multiply: Callable[[Array], Array],
     right: Array,
     tolerance: Array,

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.platforms import short_loop
-from jaxjohn._kernels.tracing import cut
+from jaxjohn._kernels.tracing import slice_at
 
 _TERMS = 10  # written out at a time; more are no faster, and take longer to compile
 # Beyond this order LAPACK is as fast, and XLA starts to compute the same entries many times over.
@@ -37,7 +37,7 @@ def inner(left: Array, right: Array) -> Array:
         return combine((a[:, k, None] for k in places), (b[:, k] for k in places))
 
     def add(i: Array, result: Array) -> Array:
-        return result + part(cut(left, i * size, 1, size), cut(right, i * size, 1, size))
+        return result + part(slice_at(left, i * size, 1, size), slice_at(right, i * size, 1, size))
 
     last = part(left[:, count * size :], right[:, count * size :])
     return short_loop(count, add, last) if count else last
@@ -71,5 +71,9 @@ def normal_solver(G: Array, weights: Array, shift: np.ndarray) -> Callable[[Arra
         return lambda right: solve_lower(flipped, solve_lower(upper, right)[::-1])[::-1]
     each = jnp.moveaxis(G * jnp.sqrt(weights), -1, 0)
     lower = lapack.cholesky(jnp.einsum("lim,ljm->lij", each, each, precision="highest") + shift)
-    divide = functools.partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
-    return lambda right: divide(divide(right.T[..., None]), transpose_a=True)[..., 0].T
+    solve_triangle = functools.partial(
+        lax.linalg.triangular_solve, lower, left_side=True, lower=True
+    )
+    return lambda right: (
+        solve_triangle(solve_triangle(right.T[..., None]), transpose_a=True)[..., 0].T
+    )

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxjohn._kernels.batch_factors import householder_qr, pivot_order
 from jaxjohn._kernels.platforms import Tuning, compiling_for, tuned
-from jaxjohn._kernels.tracing import cut, for_any_trace, fori_loop
+from jaxjohn._kernels.tracing import for_any_trace, fori_loop, slice_at
 
 Routine = Callable[[Array], Any]
 
@@ -87,7 +87,7 @@ def _row_order(matrices: Array) -> Array:
 
     def undo(step: Array, places: Array) -> Array:
         j = last - step
-        pivot = cut(pivots, j, axis)
+        pivot = slice_at(pivots, j, axis)
         return jnp.where(places == j, pivot, jnp.where(places == pivot, j, places))
 
     places = lax.broadcasted_iota(jnp.int32, matrices.shape[:-1], axis)

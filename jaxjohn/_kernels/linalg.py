@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.platforms import short_loop, tuned
-from jaxjohn._kernels.tracing import cut, for_any_trace, fori_loop
+from jaxjohn._kernels.tracing import for_any_trace, fori_loop, slice_at
 
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
 TINY = 4
@@ -72,8 +72,8 @@ def _by_blocks(matrix: Array) -> Array:
 
     def eliminate(j: Array, work: Array) -> Array:
         start = j * width
-        rows, below = cut(work, start, 0, width), index[:, None] >= start + width
-        lower = inverse_cholesky(cut(rows, start, 1, width)).T
+        rows, below = slice_at(work, start, 0, width), index[:, None] >= start + width
+        lower = inverse_cholesky(slice_at(rows, start, 1, width)).T
         rows = matmul(lower, rows)
         rows = lax.dynamic_update_slice_in_dim(rows, lower, start, 1)
         change = matmul(jnp.where(below, rows.T, 0), rows)
@@ -140,20 +140,20 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     """`matrix^-1 @ right` for a positive definite `matrix`."""
     size = len(matrix)
     if size > _LARGEST_ELIMINATION:
-        divide = divider(matrix)
-        return divide(divide(right), True)
+        solve_triangle = cholesky_solver(matrix)
+        return solve_triangle(solve_triangle(right), True)
     index = lax.iota(jnp.int32, size)[:, None]
 
     def eliminate(j: Array, work: Array) -> Array:
-        row = cut(work, j, 0)
-        row = row / cut(row, j, 1)
-        return jnp.where(index == j, row, work - cut(work, j, 1) * row)
+        row = slice_at(work, j, 0)
+        row = row / slice_at(row, j, 1)
+        return jnp.where(index == j, row, work - slice_at(work, j, 1) * row)
 
     work = jnp.concatenate([matrix, right], axis=1)
     return short_loop(size, eliminate, work)[:, size:]
 
 
-def divider(matrix: Array, serial: bool = False) -> Callable[..., Array]:
+def cholesky_solver(matrix: Array, serial: bool = False) -> Callable[..., Array]:
     """`(right, transposed=False) -> L^-1 @ right`, or the same with `L'`, for `L L' = matrix`."""
     if serial and len(matrix) <= _LARGEST_SERIAL:
         upper = serial_inverse_cholesky(matrix)
@@ -173,8 +173,8 @@ def inverse_definite(matrix: Array) -> Array:
     index = lax.iota(jnp.int32, len(matrix))
 
     def sweep(j: Array, work: Array) -> Array:
-        row, pivotal = cut(work, j, 0), index == j
-        scale = 1 / cut(row, j, 1)
+        row, pivotal = slice_at(work, j, 0), index == j
+        scale = 1 / slice_at(row, j, 1)
         row = jnp.where(pivotal, -1, row)
         return jnp.where(pivotal | pivotal[:, None], 0, work) - row.T * row * scale
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.platforms import tuned
-from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.reductions import joint_reduce
 from jaxjohn._kernels.rows import IN_RANGE, take
 
 _PLANES = 16
@@ -33,7 +33,7 @@ def nearly_parallel(rows: Array, ranks: Array, closeness: Array, seed: Array) ->
 
     leaders = tuned(lambda tuning: tuning.lockstep, best)
     other = take(rows, leaders)
-    overlap, own, others = summarise(sums=[rows * other, rows * rows, other * other], axis=1)
+    overlap, own, others = joint_reduce(sums=[rows * other, rows * rows, other * other], axis=1)
     alike = overlap**2 >= (1 - closeness) * own * others
     return jnp.where(alike, leaders, lax.iota(jnp.int32, len(rows)))
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjohn._kernels.tracing import Tree, fori_loop, holding, varying
+from jaxjohn._kernels.tracing import Tree, fori_loop, set_temporarily, varying
 
 Choice = TypeVar("Choice")
 
@@ -87,7 +87,7 @@ def compiling_for(platform: str | None) -> contextlib.AbstractContextManager[Non
 
     JAX's caches do not see this setting, so it is part of the key of each kept program.
     """
-    return holding(_known, platform and tuning_of(platform))
+    return set_temporarily(_known, platform and tuning_of(platform))
 
 
 def tuned(choose: Callable[[Tuning], Choice], compute: Callable[[Choice], Tree]) -> Tree:

@@ -15,7 +15,7 @@ from jax import Array, lax
 _LONG = 4096
 
 
-def summarise(
+def joint_reduce(
     *, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int | None = None
 ) -> list[Array]:
     """The sums and then the maxima of arrays of one shape. Booleans are counted.
@@ -56,20 +56,20 @@ def _lowest(dtype: np.dtype) -> np.generic:
     return dtype.type(np.iinfo(dtype).min if dtype.kind == "i" else -np.inf)
 
 
-def peak(x: Array, axis: int | None = None) -> Array:
+def max_of(x: Array, axis: int | None = None) -> Array:
     """`x.max(axis)`, with no derivative."""
-    return summarise(maxima=[lax.stop_gradient(x)], axis=axis)[0]
+    return joint_reduce(maxima=[lax.stop_gradient(x)], axis=axis)[0]
 
 
-def sum_and_peak(x: Array) -> Sequence[Array]:
+def sum_and_max(x: Array) -> Sequence[Array]:
     """`x.sum()` and `x.max()` likewise. The sum may run in sequence."""
     x = lax.stop_gradient(x)
-    return (x.sum(), x.max()) if _is_long(x) else summarise(sums=[x], maxima=[x])
+    return (x.sum(), x.max()) if _is_long(x) else joint_reduce(sums=[x], maxima=[x])
 
 
 def dot(a: Array, b: Array) -> Array:
     """Of two vectors, for a length or a step size. It has no derivative."""
-    return summarise(sums=[a * b])[0]
+    return joint_reduce(sums=[a * b])[0]
 
 
 def length(x: Array) -> Array:
@@ -78,14 +78,14 @@ def length(x: Array) -> Array:
 
 def count(mask: Array) -> Array:
     """How many entries are true."""
-    return summarise(sums=[mask])[0]
+    return joint_reduce(sums=[mask])[0]
 
 
 def any_of(mask: Array) -> Array:
     return count(mask) > 0
 
 
-def best_of(values: Array) -> tuple[Array, Array]:
+def max_and_argmax(values: Array) -> tuple[Array, Array]:
     """The largest of `values` that is not NaN, and its index."""
 
     def better(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:

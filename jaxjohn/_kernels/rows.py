@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.platforms import Tuning, tuned
-from jaxjohn._kernels.reductions import sum_and_peak
-from jaxjohn._kernels.shards import alike, shard_count
+from jaxjohn._kernels.reductions import sum_and_max
+from jaxjohn._kernels.shards import shard_as, shard_count
 from jaxjohn._kernels.tracing import fori_loop
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
@@ -21,17 +21,17 @@ _PARTS = 8  # a function of rows has up to about this many temporaries of their 
 IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def written_out(rows: Rows) -> Array:
+def as_array(rows: Rows) -> Array:
     """The rows as one array."""
     return rows.rows() if isinstance(rows, Cloud) else rows
 
 
-def spread_like(x: Array, rows: Rows) -> Array:
+def sharded_like(x: Array, rows: Rows) -> Array:
     """One value for each row, on that row's device."""
-    return alike(x, (rows.points if isinstance(rows, Cloud) else rows)[:, 0])
+    return shard_as(x, (rows.points if isinstance(rows, Cloud) else rows)[:, 0])
 
 
-def part(rows: Rows, cut: Callable[[Array], Array]) -> Array:
+def select_rows(rows: Rows, cut: Callable[[Array], Array]) -> Array:
     """Some of the rows, picked by what `cut` does along the first axis."""
     if not isinstance(rows, Cloud):
         return cut(rows)
@@ -74,7 +74,7 @@ def row_scores(rows: Rows, transform: Array) -> Array:
         origin, transform = lax.optimization_barrier((rows.origin, transform))
         rows = dataclasses.replace(rows, origin=origin)
     if width <= _NARROW:
-        A = written_out(rows)
+        A = as_array(rows)
         terms = (sum(A[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
         return jnp.asarray(sum(jnp.square(term) for term in terms))
     # Whole vectors are faster, even with zeros in them.
@@ -92,7 +92,7 @@ def _by_product(rows: Rows, transform: Array) -> Array:
     return squares if rows.mask is None else jnp.where(rows.mask, squares, 0)
 
 
-def stretch(x: Array, start: Array | int, size: int, shards: int) -> Array:
+def shard_slice(x: Array, start: Array | int, size: int, shards: int) -> Array:
     """The same slice of each device's share, so that no row has to move.
 
     Slices are clamped, so the last one overlaps the one before it.
@@ -114,10 +114,10 @@ def map_blocks(function: Callable[[Array], Array], rows: Rows) -> Array:
 def _in_blocks(function: Callable[[Array], Array], rows: Rows, size: int) -> Array:
     n, shards = len(rows), shard_count(rows)
     if size * shards == n:
-        return function(written_out(rows))
+        return function(as_array(rows))
 
     def values(start: Array | int) -> Array:
-        result = function(part(rows, lambda x: stretch(x, start, size, shards)))
+        result = function(select_rows(rows, lambda x: shard_slice(x, start, size, shards)))
         return result.reshape(shards, size, *result.shape[1:])
 
     def fill(block: Array, result: Array) -> Array:
@@ -131,20 +131,20 @@ def _in_blocks(function: Callable[[Array], Array], rows: Rows, size: int) -> Arr
 def safe_max(values: Array) -> Array:
     """The largest of some non-negative values, or infinity if any is NaN."""
     # On CPU a large maximum drops NaN, but a sum does not.
-    total, largest = sum_and_peak(values)
+    total, largest = sum_and_max(values)
     return jnp.where(jnp.isnan(total), jnp.inf, largest)
 
 
 def all_finite(rows: Rows) -> Array:
     """Whether no entry is NaN or infinite."""
-    return jnp.isfinite(sum_and_peak(written_out(rows) * 0)[0])
+    return jnp.isfinite(sum_and_max(as_array(rows) * 0)[0])
 
 
 def take(rows: Rows, indices: Array) -> Array:
     """The rows at `indices`, which must be in range."""
-    return part(rows, lambda x: x.at[indices].get(**IN_RANGE))
+    return select_rows(rows, lambda x: x.at[indices].get(**IN_RANGE))
 
 
-def accumulate(size: int, indices: Array, values: Array) -> Array:
+def scatter_add(size: int, indices: Array, values: Array) -> Array:
     """A vector of zeros with `values` added at `indices`, which must be in range."""
     return jnp.zeros(size, values.dtype).at[indices].add(values, **IN_RANGE)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.platforms import CPU
-from jaxjohn._kernels.reductions import peak, summarise
+from jaxjohn._kernels.reductions import joint_reduce, max_of
 from jaxjohn._kernels.rows import IN_RANGE, take
 from jaxjohn._kernels.shards import per_device, shard_count
 from jaxjohn._kernels.tracing import Tree, while_loop
@@ -48,7 +48,7 @@ def level_below_top(values: Array, count: int, seed: Array) -> Array:
         return values
     drawn = take(values, sample(len(values), len(values) // stride, seed))
     highest = lax.top_k(drawn, count * 5 // 4 // stride)[0]
-    return jnp.maximum(values, -peak(-highest))
+    return jnp.maximum(values, -max_of(-highest))
 
 
 def highest_block(rows: Rows) -> int:
@@ -71,7 +71,7 @@ def read_highest(
         picked = largest(waiting, highest_block(rows))
         state, reached = add(state, picked, take(waiting, picked) > 0)
         waiting = waiting.at[picked].set(0, **IN_RANGE)
-        return state, waiting, summarise(maxima=[waiting])[0] > reached
+        return state, waiting, joint_reduce(maxima=[waiting])[0] > reached
 
     waiting = jnp.where(jnp.isnan(bounds), jnp.inf, bounds)
     return while_loop(lambda state: state[2], advance, (start, waiting, jnp.array(True)))[0]

@@ -56,7 +56,7 @@ def on_every_device(function: Callable[..., Any], *args: Any) -> Any:
     return per_device(function, 1, [False] * len(args), *args)
 
 
-def alike(x: Array, other: Array) -> Array:
+def shard_as(x: Array, other: Array) -> Array:
     """`x`, placed as `other` is. Its cotangent is too, which no sharding constraint can say."""
     return jnp.where(other < other, 0, x) if _mesh_of(other).auto_axes else x
 

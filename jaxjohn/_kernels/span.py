@@ -13,14 +13,14 @@ from jaxjohn._kernels.linalg import inverse_cholesky, invert_upper, masked_qr, m
 from jaxjohn._kernels.reductions import any_of
 from jaxjohn._kernels.rows import (
     all_finite,
+    as_array,
     gram,
     row_scores,
     safe_max,
     take,
-    written_out,
 )
 from jaxjohn._kernels.subspace import fine_matmul, fit_subspace
-from jaxjohn._kernels.whitening import inflation
+from jaxjohn._kernels.whitening import condition_estimate
 
 # With no more rows than this, all are examined at once and none is sampled.
 FEW_ROWS = 256
@@ -113,7 +113,7 @@ def from_columns(span: Span, values: Array) -> Array:
 
 def own_columns(A: Rows, span: Span) -> Rows:
     """The rows in the span's k coordinates."""
-    return A if len(span.columns) == A.shape[1] else written_out(A)[:, span.columns]
+    return A if len(span.columns) == A.shape[1] else as_array(A)[:, span.columns]
 
 
 def normals(span: Span) -> Array:
@@ -145,7 +145,7 @@ def _clearly_independent(A: Rows, indices: Array) -> Array:
     whitener = inverse_cholesky(matrix)
     tolerance = flat_tolerance(rows, rows.shape[1])
     # No column that fills its unit has a diagonal entry below 1.
-    return inflation(jnp.maximum(matrix, 1), whitener) * tolerance < 1 / 8
+    return condition_estimate(jnp.maximum(matrix, 1), whitener) * tolerance < 1 / 8
 
 
 class _Search(NamedTuple):

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._kernels.tracing import Tree, cond, holding, while_loop
+from jaxjohn._kernels.tracing import Tree, cond, set_temporarily, while_loop
 
 # While a lean program is traced: the conditions that it has assumed false in the current scope.
 _assumed: ContextVar[list[Any] | None] = ContextVar("assumed", default=None)
@@ -29,20 +29,20 @@ _poll: ContextVar[Callable[..., np.bool_] | None] = ContextVar("poll", default=N
 def lean(function: Callable[..., Tree], *args: Any) -> tuple[Tree, Array]:
     """`function(*args)` without its rare routes, and whether that makes the result void."""
     conditions: list[Any] = []
-    with holding(_assumed, conditions):
+    with set_temporarily(_assumed, conditions):
         result = function(*args)
     return result, functools.reduce(jnp.logical_or, conditions, jnp.array(False))
 
 
 def watched(poll: Callable[..., np.bool_], function: Callable[..., Tree], *args: Any) -> Tree:
     """`function(*args)`, with every `staged_loop` in it reporting to `poll`."""
-    with holding(_poll, poll):
+    with set_temporarily(_poll, poll):
         return function(*args)
 
 
-def complete(function: Callable[..., Tree], *args: Any) -> Tree:
+def with_rare_routes(function: Callable[..., Tree], *args: Any) -> Tree:
     """`function(*args)` with all its routes, even inside a lean program."""
-    with holding(_assumed, None):
+    with set_temporarily(_assumed, None):
         return function(*args)
 
 
@@ -72,8 +72,8 @@ def rarely(condition: Any) -> Any:
 
 def lean_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """`lax.cond` in a lean program, for branches that may call `rarely`."""
-    result, void = cond(condition, lambda: lean(if_true), lambda: lean(if_false))
-    rarely(void)
+    result, needs_full = cond(condition, lambda: lean(if_true), lambda: lean(if_false))
+    rarely(needs_full)
     return result
 
 
@@ -96,7 +96,7 @@ def staged_loop(
 
     if conditions is None:
         return while_loop(allowed, lambda pair: (advance(pair[0]), None), (start, None))[0]
-    void = functools.reduce(jnp.logical_or, conditions, jnp.array(False))
-    end, void = while_loop(allowed, lambda pair: lean(advance, pair[0]), (start, void))
-    conditions[:] = [void]
+    needs_full = functools.reduce(jnp.logical_or, conditions, jnp.array(False))
+    end, needs_full = while_loop(allowed, lambda pair: lean(advance, pair[0]), (start, needs_full))
+    conditions[:] = [needs_full]
     return end

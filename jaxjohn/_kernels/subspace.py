@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.floats import accurate_matmul
 from jaxjohn._kernels.linalg import masked_qr, matmul, solve_upper
-from jaxjohn._kernels.reductions import peak
-from jaxjohn._kernels.rows import accumulate
+from jaxjohn._kernels.reductions import max_of
+from jaxjohn._kernels.rows import scatter_add
 
 # A plain product moves a row by up to about d / 4 roundoffs, and the tolerance is 8 sqrt(d). From
 # this width on, that is a quarter of it or more.
@@ -37,7 +37,7 @@ def fit_subspace(B: Array, tolerance: float, keep_first: bool) -> Subspace:
     columns, active = _independent_columns(jnp.where(needed, right.T, 0), needed, keep_first)
     own = B if len(columns) == B.shape[1] else B[:, columns]
     expansion = _expansion(B, own, columns, active, tolerance)
-    misfit = jnp.sqrt(peak(jnp.square(B - matmul(own, expansion)).sum(1)))
+    misfit = jnp.sqrt(max_of(jnp.square(B - matmul(own, expansion)).sum(1)))
     row_order = lapack.row_order_of_lu(jnp.where(needed, left, 0))
     return Subspace(columns, active, expansion, misfit, row_order)
 
@@ -56,7 +56,7 @@ def _farthest_squares(B: Array, left: Array, right: Array) -> Array:
     """
     along = fine_matmul(B, right)
     along -= matmul(left, jnp.triu(matmul(left.T, along), 1))
-    return peak(matmul(jnp.square(along), jnp.tri(along.shape[1], dtype=B.dtype)), 0)
+    return max_of(matmul(jnp.square(along), jnp.tri(along.shape[1], dtype=B.dtype)), 0)
 
 
 def _independent_columns(basis: Array, needed: Array, keep_first: bool) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def _independent_columns(basis: Array, needed: Array, keep_first: bool) -> tuple
     d, k = basis.shape
     if keep_first:  # a row this large is a pivot, however little of it the basis holds
         basis = basis.at[0].multiply(2.0**30)
-    chosen = accumulate(d, lapack.row_order_of_lu(basis)[:k], needed.astype(jnp.float32))
+    chosen = scatter_add(d, lapack.row_order_of_lu(basis)[:k], needed.astype(jnp.float32))
     if k == d:
         return lax.iota(jnp.int32, d), chosen > 0
     return selection.largest(chosen, k), needed

@@ -22,7 +22,7 @@ _axes: ContextVar[frozenset[Any]] = ContextVar("axes", default=frozenset())
 
 
 @contextlib.contextmanager
-def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def set_temporarily(variable: ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -41,7 +41,7 @@ def for_any_trace(function: Function) -> Function:
     def wrapper(*args: Any, **options: Any) -> Any:
         axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
         promotion = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
-        with promotion[0], promotion[1], holding(_axes, axes):
+        with promotion[0], promotion[1], set_temporarily(_axes, axes):
             return varying(function(*varying(args), **options))
 
     return typing.cast(Function, wrapper)
@@ -87,6 +87,6 @@ def scan(
     return lax.scan(lambda state, x: varying(advance(state, x)), varying(start), inputs)
 
 
-def cut(x: Array, start: Array, axis: int, width: int = 1) -> Array:
+def slice_at(x: Array, start: Array, axis: int, width: int = 1) -> Array:
     """The slice that a loop's counter points at. One that would pass the end is moved back."""
     return lax.dynamic_slice_in_dim(x, start, width, axis, allow_negative_indices=False)

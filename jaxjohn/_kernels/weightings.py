@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.platforms import Tuning, tuned
-from jaxjohn._kernels.reductions import summarise
-from jaxjohn._kernels.rows import accumulate, part, stretch, take
+from jaxjohn._kernels.reductions import joint_reduce
+from jaxjohn._kernels.rows import scatter_add, select_rows, shard_slice, take
 from jaxjohn._kernels.shards import shard_count
 from jaxjohn._kernels.tracing import fori_loop
 
@@ -27,7 +27,7 @@ class Weighting(NamedTuple):
 
     def dense(self, n: int) -> Array:
         """One weight for each of the n rows."""
-        return accumulate(n, self.indices, self.weights) if self.indices.size else self.weights
+        return scatter_add(n, self.indices, self.weights) if self.indices.size else self.weights
 
     def own(self, values: Array) -> Array:
         """Of one value for each row, those that go with the weights."""
@@ -64,17 +64,17 @@ def fold(
     def in_blocks(size: int) -> Array:
         def visit(i: Array | int, total: Array) -> Array:
             def cut(x: Array) -> Array:
-                return stretch(x, i * size, size, shards)
+                return shard_slice(x, i * size, size, shards)
 
             weights = jnp.where(cut(position) >= i * size, cut(weighting.weights), 0)
-            chunk = take(rows, cut(indices)) if indices.size else part(rows, cut)
+            chunk = take(rows, cut(indices)) if indices.size else select_rows(rows, cut)
             return add(total, jnp.where(weights[:, None] > 0, chunk, 0), weights)
 
         if size == length:
             return visit(0, start)
         # Else, for equal weights, XLA finds this maximum while it compiles, which takes seconds.
         held = lax.optimization_barrier(weighting.weights) > 0
-        last = batch_max(summarise(maxima=[jnp.where(held, position, 0)])[0])
+        last = batch_max(joint_reduce(maxima=[jnp.where(held, position, 0)])[0])
         return fori_loop(jnp.int32(0), last // size + 1, visit, start)
 
     def block_size(tuning: Tuning) -> int:

@@ -9,7 +9,7 @@ from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batched_like, rare_update
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, reciprocal, roundoff, sensitivity
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, inverse_cholesky, matmul
-from jaxjohn._kernels.reductions import peak
+from jaxjohn._kernels.reductions import max_of
 from jaxjohn._kernels.rows import gram
 from jaxjohn._kernels.staging import rarely, shortcut
 from jaxjohn._kernels.tracing import while_loop
@@ -31,7 +31,7 @@ class Whitening(NamedTuple):
     refined: Any  # whether `coarse` is anything but the identity
     valid: Array  # false if the weighted rows are singular to working precision
 
-    def straighten(self, rows: Array) -> Array:
+    def precondition(self, rows: Array) -> Array:
         """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
         scaled, coarse = rows * reciprocal(self.scale), self.coarse
         if coarse is None:
@@ -62,12 +62,14 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
 
     def factored(old: Whitening, shift: Array | float) -> Whitening:
         def add(total: Array, chunk: Array, weights: Array) -> Array:
-            return total + gram(old.straighten(chunk), weights)
+            return total + gram(old.precondition(chunk), weights)
 
         matrix = fold(add, jnp.zeros_like(old.fine), rows, weighting)
         regular = regularise(matrix, active, shift)
         fine = inverse_cholesky(regular)
-        valid = (shift == 0) & (inflation(regular, fine) < size + jnp.maximum(accuracy / unit, 4))
+        valid = (shift == 0) & (
+            condition_estimate(regular, fine) < size + jnp.maximum(accuracy / unit, 4)
+        )
         return old._replace(gram=matrix, fine=fine, valid=valid)
 
     def refine(state: _Refinement) -> _Refinement:
@@ -97,7 +99,7 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
 
 def _weighted_scale(rows: Rows, weighting: Weighting) -> Array:
     def raise_peak(largest: Array, chunk: Array, _: Array) -> Array:
-        return jnp.maximum(largest, peak(jnp.abs(chunk), 0))
+        return jnp.maximum(largest, max_of(jnp.abs(chunk), 0))
 
     return power_of_two(fold(raise_peak, jnp.zeros(rows.shape[1], rows.dtype), rows, weighting))
 
@@ -114,7 +116,7 @@ def regularise(matrix: Array, active: Array, shift: Array | float) -> Array:
     return jnp.where(active & active[:, None], matrix * (1 + shift * identity), identity)
 
 
-def inflation(matrix: Array, whitener: Array) -> Array:
+def condition_estimate(matrix: Array, whitener: Array) -> Array:
     """The trace of the inverse of `matrix` scaled to a unit diagonal: a cheap condition number."""
     return (jnp.square(whitener) * diagonal(matrix)[:, None]).sum()
 
@@ -131,7 +133,7 @@ def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
 
 def apply_whitening(whitening: Whitening, active: Array, rows: Array) -> Array:
     """The rows in the whitening's coordinates."""
-    return matmul(whitening.straighten(rows), jnp.where(active, whitening.fine, 0))
+    return matmul(whitening.precondition(rows), jnp.where(active, whitening.fine, 0))
 
 
 def scaled_transform(whitening: Whitening) -> Array:

@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxjohn._core import loop
 from jaxjohn._kernels import lapack
-from jaxjohn._kernels.control import choose
+from jaxjohn._kernels.control import tree_where
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
-from jaxjohn._kernels.rows import all_finite, gram, map_blocks, row_scores, written_out
+from jaxjohn._kernels.rows import all_finite, as_array, gram, map_blocks, row_scores
 from jaxjohn._kernels.span import find_span, own_columns
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import dense_weighting
@@ -41,7 +41,7 @@ class _Iterate(NamedTuple):
     p: Array
 
 
-class _View(NamedTuple):
+class _Evaluation(NamedTuple):
     """An iterate, and how it scores once its weights are scaled to sum to the rank."""
 
     iterate: _Iterate
@@ -57,7 +57,7 @@ class _View(NamedTuple):
 
 class _Search(NamedTuple):
     trial: _Iterate
-    last: _View
+    last: _Evaluation
     power: Array
     ceiling: Array
 
@@ -66,21 +66,21 @@ class _Search(NamedTuple):
 def lewis(A: Array, p: Array, eps: Array) -> Lewis:
     """The weights are NaN if `A` is not finite."""
     span = find_span(A, jnp.uint32(0))
-    rows, active = written_out(own_columns(A, span)), span.active
+    rows, active = as_array(own_columns(A, span)), span.active
     whitening = whiten(rows, dense_weighting(jnp.ones_like(rows[:, 0])), active, 1e-3)
     rows = map_blocks(lambda block: apply_whitening(whitening, active, block), rows)
     sizes = power_of_two(jnp.abs(rows).max(1))  # taken out, so that no square underflows
     rows, finite = rows / sizes[:, None], all_finite(A)
 
     def judge(search: _Search) -> loop.Judgement:
-        view = _view(rows, jnp.log(sizes), active, search.trial)
-        final = view.iterate.p == p
-        certificate = view._replace(gap=jnp.where(final, view.gap, 1e9))
-        return loop.Judgement(certificate, view, final, finite)
+        latest = _evaluate(rows, jnp.log(sizes), active, search.trial)
+        final = latest.iterate.p == p
+        certificate = latest._replace(gap=jnp.where(final, latest.gap, 1e9))
+        return loop.Judgement(certificate, latest, final, finite)
 
     one, identity = jnp.ones_like(p), diagonal_matrix(active.astype(A.dtype))
     first = _Iterate(identity, 0 * one, jnp.minimum(p, _FIRST_P))
-    blank = _View(first, jnp.zeros_like(rows[0]), identity, *[jnp.inf * one] * 3)
+    blank = _Evaluation(first, jnp.zeros_like(rows[0]), identity, *[jnp.inf * one] * 3)
     best = loop.iterate(
         judge,
         lambda search, judged: _step(search, judged.scores, p),
@@ -112,7 +112,7 @@ def normalised_weights(
     return jnp.exp(exponents - excess), excess
 
 
-def _view(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _View:
+def _evaluate(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _Evaluation:
     """`M = I` at the optimum, and the equation's error is at most `max(p/2, 1) |log M|`."""
     whitener, log_volume, p = iterate
     rank, unit = active.sum(dtype=rows.dtype), roundoff(rows)
@@ -121,29 +121,29 @@ def _view(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _V
     weights, excess = normalised_weights(log_sizes, squares, p, active)
     shares = weights / jnp.where(squares > 0, squares, 1)
     moment = gram(white, shares) + diagonal_matrix((~active).astype(rows.dtype))
-    sound = all_finite(moment)
-    values, axes = lapack.eigh(jnp.where(sound, moment, 0))
+    valid = all_finite(moment)
+    values, axes = lapack.eigh(jnp.where(valid, moment, 0))
     logs = jnp.log(jnp.maximum(values, unit**0.5))
     amplified = jnp.maximum(p / 2, 1)
-    gap = jnp.where(sound, amplified * jnp.abs(logs).max(), jnp.inf)
-    value = jnp.where(sound, 2 * rank * excess / p - log_volume, jnp.inf)
-    return _View(iterate, logs, axes, value, gap, 2 * unit * amplified**2)
+    gap = jnp.where(valid, amplified * jnp.abs(logs).max(), jnp.inf)
+    value = jnp.where(valid, 2 * rank * excess / p - log_volume, jnp.inf)
+    return _Evaluation(iterate, logs, axes, value, gap, 2 * unit * amplified**2)
 
 
-def _step(search: _Search, view: _View, goal: Array) -> _Search:
+def _step(search: _Search, latest: _Evaluation, goal: Array) -> _Search:
     """Move `Q` from `I` to `M^power`, for the secant's `power = <move, change> / |change|^2`."""
-    p, unit = view.iterate.p, roundoff(goal)
+    p, unit = latest.iterate.p, roundoff(goal)
     fresh = jnp.isinf(search.ceiling)
-    noise = 64 * unit * (len(view.logs) / jnp.minimum(p, 1) + abs(view.value))
-    accepted = view.value <= search.ceiling + noise
+    noise = 64 * unit * (len(latest.logs) / jnp.minimum(p, 1) + abs(latest.value))
+    accepted = latest.value <= search.ceiling + noise
     move = search.power * search.last.slope()
-    change = search.last.slope() - view.slope()
+    change = search.last.slope() - latest.slope()
     shortest, longest = jnp.minimum(2 / p, 1), jnp.maximum(2 / p, 1)
     secant = matmul(move.ravel(), change.ravel()) / matmul(change.ravel(), change.ravel())
     power = jnp.where(fresh | ~(secant > 0), shortest, jnp.clip(secant, shortest, longest))
-    power, last = choose(accepted, (power, view), (search.power / 4, search.last))
+    power, last = tree_where(accepted, (power, latest), (search.power / 4, search.last))
     power = jnp.minimum(power, 8 / jnp.abs(last.logs).max())
-    ceiling = jnp.where(fresh, view.value, 0.8 * search.ceiling + 0.2 * last.value)
+    ceiling = jnp.where(fresh, latest.value, 0.8 * search.ceiling + 0.2 * last.value)
 
     whitener, log_volume, _ = last.iterate
     turn = matmul(last.axes * jnp.exp(-power * last.logs / 2), last.axes.T)

@@ -13,7 +13,7 @@ from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._calls.results import warn
 from jaxjohn._calls.runtime import is_plain, is_traced
 from jaxjohn._core.method import Settings
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._lewis.derivative import differentiable_lewis
@@ -74,8 +74,8 @@ def lewis_weights(A: ArrayLike, p: float, *, eps: float | Array | None = None) -
         exponent, roundoffs = map(arguments.number, (p, 16 * p * p if eps is None else 0))
         result = run(_lewis, rows, exponent, roundoffs, options, effort=_EFFORT, warns=False)
     named = arguments.warn_unless_finite(result.weights, A=rows.value)
-    if complaint := not named and is_plain(result) and result._complaint():
-        warn(complaint)
+    if failure := not named and is_plain(result) and result._failure_message():
+        warn(failure)
     return result.weights
 
 
@@ -87,7 +87,7 @@ def _john(A: Array, settings: Settings) -> _Weights:
 def _lewis(A: Array, p: Array, roundoffs: Array, settings: Settings) -> _Weights:
     eps = jnp.maximum(settings.eps, jnp.minimum(roundoffs * roundoff(A), _USELESS))
     weights, gap, basis, _ = differentiable_lewis(A, p, eps)
-    status = verdict(0, (~(gap <= eps), Status.STALLED), (~(gap < jnp.inf), Status.NONFINITE))
+    status = select_status(0, (~(gap <= eps), Status.STALLED), (~(gap < jnp.inf), Status.NONFINITE))
     return _unless_useless(weights, gap, basis.any(0).sum(), status, eps)
 
 

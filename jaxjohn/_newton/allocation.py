@@ -16,8 +16,8 @@ from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._newton import systems
 from jaxjohn._newton.criteria import Experiment
-from jaxjohn._newton.primal_dual import SUPPORT_ERROR, Point, Route, System, follow
-from jaxjohn._newton.systems import Equations, Hessian, by_features, factored, pair_features
+from jaxjohn._newton.primal_dual import SUPPORT_ERROR, LinearSolver, Point, System, interior_point
+from jaxjohn._newton.systems import Equations, Hessian, by_cholesky, by_woodbury, pair_features
 
 # Designs are often tied, and ties defeat iterated steps. So only beyond this are they tried.
 _LARGEST_FACTORED = 1500
@@ -30,13 +30,13 @@ class _Result(NamedTuple):
     high: Array
 
 
-def allocate(
+def solve_weights(
     experiment: Experiment, held: Array, cap: Array | None, excess: Array, tolerance: Array
 ) -> Array:
     """Optimal weights, from feasible ones whose gap is about `excess`."""
     size, margin = len(held), jnp.clip(excess, 1e-3, 0.5)
     weights = (1 - margin) * held + margin / size
-    experiment = _rounded(experiment, weights)
+    experiment = _whitened(experiment, weights)
     scores = experiment.scores()
     mean = matmul(weights, scores)
     level = mean if cap is None else matmul(weights, jnp.minimum(scores, mean))
@@ -45,18 +45,20 @@ def allocate(
         y = jnp.concatenate([y, jnp.maximum(cap - weights, margin * cap / 4)])
         z = jnp.concatenate([z, jnp.maximum(scores - level, margin * mean / (size * cap))])
     _, responses, d = experiment.blocks.shape
-    exact = by_features if systems.is_low_rank(size * responses, d) else factored
-    stiff = systems.stiff_rows(size, d, _LARGEST_FACTORED) if exact is factored else 0
+    exact = by_woodbury if systems.is_low_rank(size * responses, d) else by_cholesky
+    stiff = systems.stiff_rows(size, d, _LARGEST_FACTORED) if exact is by_cholesky else 0
     steps = functools.partial(_assess, cap), functools.partial(_linearise, cap)
     system = System(*steps, exact, stiff)
-    return _snapped(follow(system, experiment, Point(y, z, level), tolerance), cap, tolerance)
+    return _snap_to_bounds(
+        interior_point(system, experiment, Point(y, z, level), tolerance), cap, tolerance
+    )
 
 
-def _rounded(experiment: Experiment, weights: Array) -> Experiment:
+def _whitened(experiment: Experiment, weights: Array) -> Experiment:
     return experiment.times(inverse_cholesky(experiment.information(weights)))
 
 
-def _halves(x: Array, size: int) -> tuple[Array, Array]:
+def _split_by_bound(x: Array, size: int) -> tuple[Array, Array]:
     return x[:size], x[size:] if len(x) > size else jnp.zeros_like(x)
 
 
@@ -64,8 +66,8 @@ def _assess(
     cap: Array | None, old: Experiment, point: Point
 ) -> tuple[Experiment, Point, _Result, Array, Array]:
     size = len(old.blocks)
-    (weights, room), (low, high) = _halves(point.y, size), _halves(point.z, size)
-    experiment = _rounded(old, weights)
+    (weights, room), (low, high) = _split_by_bound(point.y, size), _split_by_bound(point.z, size)
+    experiment = _whitened(old, weights)
     scores = experiment.scores()
     mean = matmul(weights, scores)
     misfit = (scores + low - high - point.free) / mean
@@ -77,7 +79,7 @@ def _assess(
 
 
 def _linearise(
-    cap: Array | None, route: Route, experiment: Experiment, point: Point
+    cap: Array | None, linear_solver: LinearSolver, experiment: Experiment, point: Point
 ) -> Callable[[Array], Point]:
     """The Newton step: `(H + Z / Y) dw = misfit + mu / y - z - dlevel`, with `sum(w + dw) = 1`.
 
@@ -85,16 +87,18 @@ def _linearise(
     """
     y, z, level = point
     size, order = len(experiment.blocks), experiment.criterion.order
-    (weights, room), (low, high) = _halves(y, size), _halves(z, size)
+    (weights, room), (low, high) = _split_by_bound(y, size), _split_by_bound(z, size)
     have, want = experiment.scores() + low, level + high
     # In this form a lone candidate's equation is linear in its weight.
     misfit = order * have * ((have / jnp.maximum(want, have / 100)) ** (1 / order) - 1)
     misfit = misfit if cap is None else have - want
     shift = jnp.zeros_like(y) if cap is None else jnp.pad(cap - weights - room, (size, 0))
-    solve = route(_equations(experiment, sum(_halves(z / y, size), jnp.zeros_like(low))))
+    solve = linear_solver(
+        _equations(experiment, sum(_split_by_bound(z / y, size), jnp.zeros_like(low)))
+    )
 
     def direction(target: Array) -> Point:
-        up, down = _halves((target - z * shift) / y - z, size)
+        up, down = _split_by_bound((target - z * shift) / y - z, size)
         move, rise = solve(misfit + up - down, weights.sum(keepdims=True) - 1)
         dy = move if cap is None else jnp.concatenate([move, -move]) + shift
         return Point(dy, (target - z * dy) / y - z, rise[0])
@@ -107,32 +111,34 @@ def _equations(experiment: Experiment, barrier: Array) -> Equations:
     blocks, criterion = experiment.blocks, experiment.criterion
     if criterion.targets is None:
         blocks /= blocks.shape[-1] ** 0.25
-    focused = blocks if criterion.targets is None else experiment.focused() * criterion.order**0.5
+    times_cost_root = (
+        blocks if criterion.targets is None else experiment.times_cost_root() * criterion.order**0.5
+    )
 
     def features() -> Array:
         if criterion.targets is None:
             return pair_features(blocks, jnp.ones_like(blocks[0, 0]))
-        lens = criterion.lens(blocks)
-        values, axes = lapack.eigh(matmul(lens, lens.T))
+        cost_root = criterion.cost_root(blocks)
+        values, axes = lapack.eigh(matmul(cost_root, cost_root.T))
         return pair_features(matmul(blocks, axes), criterion.order * values)
 
     border = -jnp.ones_like(barrier)[:, None]
-    return Equations(Hessian(blocks, focused), barrier, border, 0, features)
+    return Equations(Hessian(blocks, times_cost_root), barrier, border, 0, features)
 
 
-def _snapped(result: _Result, cap: Array | None, tolerance: Array) -> Array:
+def _snap_to_bounds(result: _Result, cap: Array | None, tolerance: Array) -> Array:
     """The weights with those that tend to a bound put on it, if the others can make up for it."""
     weights, leverages, low, high = result
     doubt = jnp.where(tolerance <= SUPPORT_ERROR, 1, 0.1)
 
-    def spare(room: Array, pressure: Array) -> Array:
+    def is_at_bound(room: Array, pressure: Array) -> Array:
         """Moving a weight shifts the scores by this share, which must not undo the solve."""
         return room * leverages < jnp.minimum(doubt * pressure, jnp.minimum(2 * tolerance, 0.01))
 
-    snapped = jnp.where(spare(weights, low), 0, weights)
+    snapped = jnp.where(is_at_bound(weights, low), 0, weights)
     if cap is None:
         return snapped / snapped.sum()
-    snapped = jnp.where(spare(cap - weights, high) & (2 * snapped > cap), cap, snapped)
+    snapped = jnp.where(is_at_bound(cap - weights, high) & (2 * snapped > cap), cap, snapped)
 
     def balanced(weights: Array) -> Array:
         weights = jnp.minimum(weights, cap)

@@ -27,7 +27,7 @@ class Criterion:
         """A lone candidate's score falls with this power of its weight."""
         return 1 if self.targets is None else 2
 
-    def lens(self, like: Array) -> Array:
+    def cost_root(self, like: Array) -> Array:
         """A matrix of unit norm, with the dtype and width of `like`."""
         d = like.shape[-1]
         if self.targets is None:
@@ -39,7 +39,7 @@ class Criterion:
         """The logarithm of how much worse the information with this triangular whitener is."""
         if self.targets is None:
             return 2 * jnp.log(jnp.diagonal(whitener)).mean()
-        return jnp.log(jnp.square(matmul(self.lens(whitener).T, whitener)).sum())
+        return jnp.log(jnp.square(matmul(self.cost_root(whitener).T, whitener)).sum())
 
 
 class Experiment(NamedTuple):
@@ -58,14 +58,14 @@ class Experiment(NamedTuple):
             lambda x: matmul(x.reshape(-1, len(matrix)), matrix).reshape(x.shape), self
         )
 
-    def focused(self) -> Array:
+    def times_cost_root(self) -> Array:
         """The blocks through the criterion's lens."""
         if self.criterion.targets is None:
             return self.blocks / self.blocks.shape[-1] ** 0.5
-        return matmul(self.blocks, self.criterion.lens(self.blocks))
+        return matmul(self.blocks, self.criterion.cost_root(self.blocks))
 
     def scores(self) -> Array:
-        return jnp.square(self.focused()).sum((1, 2))
+        return jnp.square(self.times_cost_root()).sum((1, 2))
 
     def leverages(self) -> Array:
         """Times a weight, the share of the information that rests on that candidate."""

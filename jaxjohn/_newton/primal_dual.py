@@ -13,14 +13,14 @@ from jaxjohn._kernels import reductions, staging
 from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.tracing import cond, fori_loop
-from jaxjohn._newton.systems import Equations, Solver, iterated
+from jaxjohn._newton.systems import Equations, Solver, by_krylov
 
 # Below this error, `y` and `z` tell the rows that hold the optimum from the others.
 SUPPORT_ERROR = 1e-5
 _MOST_STEPS = 80
 _PATIENCE = 4
 
-Route = Callable[[Equations], Solver]
+LinearSolver = Callable[[Equations], Solver]
 
 
 class Point(NamedTuple):
@@ -37,8 +37,8 @@ class System(NamedTuple):
     # `(data, point) -> (data, point, result, relative y'z, the other equations' error)`
     assess: Callable[[Any, Point], tuple[Any, Point, Any, Array, Array]]
     # `(route, data, point) ->` the Newton step as a function of the target for `y * z`
-    linearise: Callable[[Route, Any, Point], Callable[[Array], Point]]
-    exact: Route
+    linearise: Callable[[LinearSolver, Any, Point], Callable[[Array], Point]]
+    exact: LinearSolver
     stiff: int  # if positive, steps are iterated with this many rows factored, while that works
 
 
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     exact: Array  # whether iterated steps have been given up
 
 
-def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
+def interior_point(system: System, data: Any, start: Point, tolerance: Array) -> Any:
     """The best result, once the equations hold to `tolerance` or no longer get better.
 
     If `tolerance` has an axis, so has every array as its last. Those problems take their steps side
@@ -61,11 +61,11 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
     unit = roundoff(start.y)
 
     def advance(old: _State) -> _State:
-        def stepped(route: Route) -> Point:
-            direction = system.linearise(route, old.data, old.point)
+        def stepped(linear_solver: LinearSolver) -> Point:
+            direction = system.linearise(linear_solver, old.data, old.point)
             return predict_and_correct(direction, old.point, old.error)
 
-        first = functools.partial(iterated, stiff=system.stiff) if system.stiff else system.exact
+        first = functools.partial(by_krylov, stiff=system.stiff) if system.stiff else system.exact
         point = cond((old.steps == 0) | old.exact, lambda: old.point, lambda: stepped(first))
         exact = old.exact
         if system.stiff:
@@ -74,7 +74,7 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
         data, point, result, duality, misfit = system.assess(old.data, point)
         # Rounding puts no floor under `y * z`. Pressing it lower shows which rows are in use.
         error = duality**0.7 + misfit
-        going = wanting(old) if tolerance.ndim else True
+        going = unconverged(old) if tolerance.ndim else True
         keep = functools.partial(jnp.where, going & (error < old.error))
         best, least = jax.tree.map(keep, (result, error), (old.best, old.error))
         stuck = ~(error < 0.9 * old.error) & ~(error > 10 * unit**0.5)
@@ -83,11 +83,11 @@ def follow(system: System, data: Any, start: Point, tolerance: Array) -> Any:
         idle = jnp.where(going, jnp.where(stuck, old.idle + 1, 0), old.idle)
         return _State(data, point, best, least, idle, old.steps + 1, exact)
 
-    def wanting(state: _State) -> Array:
+    def unconverged(state: _State) -> Array:
         return (state.error > jnp.maximum(tolerance, 4 * unit)) & (state.idle < _PATIENCE)
 
     def unfinished(state: _State) -> Array:
-        return wanting(state).any() & (state.steps < _MOST_STEPS)
+        return unconverged(state).any() & (state.steps < _MOST_STEPS)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: system.assess(data, start))[2])
     idle = jnp.zeros(tolerance.shape, jnp.int32)
@@ -125,7 +125,7 @@ def predict_and_correct(direction: Callable[[Array], Point], point: Point, error
 
     def length(change: Point, most: Array) -> Array:
         falls = jnp.maximum(-change.y / y, -change.z / z)
-        return most / jnp.maximum(reductions.peak(falls) if y.ndim == 1 else falls.max(0), most)
+        return most / jnp.maximum(reductions.max_of(falls) if y.ndim == 1 else falls.max(0), most)
 
     def aim(stage: Array, last: tuple[Point, Array]) -> tuple[Point, Array]:
         """As a loop of two stages, the solve compiles once."""

@@ -16,9 +16,14 @@ from jax import Array
 
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.krylov import least_residual
-from jaxjohn._kernels.linalg import diagonal_matrix, divider, matmul, serial_inverse_cholesky
-from jaxjohn._kernels.rows import accumulate, take
+from jaxjohn._kernels.krylov import conjugate_residuals
+from jaxjohn._kernels.linalg import (
+    cholesky_solver,
+    diagonal_matrix,
+    matmul,
+    serial_inverse_cholesky,
+)
+from jaxjohn._kernels.rows import scatter_add, take
 
 # The residual that a step may leave, next to its effect on the scores.
 _FORCING = 0.02
@@ -34,23 +39,23 @@ class Hessian(NamedTuple):
     """`H_ij = sum (P_i P_j') * (F_i F_j')`, for two sets of blocks of shape (m, responses, d)."""
 
     plain: Array
-    focused: Array
+    times_cost_root: Array
 
     def diagonal(self) -> Array:
         """At least that of `H`, and equal to it for one response."""
-        return jnp.square(self.plain).sum((1, 2)) * jnp.square(self.focused).sum((1, 2))
+        return jnp.square(self.plain).sum((1, 2)) * jnp.square(self.times_cost_root).sum((1, 2))
 
     def matrix(self) -> Array:
         size, responses, d = self.plain.shape
-        plain, focused = (x.reshape(-1, d) for x in self)
-        products = matmul(plain, plain.T) * matmul(focused, focused.T)
+        plain, times_cost_root = (x.reshape(-1, d) for x in self)
+        products = matmul(plain, plain.T) * matmul(times_cost_root, times_cost_root.T)
         return products.reshape(size, responses, size, responses).sum((1, 3))
 
     def times(self, v: Array) -> Array:
         size, responses, d = self.plain.shape
-        plain, focused = (x.reshape(-1, d) for x in self)
-        middle = matmul(plain.T * jnp.repeat(v, responses), focused)
-        return (matmul(plain, middle) * focused).reshape(size, -1).sum(1)
+        plain, times_cost_root = (x.reshape(-1, d) for x in self)
+        middle = matmul(plain.T * jnp.repeat(v, responses), times_cost_root)
+        return (matmul(plain, middle) * times_cost_root).reshape(size, -1).sum(1)
 
 
 class Equations(NamedTuple):
@@ -58,7 +63,7 @@ class Equations(NamedTuple):
     barrier: Array
     border: Array
     shift: float
-    # For `by_features`: makes rows with d(d+1)/2 entries, whose Gram matrix is `H`.
+    # For `by_woodbury`: makes rows with d(d+1)/2 entries, whose Gram matrix is `H`.
     features: Any = None
 
 
@@ -83,25 +88,29 @@ def is_low_rank(size: int, d: int) -> bool:
     return size > 1.25 * d * (d + 1) + 64
 
 
-def factored(equations: Equations) -> Solver:
+def by_cholesky(equations: Equations) -> Solver:
     """By a Cholesky factor of all rows. Ties make `H` singular, so it gets a ridge."""
     hessian, barrier, border, shift, _ = equations
     ridge = 4 * len(barrier) ** 0.5 * roundoff(barrier) * hessian.diagonal()
-    divide = divider(hessian.matrix() + diagonal_matrix(barrier + ridge))
-    return _bordered(divide, border, shift)
+    solve_triangle = cholesky_solver(hessian.matrix() + diagonal_matrix(barrier + ridge))
+    return _bordered(solve_triangle, border, shift)
 
 
-def by_features(equations: Equations) -> Solver:
+def by_woodbury(equations: Equations) -> Solver:
     """By Woodbury's identity, `(G G' + D)^-1 = E - E G (I + G' E G)^-1 G' E` for `E = D^-1`."""
     hessian, barrier, border, shift, _ = equations
     features = equations.features()
     pairs = features.shape[1]
-    ease = 1 / (barrier + 8 * pairs * roundoff(barrier) * hessian.diagonal())
-    eased = features.T * ease
-    divide = divider(matmul(eased, features) + jnp.eye(pairs, dtype=barrier.dtype))
+    inverse_barrier = 1 / (barrier + 8 * pairs * roundoff(barrier) * hessian.diagonal())
+    scaled_features = features.T * inverse_barrier
+    solve_triangle = cholesky_solver(
+        matmul(scaled_features, features) + jnp.eye(pairs, dtype=barrier.dtype)
+    )
 
     def solve(right: Array) -> Array:
-        return (right.T * ease).T - matmul(eased.T, divide(divide(matmul(eased, right)), True))
+        return (right.T * inverse_barrier).T - matmul(
+            scaled_features.T, solve_triangle(solve_triangle(matmul(scaled_features, right)), True)
+        )
 
     image = solve(border)
     root = _schur_root(matmul(border.T, image), shift)
@@ -113,7 +122,7 @@ def by_features(equations: Equations) -> Solver:
     return solver
 
 
-def iterated(equations: Equations, stiff: int) -> Solver:
+def by_krylov(equations: Equations, stiff: int) -> Solver:
     """By Krylov steps, preconditioned by the `stiff` stiffest rows. NaN if they are too slow.
 
     The system is scaled to a unit diagonal. A step need not be exact, so float32 then serves for
@@ -136,12 +145,14 @@ def iterated(equations: Equations, stiff: int) -> Solver:
     else:
         block, times = Hessian(*(x[:stiff] for x in hessian)).matrix(), hessian.times
     ridge = 8 * stiff**0.5 * roundoff(block)
-    leading = divider(block + diagonal_matrix(barrier[:stiff].astype(single) + ridge), serial=True)
+    leading = cholesky_solver(
+        block + diagonal_matrix(barrier[:stiff].astype(single) + ridge), serial=True
+    )
 
-    def divide(right: Array, transposed: bool = False) -> Array:
+    def solve_triangle(right: Array, transposed: bool = False) -> Array:
         return jnp.concatenate([leading(right[:stiff], transposed), right[stiff:]])
 
-    roughly = _bordered(divide, border.astype(single), shift)
+    roughly = _bordered(solve_triangle, border.astype(single), shift)
 
     def precondition(v: Array) -> Array:
         return jnp.concatenate(roughly(*jnp.split(v.astype(single), [size]))).astype(dtype)
@@ -156,22 +167,22 @@ def iterated(equations: Equations, stiff: int) -> Solver:
         effect = jnp.sqrt(matmul(stiffness, r * r) + matmul(g, g))
         right = jnp.concatenate([r, g])
         tolerance = jnp.maximum(_FORCING * effect, 16 * roundoff(r) * jnp.linalg.norm(right))
-        v, left = least_residual(multiply, right, tolerance, _KRYLOV_STEPS, precondition)
+        v, left = conjugate_residuals(multiply, right, tolerance, _KRYLOV_STEPS, precondition)
         v = jnp.where(jnp.linalg.norm(left) <= tolerance, v, jnp.nan)
-        return accumulate(size, order, v[:size] * scale), v[size:]
+        return scatter_add(size, order, v[:size] * scale), v[size:]
 
     return solver
 
 
-def _bordered(divide: Callable[..., Array], border: Array, shift: float) -> Solver:
+def _bordered(solve_triangle: Callable[..., Array], border: Array, shift: float) -> Solver:
     """For the factor `L` and `C = L^-1 B`: `(C'C - shift) dx = g - C' L^-1 r`."""
-    coupling = divide(border)
+    coupling = solve_triangle(border)
     root = _schur_root(matmul(coupling.T, coupling), shift)
 
     def solver(r: Array, g: Array) -> tuple[Array, Array]:
-        half = divide(r)
+        half = solve_triangle(r)
         dx = matmul(root, matmul(g - matmul(half, coupling), root))
-        return divide(half + matmul(coupling, dx), True), dx
+        return solve_triangle(half + matmul(coupling, dx), True), dx
 
     return solver
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._core.status import RUNNING, Status, select_status
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
@@ -48,15 +48,21 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
         center = old.affine.center
         true, noise = b - matmul(A, center), slack_error(A, b, jnp.abs(center))
         entered = old.entered | ((old.shift == 0) & (true > 2 * noise).all())
-        factor, move, growth, drift = _newton(A, true, old, active, entered)
-        lost = ~(old.slack > noise + 4 * unit * old.shift + floor).all() | jnp.isnan(growth.sum())
+        factor, move, slack_change, dual_change = _newton(A, true, old, active, entered)
+        lost = ~(old.slack > noise + 4 * unit * old.shift + floor).all() | jnp.isnan(
+            slack_change.sum()
+        )
         # A move that nears no constraint is a ray. Once precision is spent, judge the whole way.
         entry = jnp.where(old.entered, old.entry, center)
         way = jnp.where(lost, center - entry, move)
         ray = (matmul(A, way) <= jnp.where(lost, jnp.abs(way).max() / 64, 0)).all()
         ray = (ray & way.any()) | (jnp.where(live, old.slack, 0).max() > ceiling)
-        centred = (drift.min() > -0.9) & (jnp.abs(growth).max() < 0.5) & (true > 2 * noise).all()
-        status = verdict(
+        centred = (
+            (dual_change.min() > -0.9)
+            & (jnp.abs(slack_change).max() < 0.5)
+            & (true > 2 * noise).all()
+        )
+        status = select_status(
             RUNNING,
             (old.steps >= _MOST_STEPS, Status.STALLED),
             (lost, Status.NO_INTERIOR),
@@ -64,12 +70,14 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
             (entered & centred, Status.CONVERGED),
             (entered & ~active.all(), Status.UNBOUNDED),
         )
-        primal, dual = (_TO_BOUNDARY / jnp.maximum(-x.min(), _TO_BOUNDARY) for x in (growth, drift))
+        primal, dual = (
+            _TO_BOUNDARY / jnp.maximum(-x.min(), _TO_BOUNDARY) for x in (slack_change, dual_change)
+        )
         primal = jnp.where(status == RUNNING, primal, 0)
         return _State(
             AffineMap(center + primal * move, factor),
-            old.slack * (1 + primal * growth),
-            old.product * (1 + primal * growth) * (1 + dual * drift),
+            old.slack * (1 + primal * slack_change),
+            old.product * (1 + primal * slack_change) * (1 + dual * dual_change),
             old.shift * (1 - primal),
             entered,
             entry,
@@ -115,6 +123,11 @@ def _newton(
     misfit = true_slack / state.slack - 1
     pull = 1 / root - root * (misfit + ~balance)
     move = -matmul(whitener, matmul(matmul(pull, rows), whitener))
-    growth = misfit - matmul(rows, move) / root
+    slack_change = misfit - matmul(rows, move) / root
     factor = state.affine.factor
-    return matmul(factor, whitener), matmul(factor, move), growth, 1 / state.product - 1 - growth
+    return (
+        matmul(factor, whitener),
+        matmul(factor, move),
+        slack_change,
+        1 / state.product - 1 - slack_change,
+    )

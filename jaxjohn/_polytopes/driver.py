@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxjohn._core import loop
 from jaxjohn._core.margins import allowance, with_margin
-from jaxjohn._core.status import RUNNING, Status, verdict
+from jaxjohn._core.status import RUNNING, Status, select_status
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import extra_bits, roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
@@ -67,7 +67,9 @@ def _interior(polytope: Halfspaces, seed: Array) -> tuple[AffineMap, Array]:
     """A first ellipsoid inside and `RUNNING`, or the status that says why there is none."""
     A, b, _, finite, infeasible = polytope
     base, status = find_interior(A, b, independent_columns(A, seed), finite & ~infeasible)
-    return base, verdict(status, (infeasible, Status.NO_INTERIOR), (~finite, Status.NONFINITE))
+    return base, select_status(
+        status, (infeasible, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
+    )
 
 
 def _rounded(polytope: Halfspaces, base: AffineMap, eps: Array, solvable: Array) -> Rounded:
@@ -102,7 +104,7 @@ def _answer(
         weights=weighting.weights if whole else weighting.dense(len(polytope.A)),
         gap=jnp.where(found, gap, jnp.inf),
         steps=outcome.steps,
-        status=jnp.where(found | ~solvable, status, verdict(Status.STALLED.value, *causes)),
+        status=jnp.where(found | ~solvable, status, select_status(Status.STALLED.value, *causes)),
         weighting=weighting,
     )
 

@@ -43,30 +43,32 @@ def next_iterate(
     scale = jnp.where(cold, clearance.min(), 1)
     affine = iterate.affine._replace(factor=iterate.affine.factor * scale)
     clearance = clearance / scale
-    overreach = jnp.where(cold, 1, jnp.clip(1 - clearance.min(), target, 1))
+    violation = jnp.where(cold, 1, jnp.clip(1 - clearance.min(), target, 1))
     weighting, settled = iterate.weighting, jnp.array(True)
     if size < n:
-        weighting = _uncrowded(rows, PrimalDual(affine, weighting), clearance, overreach, seed)
+        weighting = _thinned_weighting(
+            rows, PrimalDual(affine, weighting), clearance, violation, seed
+        )
         # At first, every constraint within a tenth of the nearest counts as violated.
         scores = jnp.where(cold, 2.1, 2) - clearance
         scores = jnp.where(is_copy(rows, clearance), -jnp.inf, scores)  # or they fill the set
         weighting, settled = refill(weighting, scores, jnp.array(True), seed)
-    tolerance = round_tolerance(overreach, target, settled)
+    tolerance = round_tolerance(violation, target, settled)
     chosen = take(rows, weighting.indices) if size < n else rows
     image, slack = matmul(chosen, affine.factor), 1 - matmul(chosen, affine.center)
     held = weighting.weights
     if size < n:
-        image = jnp.concatenate([image, _fence(d).astype(rows.dtype)])
+        image = jnp.concatenate([image, _bounding_simplex(d).astype(rows.dtype)])
         slack, held = jnp.pad(slack, (0, d + 1), constant_values=1), jnp.pad(held, (0, d + 1))
-    start = _start(image, slack, held, overreach, cold)
+    start = _start(image, slack, held, violation, cold)
     affine, weights, room = fit_ellipsoid(affine, *start, tolerance)
     touching = weights > room * jnp.where(tolerance <= SUPPORT_ERROR, 1, 0.3 * d / size)
     weights = jnp.where(touching[:size] & (chosen != 0).any(1), weights[:size], 0)
     return PrimalDual(affine, Weighting(weighting.indices, weights)), tolerance
 
 
-def _uncrowded(
-    rows: Array, iterate: PrimalDual, clearance: Array, overreach: Array, seed: Array
+def _thinned_weighting(
+    rows: Array, iterate: PrimalDual, clearance: Array, violation: Array, seed: Array
 ) -> Weighting:
     """The weighting with room for violators, which ties would otherwise leave none of."""
     indices, weights = iterate.weighting
@@ -77,16 +79,16 @@ def _uncrowded(
         offsets = jnp.linalg.norm(normals, axis=1) * distances / 2
         return jnp.column_stack([jnp.where(weights > 0, offsets, 1), normals]), 2 - distances
 
-    return Weighting(indices, make_room(weights, len(indices) * 3 // 4, members, overreach, seed))
+    return Weighting(indices, make_room(weights, len(indices) * 3 // 4, members, violation, seed))
 
 
-def _fence(d: int) -> np.ndarray:
+def _bounding_simplex(d: int) -> np.ndarray:
     """A wide simplex around the ellipsoid, since the working set alone may be unbounded."""
     return np.vstack([-np.eye(d), np.full(d, 1 / math.sqrt(d))]) / (8 * d + 24)
 
 
 def _start(
-    rows: Array, slack: Array, held: Array, overreach: Array, cold: Array
+    rows: Array, slack: Array, held: Array, violation: Array, cold: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Rows and slacks of size at most 1, and `y` and `z` as far from the boundary as is useful."""
     size, d = rows.shape
@@ -94,6 +96,6 @@ def _start(
     length = jnp.maximum(reach, jnp.abs(slack))
     rows, slack, reach = rows / length[:, None], slack / length, reach / length
     room = jnp.maximum(slack - reach, 0) * (slack + reach)
-    margin = jnp.clip(overreach, 1e-3, 0.5)
+    margin = jnp.clip(violation, 1e-3, 0.5)
     y = jnp.where(cold, d / jnp.square(reach).sum(), held + margin**2 * d / size / (room + margin))
     return rows, slack, y, jnp.maximum(room, margin * jnp.minimum(d / size / y, 1) ** ~cold)

@@ -13,7 +13,7 @@ from jaxjohn._calls import Certified, Digits, Options, arguments, field, narrowi
 from jaxjohn._core.implicit import constant
 from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Method, Settings
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._kernels.linalg import matmul
@@ -118,7 +118,7 @@ def _around(A: Array, b: Array, center: Array, settings: Settings) -> InscribedS
     gap, status = with_margin(answer.gap, answer.status, margin, allowed)
     flat, outside = jnp.isfinite(gap) & (answer.rank < len(center)), ~(error < 1)
     causes = (flat, Status.UNBOUNDED), (outside, Status.NO_INTERIOR), (~finite, Status.NONFINITE)
-    status = verdict(status, *causes)
+    status = select_status(status, *causes)
     found = jnp.isfinite(gap) & ~flat & ~outside & finite
     parts = center, answer.inner * jnp.where(found, 1 - error, 0)
     ellipsoid = Ellipsoid._unchecked(*(jnp.where(found, x, jnp.nan) for x in parts))

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxjohn._kernels import lanes
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.tracing import for_any_trace
-from jaxjohn._newton.primal_dual import Point, System, follow
-from jaxjohn._newton.systems import factored
+from jaxjohn._newton.primal_dual import Point, System, interior_point
+from jaxjohn._newton.systems import by_cholesky
 from jaxjohn._polytopes.contacts import Constraints, Contacts
 from jaxjohn._polytopes.halfspaces import AffineMap
 
@@ -34,7 +34,9 @@ def group_size(n: int, d: int) -> int:
 def fit_group(constraints: Constraints, start: Point, tolerance: Array) -> Contacts:
     """Arguments and results have the group as their first axis."""
     constraints, start = jax.tree.map(jnp.transpose, (constraints, start))
-    found = follow(System(_assess, _linearise, factored, 0), constraints, start, tolerance)
+    found = interior_point(
+        System(_assess, _linearise, by_cholesky, 0), constraints, start, tolerance
+    )
     return jax.tree.map(jnp.transpose, found)
 
 
@@ -44,13 +46,13 @@ def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contact
     affine = AffineMap(center + lanes.combine(move, columns), lanes.solve_lower(upper, columns))
     rows, slack = lanes.solve_lower(upper, old.rows), old.slack - lanes.combine(move, old.rows)
     squares = lanes.combine(rows, rows)
-    overreach = jnp.where(squares > 0, 2 - 2 * slack * lax.rsqrt(squares), 0).max(0)
+    violation = jnp.where(squares > 0, 2 - 2 * slack * lax.rsqrt(squares), 0).max(0)
     return (
         Constraints(affine, rows, slack),
         Point(y, z, jnp.zeros_like(move)),
         Contacts(affine, y * (squares + z), z / (squares + z)),
         (y * z).sum(0) / len(move),
-        jnp.maximum(overreach, 0) + jnp.abs(_sum_rows(rows, y * slack)).max(0),
+        jnp.maximum(violation, 0) + jnp.abs(_sum_rows(rows, y * slack)).max(0),
     )
 
 
@@ -68,16 +70,16 @@ def _linearise(_: Any, constraints: Constraints, point: Point) -> Callable[[Arra
     pairs = [rows[i] * rows[j] * (1 if i == j else 2**0.5) for i in range(d) for j in range(i + 1)]
     G = jnp.concatenate([jnp.stack(pairs), rows * needed])
     # The ridge of `by_features`, which keeps rounding in `G' E G` below the 1 that is added to it.
-    ease = 1 / (z / y + 8 * len(pairs) * roundoff(y) * squares**2)
+    inverse_barrier = 1 / (z / y + 8 * len(pairs) * roundoff(y) * squares**2)
     shift = np.diag([1] * len(pairs) + [-0.5] * d).astype(y.dtype)
-    solve = lanes.normal_solver(G, ease, shift)
+    solve = lanes.normal_solver(G, inverse_barrier, shift)
     imbalance = jnp.pad(_sum_rows(rows, y * slack), ((len(pairs), 0), (0, 0)))
 
     def direction(target: Array) -> Point:
         push = target / y - z
         r = push - 2 * needed * (slack - needed)
-        u = solve(_sum_rows(G, ease * r) + imbalance)
-        dy = ease * (r - lanes.combine(u, G))
+        u = solve(_sum_rows(G, inverse_barrier * r) + imbalance)
+        dy = inverse_barrier * (r - lanes.combine(u, G))
         return Point(dy, push - z * dy / y, -u[-d:] / 2)
 
     return direction

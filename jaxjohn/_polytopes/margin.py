@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._kernels.control import choose, rare_update
+from jaxjohn._kernels.control import rare_update, tree_where
 from jaxjohn._kernels.floats import power_of_two
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
 from jaxjohn._kernels.parallel import is_copy
@@ -37,7 +37,7 @@ def safe_factor(
         factor = matmul(affine.factor, squeeze)
         rest = _least(_shares(polytope, rounded, affine._replace(factor=factor))) - error
         kept = rest * jnp.exp(jnp.log(diagonal(squeeze)).mean())
-        return choose(kept > share, (factor * rest, kept), alike)
+        return tree_where(kept > share, (factor * rest, kept), alike)
 
     costly = (share > 0) & (share * (1 + allowed) < 1)
     return rare_update(costly, where_needed, (affine.factor * share, share))

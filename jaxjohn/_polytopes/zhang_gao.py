@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from jaxjohn._kernels.control import with_batch_rule
 from jaxjohn._kernels.linalg import matmul, serial_inverse_cholesky
-from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.reductions import joint_reduce
 from jaxjohn._kernels.rows import gram
-from jaxjohn._newton.primal_dual import Point, Route, System, follow
-from jaxjohn._newton.systems import Equations, Hessian, factored, stiff_rows
+from jaxjohn._newton.primal_dual import LinearSolver, Point, System, interior_point
+from jaxjohn._newton.systems import Equations, Hessian, by_cholesky, stiff_rows
 from jaxjohn._polytopes import lockstep
 from jaxjohn._polytopes.contacts import Constraints, Contacts
 from jaxjohn._polytopes.halfspaces import AffineMap
@@ -35,8 +35,8 @@ def fit_ellipsoid(
 
 
 def _fit_alone(constraints: Constraints, start: Point, tolerance: Array) -> Contacts:
-    system = System(_assess, _linearise, factored, stiff_rows(*constraints.rows.shape))
-    return follow(system, constraints, start, tolerance)
+    system = System(_assess, _linearise, by_cholesky, stiff_rows(*constraints.rows.shape))
+    return interior_point(system, constraints, start, tolerance)
 
 
 def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contacts, Array, Array]:
@@ -47,18 +47,20 @@ def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contact
     affine = AffineMap(center + matmul(factor, move), matmul(factor, whitener))
     rows, slack = matmul(old.rows, whitener), old.slack - matmul(old.rows, move)
     squares = jnp.square(rows).sum(1)
-    overreach = jnp.where(squares > 0, 2 - 2 * slack * lax.rsqrt(squares), 0)
-    duality, overreach = summarise(sums=[y * z], maxima=[overreach])
+    violation = jnp.where(squares > 0, 2 - 2 * slack * lax.rsqrt(squares), 0)
+    duality, violation = joint_reduce(sums=[y * z], maxima=[violation])
     return (
         Constraints(affine, rows, slack),
         Point(y, z, jnp.zeros_like(move)),
         Contacts(affine, y * (squares + z), z / (squares + z)),
         duality / len(move),
-        jnp.maximum(overreach, 0) + jnp.abs(matmul(y * slack, rows)).max(),
+        jnp.maximum(violation, 0) + jnp.abs(matmul(y * slack, rows)).max(),
     )
 
 
-def _linearise(route: Route, constraints: Constraints, point: Point) -> Callable[[Array], Point]:
+def _linearise(
+    linear_solver: LinearSolver, constraints: Constraints, point: Point
+) -> Callable[[Array], Point]:
     """The Newton step, where `P' Y P = I`.
 
     With `H = (P P')^2`, squared entry by entry, `s = sqrt(h^2 + z)` and `B = S P`:
@@ -67,7 +69,7 @@ def _linearise(route: Route, constraints: Constraints, point: Point) -> Callable
     """
     (_, rows, slack), (y, z, _) = constraints, point
     blocks, needed = rows[:, None], jnp.sqrt(jnp.square(rows).sum(1) + z)
-    solve = route(Equations(Hessian(blocks, blocks), z / y, rows * needed[:, None], 0.5))
+    solve = linear_solver(Equations(Hessian(blocks, blocks), z / y, rows * needed[:, None], 0.5))
     imbalance = matmul(y * slack, rows)
 
     def direction(target: Array) -> Point:

@@ -13,7 +13,7 @@ from jaxjohn._robust.order import nearest
 from jaxjohn._robust.scatter import Data, fit, solid_axes
 
 
-class Classes(NamedTuple):
+class Classification(NamedTuple):
     units: columns.Units
     picked: Array  # the places of the sample
     sample: Data
@@ -26,7 +26,7 @@ class Classes(NamedTuple):
     size: Array  # and how many of them the subset holds
 
 
-def classify(points: Array, live: Array, coverage: Array | None, seed: Array) -> Classes:
+def classify(points: Array, live: Array, coverage: Array | None, seed: Array) -> Classification:
     """The rows must be padded to whole blocks."""
     picked = columns.draw_sample(live, points.shape[1], seed)
     units = columns.find_units(points, live, picked)
@@ -53,7 +53,9 @@ def classify(points: Array, live: Array, coverage: Array | None, seed: Array) ->
     final = subsets.reweight(data, raw, units.noise, fewest)
     inliers = nearest(raw.squares, live, counts[2])
     copies, sizes = jnp.where(found.on_grid, 0, copies), (totals[1], counts[1])
-    return Classes(units, picked, sample, near, copies, found.rounding, inliers, final, *sizes)
+    return Classification(
+        units, picked, sample, near, copies, found.rounding, inliers, final, *sizes
+    )
 
 
 def _subset_size(n: Array, rank: Array, coverage: Array | None) -> Array:

@@ -96,10 +96,10 @@ def robust_covariance(
     values = found.ellipsoid.center, found.covariance, found.ellipsoid, found.distances
     if not (plain := runtime.is_plain(found)):
         with runtime.settings(**runtime.NEUTRAL):
-            sound = found.status == Status.CONVERGED.value
-            values = jax.tree.map(lambda x: jnp.where(sound, x, lax.stop_gradient(x)), values)
+            valid = found.status == Status.CONVERGED.value
+            values = jax.tree.map(lambda x: jnp.where(valid, x, lax.stop_gradient(x)), values)
     result = RobustCovariance(*values, outliers, found.rank, found.status)
     doubt = flags.doubt(found, points)
-    if complaint := f"SINGULAR. {doubt}" if doubt else plain and result._complaint():
-        warn(complaint)
+    if failure := f"SINGULAR. {doubt}" if doubt else plain and result._failure_message():
+        warn(failure)
     return result

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jaxjohn._calls import Result, field, narrowing
 from jaxjohn._calls.arrays import SINGLE, on_host
 from jaxjohn._core.margins import DEFAULT_EPS
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._robust import blocks, calibration, columns, laws
-from jaxjohn._robust.classify import Classes, classify
+from jaxjohn._robust.classify import Classification, classify
 from jaxjohn._robust.moments import Moments, moments_of
 from jaxjohn._robust.ties import NO_TIE, deciding_tie
 
@@ -65,7 +65,7 @@ def estimate(
     # A low level flags much by itself, which is no sign of ties.
     tie = deciding_tie(found, moments, squares, jnp.maximum(cutoff, usual), usual)
     finite = valid & (live == mask).all()
-    status = verdict(
+    status = select_status(
         Status.CONVERGED,
         ((tie != NO_TIE) | (found.total <= moments.rank + 1), Status.SINGULAR),
         (~finite, Status.NONFINITE),
@@ -82,7 +82,7 @@ def estimate(
     return Estimate(covariance, rule, *per_point, moments.rank * sound, tie, status)
 
 
-def _limits(found: Classes, moments: Moments, tail: Array) -> tuple[Array, Array, Array]:
+def _limits(found: Classification, moments: Moments, tail: Array) -> tuple[Array, Array, Array]:
     """The squared distances that flag and that trim, and the factor that corrects the covariance.
 
     That divides it by `m - 1` in place of `m`, and makes up for the trimmed tails.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._kernels import lapack
-from jaxjohn._kernels.control import choose
+from jaxjohn._kernels.control import tree_where
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
 from jaxjohn._robust import blocks, scatter
 from jaxjohn._robust.scatter import Data
@@ -36,7 +36,7 @@ def moments_of(rows: Array, noise: Array, rounding: Array, kept: Fit) -> Moments
     solid = scatter.solid_axes(whole, noise)
 
     # Whitening would magnify the rounding in the other coordinates, so they are left out.
-    start = choose(solid.all(), whole, scatter.unit_scatter(fixed))
+    start = tree_where(solid.all(), whole, scatter.unit_scatter(fixed))
     data = fixed._replace(points=jnp.where(solid[:, None], points, 0))
     basis = scatter.fit(lax.stop_gradient(data), kept.subset, start, ~solid.all())
     basis = scatter.refit(data, basis, kept.subset)

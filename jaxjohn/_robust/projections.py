@@ -63,7 +63,7 @@ def _unit_rows(v: Array) -> Array:
     return v * lax.rsqrt(jnp.square(v).sum(1, keepdims=True) + _FINEST**4)
 
 
-def cohesion_and_width(projections: Projections, subset: Array) -> tuple[Array, Array]:
+def unimodality_and_width(projections: Projections, subset: Array) -> tuple[Array, Array]:
     """Along each direction, the subset's `kurtosis - skewness^2 - 1` and its standard deviation.
 
     The cohesion is 2 for Gaussian points, 0.8 for uniform ones, and 0 for two tight groups of any
@@ -75,8 +75,8 @@ def cohesion_and_width(projections: Projections, subset: Array) -> tuple[Array, 
     y = jnp.where(subset, values - matmul(values, shares)[:, None], 0)
     variance = matmul(y * y, shares) + _FINEST**4
     y *= lax.rsqrt(variance)[:, None]
-    cohesion = matmul(y**4, shares) - matmul(y**3, shares) ** 2 - 1 + 4 * floor**2 / variance
-    return cohesion, jnp.sqrt(variance)
+    unimodality = matmul(y**4, shares) - matmul(y**3, shares) ** 2 - 1 + 4 * floor**2 / variance
+    return unimodality, jnp.sqrt(variance)
 
 
 def share_between(values: Array, subset: Array, live: Array) -> Array:

@@ -38,7 +38,7 @@ def find_resolution(sample: Array, live: Array, units: Units) -> Resolution:
     # holds where the values spread over several steps; their median deviation is 1 to 2 here.
     beside = (live & (jnp.abs(sample) < 1.5 * step[:, None])).sum(1)
     rounding = jnp.where(2 * beside < n, step / 12**0.5, 0)
-    width = jnp.maximum(step, _width_of_pile(ordered, firsts, n))
+    width = jnp.maximum(step, _width_of_mode(ordered, firsts, n))
     return Resolution(width, rounding, (step > 0).all())
 
 
@@ -76,7 +76,7 @@ def _grid_step(ordered: Array, gaps: Array, units: Units) -> Array:
     return jnp.where(valid, steps, 0).max(1)
 
 
-def _width_of_pile(ordered: Array, firsts: Array, n: Array) -> Array:
+def _width_of_mode(ordered: Array, firsts: Array, n: Array) -> Array:
     """The cell of a column's most frequent value, such as 0 or a limit of detection.
 
     It reaches to a third as many other rows, or to a third of them if that is less. A value with

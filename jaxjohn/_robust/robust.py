@@ -14,7 +14,7 @@ from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
 from jaxjohn._calls.arrays import on_host
 from jaxjohn._calls.results import warn
 from jaxjohn._core.method import Settings
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.enclosing import enclose
 from jaxjohn._robust import flags, ties
@@ -110,11 +110,11 @@ def _enclose_inliers(
 ) -> RobustSolution:
     """A point that is not finite goes to the solver too, which names the fault."""
     found = enclose(points, None, enclosed, None, settings)
-    sound = jnp.isfinite(found.gap)
+    valid = jnp.isfinite(found.gap)
     tied = (found.status == Status.CONVERGED.value) & (tie != ties.NO_TIE)
-    status = verdict(found.status, (tied, Status.SINGULAR))
+    status = select_status(found.status, (tied, Status.SINGULAR))
     # As for any problem that has failed, the derivative is zero.
-    values = found.ellipsoid, jnp.where(sound, distances, jnp.nan)
+    values = found.ellipsoid, jnp.where(valid, distances, jnp.nan)
     ellipsoid, distances = jax.tree.map(lambda x: jnp.where(tied, lax.stop_gradient(x), x), values)
-    per_point = enclosed & sound, outliers & sound, distances
+    per_point = enclosed & valid, outliers & valid, distances
     return RobustSolution(ellipsoid, *per_point, found.gap, found.rank, found.steps, status)

@@ -19,7 +19,7 @@ from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop
 from jaxjohn._robust import laws
 from jaxjohn._robust.order import median_and_spread, nearest, smallest_at
-from jaxjohn._robust.projections import Projections, cohesion_and_width, project, share_between
+from jaxjohn._robust.projections import Projections, project, share_between, unimodality_and_width
 from jaxjohn._robust.scatter import Data, Scatter, refit, squared_distances, unit_scatter, whiten
 
 # `benchmarks/outliers.py` shows what this much effort finds, and what it misses.
@@ -58,12 +58,14 @@ def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Arra
     projections = project(data, near, count)
     ranks = _projection_ranks(projections, near), _box_ranks(plain, data.live, near)
     subsets, sizes, tails = _concentrate_each(data, jnp.concatenate(ranks), count)
-    cohesions, widths = map_jobs(lambda x: cohesion_and_width(projections, x), subsets)
-    cohesion, sizes = cohesions.min(1), jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
+    unimodalities, widths = map_jobs(lambda x: unimodality_and_width(projections, x), subsets)
+    unimodality, sizes = unimodalities.min(1), jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
     # Of a minority, the projections of all points say nothing.
-    astray = _spans_a_gap(cohesion, widths.max(1)) & (2 * count >= data.live.sum())
-    least, other = sizes.argmin(), jnp.where(astray, jnp.inf, sizes).argmin()
-    bridge = share_between(projections.values[cohesions[least].argmin()], subsets[least], data.live)
+    spans_gap = _spans_a_gap(unimodality, widths.max(1)) & (2 * count >= data.live.sum())
+    least, other = sizes.argmin(), jnp.where(spans_gap, jnp.inf, sizes).argmin()
+    bridge = share_between(
+        projections.values[unimodalities[least].argmin()], subsets[least], data.live
+    )
     mixed = (bridge > _BRIDGE) & (sizes[other] < sizes[least] + _ALIKE) & (tails[other] > 1)
     best = jnp.where(mixed, least, other)
     return jnp.zeros_like(near).at[order].set(subsets[best])
@@ -72,7 +74,7 @@ def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Arra
 def _projection_ranks(projections: Projections, near: Array) -> Array:
     """How far out each point is along any direction, and along the most split and tightest ones."""
     outlying = jnp.abs(projections.values)
-    signs = jnp.stack([cohesion_and_width(projections, near)[0], projections.spread])
+    signs = jnp.stack([unimodality_and_width(projections, near)[0], projections.spread])
     slabs = take(outlying, lax.top_k(-signs, _SLABS)[1].ravel())
     return jnp.concatenate([outlying.max(0, keepdims=True), slabs])
 
@@ -113,11 +115,11 @@ def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Ar
     return map_jobs(concentrate, (jnp.concatenate([ranks, draws]), counts), group)
 
 
-def _spans_a_gap(cohesion: Array, width: Array) -> Array:
+def _spans_a_gap(unimodality: Array, width: Array) -> Array:
     """Whether each subset falls into two groups along some direction, or is far too wide along one.
 
     The second catches clusters on both sides of the good points.
     """
-    split = cohesion < jnp.minimum(_SPLIT, jnp.nanmax(cohesion) / _CLEARLY)
+    split = unimodality < jnp.minimum(_SPLIT, jnp.nanmax(unimodality) / _CLEARLY)
     narrowest = jnp.nanmin(jnp.where(split, jnp.inf, width))
     return split | (width > jnp.maximum(_WIDE, _CLEARLY * narrowest))

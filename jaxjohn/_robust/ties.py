@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix
 from jaxjohn._kernels.rows import take
 from jaxjohn._robust import scatter, subsets
-from jaxjohn._robust.classify import Classes
+from jaxjohn._robust.classify import Classification
 from jaxjohn._robust.moments import Moments
 from jaxjohn._robust.order import median
 
@@ -19,7 +19,7 @@ NO_TIE, EQUAL_ROWS, RELATION = -1, -2, -3
 
 
 def deciding_tie(
-    found: Classes, moments: Moments, squares: Array, cutoff: Array, trimming: Array
+    found: Classification, moments: Moments, squares: Array, cutoff: Array, trimming: Array
 ) -> Array:
     """The column whose one value decides the flags, or one of the three codes.
 
@@ -55,7 +55,7 @@ def deciding_tie(
     return jnp.where(decides[:-1].any(), decides.argmax(), code).astype(jnp.int32)
 
 
-def _heights(found: Classes, usual: Array, rank: Array, needed: Array) -> Array:
+def _heights(found: Classification, usual: Array, rank: Array, needed: Array) -> Array:
     """Squared heights over a plane of less than this `rank` that holds two thirds of `usual` rows.
 
     The first row is in units of the rounding, and the second in cells. Concentration steps without

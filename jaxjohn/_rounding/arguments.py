@@ -11,9 +11,9 @@ from jaxjohn._rounding.constraints import (
     NOISE,
     SINGLE_NOISE,
     Constraints,
-    joined,
+    make_constraints,
     row_of_entries,
-    stated,
+    stack_constraints,
 )
 from jaxjohn._rounding.printing import uses_single_digits
 
@@ -41,7 +41,7 @@ def constraints(A: Any, b: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Constraint
     _check_size(d, count + int(np.isfinite(np.broadcast_to(limits, (d, 2))).sum()))
 
     (low, high), identity = np.broadcast_to(limits, (d, 2)).T, scipy.sparse.eye_array(d)
-    return joined(
+    return stack_constraints(
         *(_rows(*pair, f"row {{}} of {name}", name == "A_eq") for name, pair in pairs.items()),
         _rows(identity, high, "the upper bound of variable {}"),
         _rows(-identity, -low, "the lower bound of variable {}"),
@@ -73,7 +73,7 @@ def _rows(A: Any, b: np.ndarray, name: str, equal: bool = False) -> Constraints:
     single[row_of_entries(matrix)[uses_single_digits(matrix.data)]] |= A.dtype == np.float32
     names = np.array([name.format(row) for row in range(len(b))], object)
     noise = np.where(single & equal, SINGLE_NOISE, NOISE)
-    return stated(matrix, side, equal, noise, names)
+    return make_constraints(matrix, side, equal, noise, names)
 
 
 def _limits(bounds: Any) -> np.ndarray:

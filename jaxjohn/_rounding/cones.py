@@ -4,7 +4,12 @@ import numpy as np
 import scipy.sparse
 
 from jaxjohn._core.status import Status
-from jaxjohn._rounding.constraints import Constraints, NoPolytope, joined, stated
+from jaxjohn._rounding.constraints import (
+    Constraints,
+    NoPolytope,
+    make_constraints,
+    stack_constraints,
+)
 from jaxjohn._rounding.elimination import eliminate
 from jaxjohn._rounding.feasibility import feasible_point
 from jaxjohn._rounding.linear_programs import TOLERANCE, minimise
@@ -12,61 +17,63 @@ from jaxjohn._rounding.proofs import listed, significant
 
 # HiGHS can fail if some rows are left only by a direction of length 1e12. A limit on the length
 # leaves those to a later program, which is free of the rows that have been left by then.
-_LONGEST_WAYS = np.inf, 1e6, 1e3
+_LENGTH_LIMITS = np.inf, 1e6, 1e3
 
 
-def way_in(active: Constraints) -> tuple[np.ndarray, np.ndarray]:
+def interior_direction(active: Constraints) -> tuple[np.ndarray, np.ndarray]:
     """For the rows that are active at a point: a direction that leaves all it can, and the rest.
 
     It maximises `sum t` subject to `A v + t <= 0` and `0 <= t <= 1`. Directions add up and can be
     made longer, so `t` is 1 for each row that any of them leaves (Freund, Roundy and Todd, 1985).
     """
-    way, tight = np.zeros(active.A.shape[1]), np.ones(len(active.b), bool)
+    direction, tight = np.zeros(active.A.shape[1]), np.ones(len(active.b), bool)
     cone = active._replace(b=np.zeros(len(tight)))
     while not (left := cone.only(tight)).equal.all():
-        more, freed, multipliers = _widest(left)
+        more, freed, multipliers = _direction_by_lp(left)
         if not freed.any():
             # The rows of a very sharp wedge look opposite within the program's tolerance.
-            if (escape := _escape(left, multipliers)) is None:
+            if (escape := _freeing_direction(left, multipliers)) is None:
                 break
             more = escape
             if not (freed := ~left.equal & (left.slack(more) > 0)).any():
                 raise NoPolytope(Status.STALLED, _doubt(left))
         more = more / (-left.A @ more)[freed].min()
-        against = (cone.A @ more)[~tight] / np.maximum(-cone.A @ way, 1)[~tight]
-        way, tight[tight] = way * (1 + 2 * against.max(initial=0)) + more, ~freed
-    return way, tight
+        against = (cone.A @ more)[~tight] / np.maximum(-cone.A @ direction, 1)[~tight]
+        direction, tight[tight] = direction * (1 + 2 * against.max(initial=0)) + more, ~freed
+    return direction, tight
 
 
-def _widest(cone: Constraints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _direction_by_lp(cone: Constraints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The program's direction, the rows that it leaves, and its multipliers."""
     (n, d), count = cone.A.shape, int((~cone.equal).sum())
     slacks = scipy.sparse.eye_array(n, format="csc")[:, ~cone.equal]
     rows = cone._replace(A=scipy.sparse.hstack([cone.A, slacks], format="csr"))
-    for longest in _LONGEST_WAYS:
+    for longest in _LENGTH_LIMITS:
         bounds = np.repeat([[-longest, longest], [0, 1]], [d, count], axis=0)
         if found := minimise(np.repeat([0.0, -1.0], [d, count]), rows, bounds):
             return found[0][:d], slacks @ found[0][d:] > 0.01, found[1]
     raise NoPolytope(Status.STALLED, "A linear program failed.")
 
 
-def _escape(tight: Constraints, guess: np.ndarray) -> np.ndarray | None:
+def _freeing_direction(tight: Constraints, guess: np.ndarray) -> np.ndarray | None:
     """None if multipliers `y`, positive for the inequalities, have `A'y = 0` to rounding.
 
     Then no direction leaves one of them without crossing another. Otherwise the proof that there
     is no such `y` is a direction that does (Stiemke's theorem).
     """
-    balance = stated(tight.A.T, 0.0, True, tight.noise.max())
-    positive = stated(-scipy.sparse.eye_array(len(guess), format="csr")[~tight.equal], -0.5, False)
+    balance = make_constraints(tight.A.T, 0.0, True, tight.noise.max())
+    positive = make_constraints(
+        -scipy.sparse.eye_array(len(guess), format="csr")[~tight.equal], -0.5, False
+    )
     try:
         guess = significant(guess)
-        feasible_point(joined(balance.only(~balance.empty), positive), guess)
+        feasible_point(stack_constraints(balance.only(~balance.empty), positive), guess)
     except NoPolytope as failure:
         if failure.multipliers is None:
             # A dense basis leaves its error in multipliers that should be zero, and corrections
             # never clear it. A `y` that does without those equalities is a proof all the same.
             needed = ~tight.equal | (np.abs(guess) > TOLERANCE * np.abs(guess).max())
-            if not needed.all() and _escape(tight.only(needed), guess[needed]) is None:
+            if not needed.all() and _freeing_direction(tight.only(needed), guess[needed]) is None:
                 return None
             raise NoPolytope(Status.STALLED, _doubt(tight)) from None
         escape = np.zeros(tight.A.shape[1])
@@ -110,12 +117,14 @@ def _ray(cone: Constraints) -> np.ndarray | None:
     cost = cone.A[~cone.equal].sum(0)
     if not cost.any():
         return None
-    capped = joined(cone, stated(-cost[None], 1.0, False))
+    capped = stack_constraints(cone, make_constraints(-cost[None], 1.0, False))
     found = minimise(cost, capped, np.array([-np.inf, np.inf]))
     if found and cost @ found[0] > -0.5:
         return None
     try:  # a long needle looks like a ray within the program's tolerance, but not within rounding
         near = found[0] if found else np.zeros(len(cost))
-        return feasible_point(joined(cone, stated(cost[None], -1.0, True)), near)[1]
+        return feasible_point(
+            stack_constraints(cone, make_constraints(cost[None], -1.0, True)), near
+        )[1]
     except NoPolytope:
         return None

@@ -38,7 +38,7 @@ class Constraints(NamedTuple):
         return Constraints(*(part[kept] for part in self))
 
     @property
-    def lone(self) -> np.ndarray:
+    def is_bound(self) -> np.ndarray:
         """Which rows hold one variable."""
         return np.diff(self.A.indptr) == 1
 
@@ -65,7 +65,7 @@ class Constraints(NamedTuple):
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value that the lone rows leave each variable."""
-        A, b, equal, *_ = self.only(self.lone)
+        A, b, equal, *_ = self.only(self.is_bound)
         low, high = np.full((2, A.shape[1]), [[-np.inf], [np.inf]])
         below, above = equal | (A.data < 0), equal | (A.data > 0)
         np.maximum.at(low, A.indices[below], (b / A.data)[below])
@@ -90,13 +90,15 @@ class Hull(NamedTuple):
         return np.where(np.abs(rows) > CERTAIN * noise.toarray(), rows, 0)
 
 
-def stated(A: Any, b: Any, equal: Any, noise: Any = NOISE, names: Any = "") -> Constraints:
+def make_constraints(
+    A: Any, b: Any, equal: Any, noise: Any = NOISE, names: Any = ""
+) -> Constraints:
     """From a sparse matrix, and a vector or one value for each of the rest."""
     vectors = (np.array(np.broadcast_to(x, A.shape[:1])) for x in (b, equal, noise, names))
     return Constraints(scipy.sparse.csr_array(A), *vectors)
 
 
-def joined(*parts: Constraints) -> Constraints:
+def stack_constraints(*parts: Constraints) -> Constraints:
     matrices, *vectors = zip(*parts, strict=True)
     return Constraints(scipy.sparse.vstack(matrices, format="csr"), *map(np.concatenate, vectors))
 

@@ -14,7 +14,7 @@ from jaxjohn._core.status import Status
 from jaxjohn._rounding.constraints import CERTAIN, Constraints, NoPolytope, group_max
 from jaxjohn._rounding.linear_programs import TOLERANCE, minimise
 from jaxjohn._rounding.proofs import contradiction, listed
-from jaxjohn._rounding.units import own_lengths, parts
+from jaxjohn._rounding.units import connected_parts, own_lengths
 
 # A round gains nine digits, and few polytopes span more than thirty.
 _MOST_ROUNDS = 10
@@ -34,7 +34,7 @@ def feasible_point(
     """
     low, high = rows.bounds()
     x = np.where(low > high, low / 2 + high / 2, np.clip(near, low, high))
-    crossed = rows.lone & (abs(rows.A) @ (low > high) > 0)
+    crossed = rows.is_bound & (abs(rows.A) @ (low > high) > 0)
     if crossed.any():
         over = crossed & (rows.violation(x) > _allowance(rows, x, leeway))
         if over.any():
@@ -79,11 +79,11 @@ def _corrected(
 
     If there is none, the move that violates them least, with that program's multipliers.
     """
-    count, of_variable, of_row = parts(rows)
+    count, of_variable, of_row = connected_parts(rows)
     lengths = group_max(rows.violation(x), of_row, count)
     lengths[lengths == 0] = np.inf
     sides, unit = rows.slack(x) / lengths[of_row], lengths[of_variable]
-    kept = ~rows.lone & (sides < _OUT_OF_REACH) & np.isfinite(lengths[of_row])
+    kept = ~rows.is_bound & (sides < _OUT_OF_REACH) & np.isfinite(lengths[of_row])
     near = rows._replace(b=sides).only(kept)
     room = np.nan_to_num(np.r_[(high - x) / unit, (x - low) / unit], nan=0)
     bounds = np.c_[np.zeros_like(room), np.where(room < _OUT_OF_REACH, room, np.inf)]

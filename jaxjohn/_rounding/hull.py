@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjohn._rounding.centring import centre
-from jaxjohn._rounding.cones import way_in
+from jaxjohn._rounding.cones import interior_direction
 from jaxjohn._rounding.constraints import (
     CERTAIN,
     NOISE,
@@ -19,7 +19,7 @@ from jaxjohn._rounding.constraints import (
 from jaxjohn._rounding.elimination import eliminate
 from jaxjohn._rounding.feasibility import feasible_point
 from jaxjohn._rounding.proofs import RELATIVE
-from jaxjohn._rounding.units import parts
+from jaxjohn._rounding.units import connected_parts
 
 # A row is active if its slack is below this share of its terms. The first is the error that a
 # linear program may leave. If rows that are then found tight clash, the polytope is only thin.
@@ -72,16 +72,16 @@ def _step_inside(
         if np.array_equal(active, tried):
             continue
         tried, tight = active, active.copy()
-        way, tight[active] = way_in(rows.only(active))
-        rates = np.where(active, np.minimum(rows.A @ way, -0.5), rows.A @ way)
-        count, of_variable, of_row = parts(rows)
+        direction, tight[active] = interior_direction(rows.only(active))
+        rates = np.where(active, np.minimum(rows.A @ direction, -0.5), rows.A @ direction)
+        count, of_variable, of_row = connected_parts(rows)
         speeds = group_max((np.abs(rates) / slack)[~active], of_row[~active], count)
         steps = np.where(speeds > 0, 0.5 / speeds, 0)
         inside = (slack - steps[of_row] * rates)[~tight]
         hull = eliminate(rows.only(tight), _room(rows.only(~tight), inside), terms[tight])
         if not hull.clashing.any():
             break
-    return tight, x + steps[of_variable] * way, inside, hull
+    return tight, x + steps[of_variable] * direction, inside, hull
 
 
 def _room(loose: Constraints, slack: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def _centred(
         facets = facets_within(hull, loose, slack)
         move, frame, distances, centred = centre(facets.normals, facets.distances)
         x = x + hull.basis @ move
-        slack = _followed(slack, facets, distances)
+        slack = _updated_slacks(slack, facets, distances)
         sizes, arrivals = np.abs(hull.basis @ frame).max(1), arrivals + centred
         largest = abs(hull.basis).multiply(sizes[hull.free]).max(1).toarray().ravel()
         if centred and (arrivals > 2 or (largest <= _CANCELLATION * sizes).all()):
@@ -136,7 +136,7 @@ def facets_within(hull: Hull, loose: Constraints, slack: np.ndarray) -> Facets:
     return Facets(rows[nearest], slack[live][nearest], owners, scales)
 
 
-def _followed(slack: np.ndarray, facets: Facets, distances: np.ndarray) -> np.ndarray:
+def _updated_slacks(slack: np.ndarray, facets: Facets, distances: np.ndarray) -> np.ndarray:
     """The slacks once the facets are at `distances`, with no cancellation in the nearest rows."""
     behind = np.maximum(slack - facets.scales * facets.distances[facets.owners], 0)
     behind[behind <= NOISE * slack] = 0

@@ -38,14 +38,14 @@ def redundant(polar: np.ndarray, weights: np.ndarray, radius: float) -> np.ndarr
     return (np.minimum(reach, radius * np.linalg.norm(polar, axis=1)) <= _GRAZING) & (weights == 0)
 
 
-class Misses(NamedTuple):
+class ViolationBounds(NamedTuple):
     excess: np.ndarray  # the most by which each row can fail
     allowed: np.ndarray
     sizes: np.ndarray  # of its terms
     reach: np.ndarray  # the most that each variable can be in size
 
 
-def breach(rows: Constraints, misses: Misses, extra: np.ndarray) -> str:
+def describe_violation(rows: Constraints, misses: ViolationBounds, extra: np.ndarray) -> str:
     """A sentence on the row that breaks the promise most, if any may by more than its `extra`."""
     excess, allowed = misses.excess, misses.allowed + extra
     if (excess <= allowed).all():
@@ -72,7 +72,7 @@ def misses(
     transform: np.ndarray,
     covers: np.ndarray,
     radius: float,
-) -> Misses:
+) -> ViolationBounds:
     """How far the points `shift + transform @ u` can miss the rows, and how far they may.
 
     It is given that `covers @ u <= 1` and `|u| <= radius`. Each row is a multiple of its cover,
@@ -90,7 +90,7 @@ def misses(
     excess = np.where(rows.equal, np.abs(misfit), misfit) + rise
     # Any equality may have been left out, as a combination of those that came in float32.
     shares = np.where(rows.equal & rows.single.any(), PRINTED, RELATIVE)
-    return Misses(excess, ABSOLUTE * lengths + shares * sizes, sizes, reach)
+    return ViolationBounds(excess, ABSOLUTE * lengths + shares * sizes, sizes, reach)
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ def _round(rows: Constraints, settings: Settings, progress: bool) -> RoundedPoly
         except np.linalg.LinAlgError:
             found = _nothing(d, Status.STALLED, "The polytope is too thin to factorise.")
     result = _result(found)
-    if complaint := result._complaint():
+    if complaint := result._failure_message():
         warn(f"{complaint} {found.cause}".rstrip())
     return result
 

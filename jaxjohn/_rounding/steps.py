@@ -14,7 +14,7 @@ from jaxjohn._rounding.hull import Interior, facets_within, relative_interior
 from jaxjohn._rounding.redundancy import Implied, nearly_implied
 
 # Bounds that cross at zero by less than this are a zero that was computed from numbers near 1.
-_DUST = 8 * 2.0**-53
+_ROUNDED_ZERO = 8 * 2.0**-53
 
 
 class Rounding(NamedTuple):
@@ -32,7 +32,7 @@ class Rounding(NamedTuple):
 
 def find_rounding(given: Constraints, fit: Callable[..., Any]) -> Rounding:
     """`fit(A, b)` gives the largest ellipsoid of a polytope that has an interior."""
-    given = _stated(given)
+    given = _checked_rows(given)
     cleaned = units.without_noise(given)
     scaled = units.in_own_units(cleaned)
     implied, dropped = nearly_implied(scaled, cleaned), cleaned.A.nnz < given.A.nnz
@@ -79,8 +79,10 @@ def _attempt(
     lengths = np.ldexp(np.minimum(peaks, units.own_lengths(rows, x)), -gains)
     misses = proofs.misses(given, lengths, shift, transform, all_covers, radius)
     printing = implied.slopes @ misses.reach + implied.offsets
-    if cause := proofs.breach(given, misses, np.minimum(printing, proofs.PRINTED * misses.sizes)):
-        if not proofs.breach(given, misses, printing):
+    if cause := proofs.describe_violation(
+        given, misses, np.minimum(printing, proofs.PRINTED * misses.sizes)
+    ):
+        if not proofs.describe_violation(given, misses, printing):
             cause = proofs.few_digits(given.names[implied.rows])
             return found._replace(status=Status.STALLED, cause=cause, unsure=True)
         if (moved.b != rows.b[kept]).any():
@@ -89,7 +91,7 @@ def _attempt(
     return found
 
 
-def _stated(rows: Constraints) -> Constraints:
+def _checked_rows(rows: Constraints) -> Constraints:
     """Without the rows that say nothing."""
     broken = np.isnan(rows.b) | (rows.equal & np.isinf(rows.b))
     broken[row_of_entries(rows.A)[~np.isfinite(rows.A.data)]] = True
@@ -101,8 +103,10 @@ def _stated(rows: Constraints) -> Constraints:
         raise NoPolytope(Status.NO_INTERIOR, f"No point meets {rows.names[impossible.argmax()]}.")
     rows = rows.only(~empty & (rows.b < np.inf))
     low, high = rows.bounds()
-    dust = (high < 0) & (low > 0) & (low - high < _DUST)
-    return rows._replace(b=np.where(rows.lone & (abs(rows.A) @ dust > 0) & (rows.b < 0), 0, rows.b))
+    rounded_zero = (high < 0) & (low > 0) & (low - high < _ROUNDED_ZERO)
+    return rows._replace(
+        b=np.where(rows.is_bound & (abs(rows.A) @ rounded_zero > 0) & (rows.b < 0), 0, rows.b)
+    )
 
 
 def _fitted(

@@ -60,7 +60,7 @@ def were_lost(given: Constraints, cleaned: Constraints, reach: np.ndarray) -> bo
 def _unit_exponents(rows: Constraints) -> np.ndarray:
     """Powers of two that bring the coefficients near 1, and keep the sides within range."""
     exponents = np.round(_exponents(rows.A))
-    count, of_variable, of_row = parts(rows)
+    count, of_variable, of_row = connected_parts(rows)
     sizes = np.log2(np.abs(rows.A.data)) + exponents[rows.A.indices]
     sides = np.log2(np.abs(rows.b)) - group_max(sizes, row_of_entries(rows.A), len(rows.b), -np.inf)
     sides, of_row = sides[rows.b != 0], of_row[rows.b != 0]
@@ -111,7 +111,7 @@ def in_own_units(rows: Constraints) -> Scaled:
     return Scaled(rows._replace(A=A, b=np.ldexp(rows.b, gains)), exponents, gains)
 
 
-def parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:
+def connected_parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:
     """How many parts there are that share no row, and the part of each variable and each row."""
     from scipy.sparse.csgraph import connected_components  # likewise slow to import
 
@@ -124,7 +124,7 @@ def parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:
 
 def own_lengths(rows: Constraints, x: np.ndarray) -> np.ndarray:
     """For each row, how far it moves when its variables move by the median slack of their part."""
-    count, _, of_row = parts(rows)
+    count, _, of_row = connected_parts(rows)
     norms = abs(rows.A).sum(1)
     distances = np.abs(rows.slack(x)) / norms
     groups, distances = of_row[distances > 0], distances[distances > 0]

@@ -26,7 +26,7 @@ _MOST_PAIRED, _PAIRED_PER_DIMENSION = 2048, 8
 _FOLDS = 8  # see `_greatest`
 
 
-class Table(NamedTuple):
+class Polytope(NamedTuple):
     """The polytope `A u <= b`, whose rows have length 1 or 0, and the map to the variables."""
 
     A: Array
@@ -40,7 +40,7 @@ class Pace(NamedTuple):
     """How the chains move between two draws."""
 
     time: Any  # of a step, on average
-    spacing: Any  # the number of steps
+    thinning: Any  # the number of steps
 
 
 class _Flight(NamedTuple):
@@ -50,18 +50,18 @@ class _Flight(NamedTuple):
     bounces: Array
 
 
-def set_table(polar: Array, transform: Array) -> Table:
+def prepare_polytope(polar: Array, transform: Array) -> Polytope:
     """For the polytope `polar @ u <= 1`."""
     polar = jnp.pad(polar, ((0, -len(polar) % _FOLDS), (0, 0)))
     lengths = jnp.linalg.norm(polar, axis=1)
     b = 1 / jnp.where(lengths > 0, lengths, 1)
     A, (walls, d) = polar * b[:, None], polar.shape
     paired = walls <= max(_MOST_PAIRED, _PAIRED_PER_DIMENSION * d)
-    return Table(A, b, A.T, matmul(A, A.T) if paired else None, transform)
+    return Polytope(A, b, A.T, matmul(A, A.T) if paired else None, transform)
 
 
 def walk(
-    table: Table, u: Array, key: Array, pace: Pace, first: Any, count: Any, room: int
+    polytope: Polytope, u: Array, key: Array, pace: Pace, first: Any, count: Any, room: int
 ) -> tuple[Array, Array]:
     """Where chains at `u` end, and their draws times the transform: (chains, room, variables).
 
@@ -73,17 +73,23 @@ def walk(
         own = jax.random.fold_in(key, first + i)
 
         def step(k: Array, place: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _step(table, *place, jax.random.fold_in(own, k), pace.time)
+            return _step(polytope, *place, jax.random.fold_in(own, k), pace.time)
 
-        u, slacks = fori_loop(jnp.int32(0), pace.spacing, step, state[:2])
+        u, slacks = fori_loop(jnp.int32(0), pace.thinning, step, state[:2])
         return u, slacks, lax.dynamic_update_index_in_dim(state[2], u, i, 1)
 
-    start = u, table.b - matmul(u, table.columns), jnp.zeros((len(u), room, u.shape[1]), u.dtype)
+    start = (
+        u,
+        polytope.b - matmul(u, polytope.columns),
+        jnp.zeros((len(u), room, u.shape[1]), u.dtype),
+    )
     u, _, draws = fori_loop(jnp.int32(0), count, draw, start)
-    return u, matmul(draws, table.transform.T)
+    return u, matmul(draws, polytope.transform.T)
 
 
-def _step(table: Table, u: Array, slacks: Array, key: Array, time: Array) -> tuple[Array, Array]:
+def _step(
+    polytope: Polytope, u: Array, slacks: Array, key: Array, time: Array
+) -> tuple[Array, Array]:
     """The chains share the time, so that few wait for others. It varies, to rule out periods."""
     chains, d = u.shape
     noise = jax.random.normal(key, (chains * d + 1,), u.dtype)
@@ -92,12 +98,12 @@ def _step(table: Table, u: Array, slacks: Array, key: Array, time: Array) -> tup
     def flying(flight: _Flight) -> Array:
         return (flight.left.max() > 0) & (flight.bounces < _most_bounces(d))
 
-    rates = matmul(velocity, table.columns)
+    rates = matmul(velocity, polytope.columns)
     lines = jnp.stack([slacks - time * rates, rates])
     start = _Flight(lines, jnp.zeros_like(slacks), jnp.full(chains, time), jnp.int32(0))
-    end = while_loop(flying, lambda flight: _bounce(table, flight), start)
-    moved = u + time * velocity - matmul(end.pushes, table.A)
-    new = table.b - matmul(moved, table.columns)
+    end = while_loop(flying, lambda flight: _bounce(polytope, flight), start)
+    moved = u + time * velocity - matmul(end.pushes, polytope.A)
+    new = polytope.b - matmul(moved, polytope.columns)
     accepted = ((end.left == 0) & (new > 0).all(1))[:, None]
     return jnp.where(accepted, moved, u), jnp.where(accepted, new, slacks)
 
@@ -107,16 +113,16 @@ def _most_bounces(d: int) -> int:
     return 1000 + 100 * d
 
 
-def _bounce(table: Table, old: _Flight) -> _Flight:
+def _bounce(polytope: Polytope, old: _Flight) -> _Flight:
     """Reflect each chain off its next wall, if it has one."""
     ends, rates = old.lines
     left, wall = _greatest(jnp.where((ends < 0) & (rates > 0), -ends / rates, 0))
     places = lax.iota(jnp.int32, len(wall)), wall
     turn = jnp.where(left > 0, 2 * old.lines.at[1, *places].get(mode="promise_in_bounds"), 0)
-    if table.products is None:
-        products = small_matmul(take(table.A, wall), table.columns)
+    if polytope.products is None:
+        products = small_matmul(take(polytope.A, wall), polytope.columns)
     else:
-        products = take(table.products, wall)
+        products = take(polytope.products, wall)
     lines = old.lines + jnp.stack([turn * left, -turn])[..., None] * products
     pushes = old.pushes.at[places].add(turn * left, mode="promise_in_bounds", unique_indices=True)
     return _Flight(lines, pushes, left, old.bounces + 1)

@@ -81,13 +81,13 @@ def normalise(A: Any, b: Any, transform: Any, shift: Any, status: Any) -> Rounde
     """
     xp = transform.__array_namespace__()
     polar = A / xp.where(b > 0, b, xp.where(A.any(1) | (b != 0), xp.nan, xp.ones_like(b)))[:, None]
-    sound = xp.isfinite(polar).all() & xp.isfinite(transform).all() & xp.isfinite(shift).all()
-    polar, transform = (xp.where(sound, x, 0) for x in (polar, transform))
+    valid = xp.isfinite(polar).all() & xp.isfinite(transform).all() & xp.isfinite(shift).all()
+    polar, transform = (xp.where(valid, x, 0) for x in (polar, transform))
     peaks = xp.abs(transform).max(1, initial=0)
     scaled = transform / xp.where(peaks > 0, peaks, 1)[:, None]
     norms = xp.maximum(xp.linalg.norm(scaled, axis=1), 1)
-    status = xp.where(~sound & (status == Status.CONVERGED.value), Status.NONFINITE.value, status)
-    shift = xp.where(sound, shift, xp.nan)
+    status = xp.where(~valid & (status == Status.CONVERGED.value), Status.NONFINITE.value, status)
+    shift = xp.where(valid, shift, xp.nan)
     return Rounded(polar, scaled / norms[:, None], peaks * norms, shift, status)
 
 

@@ -16,11 +16,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import kept_jit, padding, runtime
+from jaxjohn._calls import cached_jit, padding, runtime
 from jaxjohn._calls.arrays import DOUBLE, on_host
 from jaxjohn._calls.watch import progress_bar, wait_for
 from jaxjohn._sampling import billiard
-from jaxjohn._sampling.billiard import Pace, Table
+from jaxjohn._sampling.billiard import Pace, Polytope
 from jaxjohn._sampling.diagnostics import diagnose
 from jaxjohn._sampling.layout import Layout, batches, shared_walls
 from jaxjohn._sampling.result import PolytopeSamples, Rounded, conclude, normalise
@@ -34,13 +34,13 @@ _HOT_WORK = 1e8
 
 
 def _piece(
-    table: Table, u: Array, key: Array, batch: Array, pace: Pace, first: Array, count: Array
+    polytope: Polytope, u: Array, key: Array, batch: Array, pace: Pace, first: Array, count: Array
 ) -> tuple[Array, Array]:
     key = jax.random.fold_in(key, batch)
-    return billiard.walk(table, u, key, pace, first, count, _PIECE_DRAWS)
+    return billiard.walk(polytope, u, key, pace, first, count, _PIECE_DRAWS)
 
 
-_set_table = kept_jit(billiard.set_table)
+_prepare_polytope = cached_jit(billiard.prepare_polytope)
 
 
 def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) -> PolytopeSamples:
@@ -81,14 +81,14 @@ class _Chains:
         walls, d = rounded.polar.shape
         polar = padding.pad(rounded.polar, shared_walls(walls, d), 0, DOUBLE)
         count, self.width = batches(layout.chains, walls)
-        self.walk = kept_jit(_piece, hot=layout.chains * layout.draws * polar.size > _HOT_WORK)
-        self.table, self.key, self.bar = _set_table(polar, rounded.directions), key, bar
+        self.walk = cached_jit(_piece, hot=layout.chains * layout.draws * polar.size > _HOT_WORK)
+        self.polytope, self.key, self.bar = _prepare_polytope(polar, rounded.directions), key, bar
         self.places = [np.zeros((self.width, d))] * count
         self.stop, self.lock = threading.Event(), threading.Lock()
 
     def run(self, draws: np.ndarray) -> None:
         """Warm up, and fill `draws`."""
-        pace = Pace(np.float64(FIRST_PACE.time), np.int32(FIRST_PACE.spacing))
+        pace = Pace(np.float64(FIRST_PACE.time), np.int32(FIRST_PACE.thinning))
         stage = np.empty((len(draws), STAGE_DRAWS, draws.shape[2]))
         self._advance(0, pace, 0, 0)  # compiles once, and not on every thread
         try:
@@ -116,7 +116,9 @@ class _Chains:
 
     def _advance(self, batch: int, pace: Pace, first: int, count: int) -> np.ndarray:
         args = self.key, np.int32(batch), pace, np.int32(first), np.int32(count)
-        self.places[batch], piece = map(on_host, self.walk(self.table, self.places[batch], *args))
+        self.places[batch], piece = map(
+            on_host, self.walk(self.polytope, self.places[batch], *args)
+        )
         return piece
 
 

@@ -11,7 +11,7 @@ from jaxjohn._core.batching import batched
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import fori_loop
 from jaxjohn._polytopes.inscribed import inscribed_ellipsoid
-from jaxjohn._sampling.billiard import Pace, set_table, walk
+from jaxjohn._sampling.billiard import Pace, prepare_polytope, walk
 from jaxjohn._sampling.diagnostics import diagnose
 from jaxjohn._sampling.layout import Layout
 from jaxjohn._sampling.result import PolytopeSamples, Rounded, conclude, normalise
@@ -48,16 +48,18 @@ def _sample_rounded(
 
 
 def _draw(rounded: Rounded, key: Array, layout: Layout) -> Array:
-    table = set_table(rounded.polar, rounded.directions)
+    polytope = prepare_polytope(rounded.polar, rounded.directions)
 
     def stage(i: Array, state: tuple[Array, Pace]) -> tuple[Array, Pace]:
-        u, draws = walk(table, state[0], key, state[1], i * STAGE_DRAWS, STAGE_DRAWS, STAGE_DRAWS)
+        u, draws = walk(
+            polytope, state[0], key, state[1], i * STAGE_DRAWS, STAGE_DRAWS, STAGE_DRAWS
+        )
         return u, retune(state[1], draws.transpose(2, 0, 1))
 
-    centre = jnp.zeros((layout.chains, table.A.shape[1]), table.A.dtype)
-    first = Pace(jnp.array(FIRST_PACE.time, centre.dtype), jnp.int32(FIRST_PACE.spacing))
+    centre = jnp.zeros((layout.chains, polytope.A.shape[1]), polytope.A.dtype)
+    first = Pace(jnp.array(FIRST_PACE.time, centre.dtype), jnp.int32(FIRST_PACE.thinning))
     u, pace = fori_loop(jnp.int32(0), STAGES, stage, (centre, first))
-    return walk(table, u, key, pace, STAGES * STAGE_DRAWS, layout.draws, layout.draws)[1]
+    return walk(polytope, u, key, pace, STAGES * STAGE_DRAWS, layout.draws, layout.draws)[1]
 
 
 @jax.custom_jvp

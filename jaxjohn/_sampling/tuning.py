@@ -14,7 +14,7 @@ FIRST_PACE = Pace(1.0, 1)  # the polytope holds the unit ball, and seldom spread
 _TIME_PER_SPREAD = 2.3
 _CORRELATION = 0.35  # the most that is wanted between two draws in a row
 # These bound the time that a polytope which is not round can take.
-_LONGEST_TIME, _WIDEST_SPACING = 8.0, 16
+_LONGEST_TIME, _MOST_THINNING = 8.0, 16
 
 
 def retune(pace: Pace, draws: Any) -> Pace:
@@ -38,7 +38,7 @@ def retune(pace: Pace, draws: Any) -> Pace:
     luck = math.sqrt(2 * math.log(variables) / (chains * n))
     typical = correlations.sum() / xp.maximum(moves.sum(dtype=draws.dtype), 1)
     slowest = xp.maximum(xp.tanh(xp.atanh(correlations.max()) - luck), typical)
-    steps = pace.spacing * (math.log(_CORRELATION) / xp.log(xp.maximum(slowest, 1e-9)))
+    steps = pace.thinning * (math.log(_CORRELATION) / xp.log(xp.maximum(slowest, 1e-9)))
     steps *= xp.minimum(pace.time / time, 1)  # longer steps will go farther
-    spacing = xp.clip(xp.ceil(steps), 1, _WIDEST_SPACING).astype(xp.int32)
-    return Pace(time, spacing)
+    thinning = xp.clip(xp.ceil(steps), 1, _MOST_THINNING).astype(xp.int32)
+    return Pace(time, thinning)

@@ -18,7 +18,7 @@ from jaxjohn._sparse.products import Products
 # Times the root of the rank, which is the growth where all columns sum to zero. Its square
 # is what a basis may cost the scores' accuracy before a better one is sought.
 _HARMLESS_GROWTH = 30
-# The ratios of the two penalties in `_draws`. Each round settles about half of what is unsettled.
+# The ratios of the two penalties in `_random_bases`. Each round settles about half of what is unsettled.
 _RATIOS = np.geomspace(1e2, 1e10, 40)
 _REFINEMENTS = 12
 _ROUNDINGS = 16  # of a residual that counts as zero: the input's, the vector's and the sum's
@@ -43,14 +43,14 @@ def find_basis(rows: scores.Rows) -> Basis | None:
         return inverse and _without_null_vectors(rows.kept, rows.forms(inverse.buffer))
     if full := _confirm(rows, np.ones(rows.fronts.d, bool)):
         return full
-    best = _confirm(rows, _earliest(rows))
+    best = _confirm(rows, _greedy_basis(rows))
     if best and best.growth <= _HARMLESS_GROWTH * np.sqrt(best.kept.sum()):
         return best
-    drawn = next(filter(None, (_confirm(rows, kept) for kept in _draws(rows))), None)
+    drawn = next(filter(None, (_confirm(rows, kept) for kept in _random_bases(rows))), None)
     return min(filter(None, (best, drawn)), key=lambda x: x.growth, default=None)
 
 
-def _earliest(rows: Products) -> np.ndarray:
+def _greedy_basis(rows: Products) -> np.ndarray:
     """The columns that do not depend on those before them. They may be nearly dependent still.
 
     The pivot of `Q + shift * diag(Q)` is the least `|A x|^2 + shift * x' diag(Q) x` with `x_j = 1`
@@ -65,7 +65,7 @@ def _earliest(rows: Products) -> np.ndarray:
     return np.square(roots[1] / roots[0]) < np.sqrt(2)
 
 
-def _draws(rows: Products) -> Iterator[np.ndarray]:
+def _random_bases(rows: Products) -> Iterator[np.ndarray]:
     """Sets of columns that are likely to be a well-conditioned basis, whatever their order.
 
     With small penalties `t` on the diagonal of `Q`, `t_j Z_jj` is column j's share of the null

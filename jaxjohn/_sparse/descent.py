@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxjohn._sparse import scores
 from jaxjohn._sparse.cholesky import ROUNDOFF, Inverse
-from jaxjohn._sparse.lbfgs import Curvature
+from jaxjohn._sparse.lbfgs import LbfgsMemory
 from jaxjohn._sparse.scores import Rows
 
 _FAR = 1.0  # the gap above which no quadratic model holds
@@ -88,7 +88,7 @@ class Descent:
     """What is remembered from step to step, even when the working set changes."""
 
     def __init__(self, first: Point) -> None:
-        self._members, self._curvature = first.members, Curvature(len(first.members))
+        self._members, self._memory = first.members, LbfgsMemory(len(first.members))
         self._signs = np.ones(len(first.members))  # of the roots, which the memory refers to
         self._steps, self._in_valley = 0, False
 
@@ -98,21 +98,21 @@ class Descent:
             self._follow(old.members)
         if old.gap < _FAR and (new := self._quasi_newton(old)):
             return new
-        self._curvature.forget()
+        self._memory.forget()
         return old.moved(old.weights * old.scores)
 
     def _follow(self, members: np.ndarray) -> None:
         _, before, after = np.intersect1d(self._members, members, True, True)
         signs = np.ones(len(members))
         signs[after] = self._signs[before]
-        self._curvature = self._curvature.carry(before, after, len(members))
+        self._memory = self._memory.carry(before, after, len(members))
         self._members, self._signs = members, signs
 
     def _quasi_newton(self, old: Point) -> Point | None:
         roots, slack = np.copysign(np.sqrt(old.weights), self._signs), 1 - old.scores
         gradient = 2 * roots * slack
         diagonal = 2 * abs(slack) + 4 * _OWN_SHARE * old.weights * old.scores**2
-        direction = self._curvature.solve(gradient, diagonal + _DAMPING * max(old.gap, ROUNDOFF))
+        direction = self._memory.solve(gradient, diagonal + _DAMPING * max(old.gap, ROUNDOFF))
         if direction is None:  # at the optimum, the Hessian's largest eigenvalue is 4
             direction = gradient / 4
         self._steps += 1
@@ -123,7 +123,7 @@ class Descent:
             end = np.copysign(np.sqrt(new.weights), end)
             step, reached = end - roots, 2 * end * (1 - new.scores)
             if _is_better(old, new, gradient @ step, reached @ step):
-                self._curvature.add(step, reached - gradient)
+                self._memory.add(step, reached - gradient)
                 self._signs = end
                 return new
         return None

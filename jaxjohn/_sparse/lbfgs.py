@@ -8,7 +8,7 @@ import numpy as np
 _MEMORY = 6
 
 
-class Curvature:
+class LbfgsMemory:
     """The last few steps and their changes of the gradient, in a ring."""
 
     def __init__(self, size: int) -> None:
@@ -28,9 +28,9 @@ class Curvature:
     def forget(self) -> None:
         self._order.clear()
 
-    def carry(self, old: np.ndarray, new: np.ndarray, size: int) -> "Curvature":
+    def carry(self, old: np.ndarray, new: np.ndarray, size: int) -> "LbfgsMemory":
         """The memory for `size` variables, of which the `new` ones were the `old` ones here."""
-        carried, (step, change) = Curvature(size), np.zeros((2, size))
+        carried, (step, change) = LbfgsMemory(size), np.zeros((2, size))
         for k in self._order:
             step[new], change[new] = self._steps[k, old], self._changes[k, old]
             carried.add(step, change)

@@ -56,8 +56,8 @@ def analyse(A: csr_array) -> Analysis:
     values = np.ldexp(A.data, exponents[A.indices])
     packed = csr_array((values, columns[A.indices], pointers), (len(filled), len(used)))
     rows: Rows
-    if reading := as_network(packed):
-        rows, products, order, change = reading
+    if recognised := as_network(packed):
+        rows, products, order, change = recognised
     else:
         products, order = locate(packed)
         rows, change = products, scipy.sparse.eye_array(len(used))

@@ -65,14 +65,14 @@ class Network:
         return Inverse(buffer, 2 * np.log(np.sqrt(degrees[self.kept]) / UNIT).sum())
 
 
-class Reading(NamedTuple):
+class Recognised(NamedTuple):
     network: Network
     products: Products  # the same edges, for the normal equations
     order: np.ndarray  # of the rows
     change: csr_array  # takes a row to its currents at the nodes, over `UNIT`
 
 
-def as_network(A: csr_array) -> Reading | None:
+def as_network(A: csr_array) -> Recognised | None:
     """For a matrix with no empty row or column. None unless all its rows are edges."""
     from scipy.sparse.csgraph import connected_components  # which is slow to import
 
@@ -106,7 +106,7 @@ def as_network(A: csr_array) -> Reading | None:
     error = ROUNDOFF * roundings + _unit_error(2 * d)
     entries, kept = fronts.line[late] + fronts.place[early], ~np.isin(np.arange(fronts.d), last)
     network = Network(fronts, entries, np.square(UNIT * roots[order]), kept, error)
-    return Reading(network, located, order, change)
+    return Recognised(network, located, order, change)
 
 
 def _unit_error(depth: int) -> float:

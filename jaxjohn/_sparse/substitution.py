@@ -73,10 +73,10 @@ def _substitute(fronts: Fronts, factor: np.ndarray, B: csr_array, step: Step) ->
     needs = np.minimum(np.diff(B.indptr) * float(fronts.width.max()), fronts.width.sum())
     starts = np.flatnonzero(np.diff(np.cumsum(needs) // _AT_ONCE, prepend=-1))
     batches = (B[start:end] for start, end in zip(starts, [*starts[1:], None], strict=True))
-    return np.concatenate([_climb(fronts, factor, batch, step) for batch in batches])
+    return np.concatenate([_substitute_batch(fronts, factor, batch, step) for batch in batches])
 
 
-def _climb(fronts: Fronts, factor: np.ndarray, B: csr_array, step: Step) -> np.ndarray:
+def _substitute_batch(fronts: Fronts, factor: np.ndarray, B: csr_array, step: Step) -> np.ndarray:
     """Children come before their parents, so a heap gives the fronts in a valid order."""
     total, given = np.zeros(B.shape[0]), B.tocsc()
     own = np.searchsorted(fronts.owner, np.arange(len(fronts.width) + 1))  # each front's columns

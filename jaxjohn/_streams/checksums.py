@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import kept_jit
+from jaxjohn._calls import cached_jit
 from jaxjohn._kernels.linalg import matmul
 
 
@@ -20,7 +20,7 @@ def checksum(rows: Any) -> tuple[Any, Any]:
     return _hash(rows @ probe), np.isfinite(rows.data).all()
 
 
-@kept_jit
+@cached_jit
 def _on_device(rows: Array, probe: Array) -> tuple[Array, Array]:
     image = matmul(rows, probe)
     return _hash(image), jnp.isfinite(image).all()

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import kept_jit
+from jaxjohn._calls import cached_jit
 from jaxjohn._core.certificate import score
 from jaxjohn._core.factors import factors
 from jaxjohn._core.loop import Outcome
@@ -35,7 +35,7 @@ def conclude(source: Source, outcome: Outcome, eps: Array) -> Answer:
     return _finish(outcome, eps, source.origin, Measures(*np.max(each, 0)))
 
 
-@kept_jit
+@cached_jit
 def _finish(
     outcome: Outcome, eps: Array, origin: Array | None, measures: Measures | None
 ) -> Answer:
@@ -44,7 +44,7 @@ def _finish(
     return finish(like, span, outcome._replace(best=certificate), eps, measures or False)
 
 
-@kept_jit
+@cached_jit
 def _measure(form: CertifiedForm, rows: Array, eps: Array, origin: Array | None) -> Measures:
     span, whitening = form.span, form.certificate.whitening
     like = _stand_in(span, origin)

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import kept_jit
+from jaxjohn._calls import cached_jit
 from jaxjohn._core import loop
 from jaxjohn._core.certificate import certify
 from jaxjohn._core.method import Problem
-from jaxjohn._core.status import Status, verdict
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import apply_whitening
 from jaxjohn._streams.blocks import Block
-from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, form_of, record_pass
+from jaxjohn._streams.forms import BlockScores, CertifiedForm, Scorer, form_of, record_pass
 from jaxjohn._streams.lifting import as_cloud
 from jaxjohn._streams.pool import Pool, pool_size, solve_pool
 from jaxjohn._streams.source import Source
@@ -47,7 +47,7 @@ def solve_in_one_pass(source: Source, seed: Array, limits: loop.Limits) -> loop.
     outcome = record_pass(None, CertifiedForm(span, certificate._replace(gap=gap)), limits)
     source.show_gap(gap)
     converged = outcome.status == Status.CONVERGED.value
-    status = verdict(outcome.status, (~converged, Status.ONE_PASS))
+    status = select_status(outcome.status, (~converged, Status.ONE_PASS))
     return outcome._replace(steps=jnp.int32(1), status=status)
 
 
@@ -55,25 +55,25 @@ def coreset(source: Source, seed: Array, eps: Array) -> tuple[np.ndarray, Certif
     """The kept rows padded with zeros, their form, and the highest score of any other row."""
     kept, count = np.zeros((pool_size(source.width), source.width), source.dtype), 0
     form, share = _certified_form(kept, seed, eps, source.origin)
-    reader, bound, residual = Reader(form, eps), 0.0, source.dtype.type(0)
+    scorer, bound, residual = Scorer(form, eps), 0.0, source.dtype.type(0)
 
-    def work(block: Block, rows: Array | None) -> tuple[Array | None, Reader, Reading]:
-        return rows, reader, reader(block, rows)
+    def work(block: Block, rows: Array | None) -> tuple[Array | None, Scorer, BlockScores]:
+        return rows, scorer, scorer(block, rows)
 
-    for block, (rows, used, reading) in source.scan(work):
-        reading = reading if used is reader else reader(block, rows)
+    for block, (rows, used, scored) in source.scan(work):
+        scored = scored if used is scorer else scorer(block, rows)
         waiting = np.ones(block.rows.shape[0], bool)
-        while (scores := np.where(waiting, reading.scores, 0) * float(share)).max() > _THRESHOLD:
+        while (scores := np.where(waiting, scored.scores, 0) * float(share)).max() > _THRESHOLD:
             picked = _admitted(block, scores, form, float(share))
             waiting[picked] = False
             if count + len(picked) > len(kept):
                 kept = np.concatenate([kept, np.zeros_like(kept)])
             kept[count : count + len(picked)], count = block.dense(picked), count + len(picked)
             form, share = _certified_form(kept.copy(), seed, eps, source.origin)
-            reader = Reader(form, eps)
-            reading = reader(block, rows)
-        bound = max(bound, float(scores.max()) * (1 + float(reading.error)))
-        residual = np.maximum(residual, reading.residual)
+            scorer = Scorer(form, eps)
+            scored = scorer(block, rows)
+        bound = max(bound, float(scores.max()) * (1 + float(scored.error)))
+        residual = np.maximum(residual, scored.residual)
     return kept, form._replace(span=form.span._replace(residual=residual)), bound
 
 
@@ -96,7 +96,7 @@ def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: floa
     return top[admitted]
 
 
-@kept_jit
+@cached_jit
 def _certified_form(
     kept: Array, seed: Array, eps: Array, origin: Array | None
 ) -> tuple[CertifiedForm, Array]:
@@ -107,6 +107,6 @@ def _certified_form(
     return form_of(span, certify(problem, dense_weighting(live), eps)[0]), share
 
 
-@kept_jit
+@cached_jit
 def _white_rows(form: CertifiedForm, rows: Array) -> Array:
     return apply_whitening(form.certificate.whitening, form.span.active, rows)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import Digits, Given, Options, arguments, kept_jit, limits, run
+from jaxjohn._calls import Digits, Given, Options, arguments, cached_jit, limits, run
 from jaxjohn._calls.arrays import on_host
 from jaxjohn._calls.watch import progress_bar
 from jaxjohn._core import loop
@@ -44,14 +44,14 @@ def run_stream(
         limits.reserve(2 * held * d * like.itemsize)
         if options.lifted:  # any origin among the points will do, so this one costs no pass
             spread = np.linspace(0, stream.first.length - 1, ORIGIN_SAMPLE).astype(int)
-            center = kept_jit(origin_of)(stream.first.dense(spread), None)
+            center = cached_jit(origin_of)(stream.first.dense(spread), None)
         if center is not None:
             stream.read_as_points(np.array(center), d)
         # As in memory, a free centre can double the gap of the lifted rows.
         goal: Any = settings.eps / like.dtype.type(1 + options.lifted)
         stop = loop.Limits(goal, settings.method.max_steps, loop.precision_floor(like))
         with progress_bar(progress, unit=" rows", unit_scale=True) as stream.bar:
-            outcome = algorithm(stream, kept_jit(seed_from)(settings.key), stop)
+            outcome = algorithm(stream, cached_jit(seed_from)(settings.key), stop)
             answer = conclude(stream, outcome, goal)
         return finish(answer, np.array(sum(x.passes for x in streams), np.int32), stream.origin)
 

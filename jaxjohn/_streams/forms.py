@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import kept_jit
+from jaxjohn._calls import cached_jit
 from jaxjohn._core.certificate import score
 from jaxjohn._core.loop import Judgement, Limits, Outcome, begin, record
 from jaxjohn._core.method import Certificate
@@ -45,7 +45,7 @@ def form_of(span: Span, certificate: Certificate) -> CertifiedForm:
     return CertifiedForm(span, certificate._replace(weighting=empty))
 
 
-class Reading(NamedTuple):
+class BlockScores(NamedTuple):
     """A block under a form."""
 
     scores: Any  # infinite for a row outside the span
@@ -54,13 +54,13 @@ class Reading(NamedTuple):
     residual: Any  # the farthest from the span of the rows that count as in it
 
 
-class Reader:
+class Scorer:
     """Scores blocks under one form, from their non-zeros where that is faster and as accurate."""
 
     def __init__(self, form: CertifiedForm, eps: Any) -> None:
         self.form, self._eps = form, eps
 
-    def __call__(self, block: Block, rows: Array | None) -> Reading:
+    def __call__(self, block: Block, rows: Array | None) -> BlockScores:
         if rows is not None or not sparse.worthwhile(block.rows) or self._sparse_form is None:
             dense = block.dense() if rows is None else rows
             return _read_dense(self.form, self._normals, dense, self._eps)
@@ -74,7 +74,7 @@ class Reader:
     @functools.cached_property
     def _normals(self) -> Array | None:
         span = self.form.span
-        return None if np.asarray(span.active).all() else kept_jit(normals)(span)
+        return None if np.asarray(span.active).all() else cached_jit(normals)(span)
 
     @functools.cached_property
     def _sparse_form(self) -> tuple[np.ndarray, ...] | None:
@@ -88,7 +88,7 @@ class Reader:
         return scale, whitener @ whitener.T, null[:, null.any(0)], total
 
 
-@kept_jit
+@cached_jit
 def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array]:
     whitening = form.certificate.whitening
     whitener = jnp.where(form.span.active & whitening.valid, scaled_transform(whitening), 0)
@@ -96,24 +96,24 @@ def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array]:
     return whitening.scale, whitener, growth
 
 
-@kept_jit
-def _read_dense(form: CertifiedForm, normals: Array | None, rows: Array, eps: Array) -> Reading:
+@cached_jit
+def _read_dense(form: CertifiedForm, normals: Array | None, rows: Array, eps: Array) -> BlockScores:
     scores, error = score(rows, form.span.active, form.certificate.whitening, eps)
     squares = jnp.zeros_like(scores[:1]) if normals is None else squared_distances(rows, normals)
     return _summarised(form.span, scores, squares, error)
 
 
-@kept_jit
-def _summarised(span: Span, scores: Array, squares: Array, error: Array) -> Reading:
+@cached_jit
+def _summarised(span: Span, scores: Array, squares: Array, error: Array) -> BlockScores:
     outside = is_outside(squares, span) | jnp.isnan(scores)
     scores = jnp.where(outside, jnp.inf, scores)
-    return Reading(scores, scores.max(), error, jnp.sqrt(jnp.where(outside, 0, squares).max()))
+    return BlockScores(scores, scores.max(), error, jnp.sqrt(jnp.where(outside, 0, squares).max()))
 
 
-def add_reading(form: CertifiedForm, reading: Reading) -> CertifiedForm:
+def add_block(form: CertifiedForm, scored: BlockScores) -> CertifiedForm:
     """The form with a certificate that covers one more block."""
     span, certificate = form
-    peak, error, residual = jax.device_get(reading[1:])
+    peak, error, residual = jax.device_get(scored[1:])
     gap, error = np.maximum(certificate.gap, peak - 1), np.maximum(certificate.error, error)
     residual = np.maximum(span.residual, residual)
     certificate = certificate._replace(gap=gap, error=error)
@@ -128,4 +128,4 @@ def record_pass(outcome: Outcome | None, form: CertifiedForm, limits: Limits) ->
     return _record(outcome, Judgement(form, None, np.True_, np.True_), limits)
 
 
-_record = kept_jit(record)
+_record = cached_jit(record)

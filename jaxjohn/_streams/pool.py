@@ -16,7 +16,14 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.rows import row_scores
 from jaxjohn._kernels.whitening import transform
 from jaxjohn._streams.blocks import Block, block_rows
-from jaxjohn._streams.forms import CertifiedForm, Reader, Reading, add_reading, form_of, record_pass
+from jaxjohn._streams.forms import (
+    BlockScores,
+    CertifiedForm,
+    Scorer,
+    add_block,
+    form_of,
+    record_pass,
+)
 from jaxjohn._streams.lifting import as_cloud
 from jaxjohn._streams.source import Source
 from jaxjohn._working_set.method import WorkingSet
@@ -31,7 +38,7 @@ class Pool(NamedTuple):
     rows: np.ndarray
     positions: np.ndarray  # in the stream
     weights: np.ndarray
-    urgency: np.ndarray  # the least urgent rows give way first
+    priorities: np.ndarray  # the least urgent rows give way first
 
 
 def pool_size(d: int) -> int:
@@ -45,14 +52,14 @@ def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outc
     while outcome is None or outcome.status == RUNNING:
         seed = selection.next_seed(seed)
         rank = np.count_nonzero(form.span.active)
-        judged, intake = jax.device_get(form), _Intake(pool, seed)
-        for block, reading in source.scan(Reader(form, limits.eps)):
-            judged = add_reading(judged, reading)
-            intake.offer(block, reading)
+        judged, candidates = jax.device_get(form), _Candidates(pool, seed)
+        for block, scored in source.scan(Scorer(form, limits.eps)):
+            judged = add_block(judged, scored)
+            candidates.offer(block, scored)
         outcome = record_pass(outcome, judged, limits)
         source.show_gap(outcome.best.gap)
         if outcome.status == RUNNING:
-            pool, form = solve_pool(intake.pool(), seed, limits.eps, source.origin)
+            pool, form = solve_pool(candidates.pool(), seed, limits.eps, source.origin)
             # A higher rank is progress that an infinite gap does not show.
             if np.count_nonzero(form.span.active) > rank:
                 outcome = outcome._replace(idle=jnp.int32(0))
@@ -63,20 +70,20 @@ def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, CertifiedF
     """A solved pool, and whether it holds every row of the stream."""
     rough = np.maximum(eps, eps.dtype.type(_ROUGH))
     pool, form = solve_pool(_sample(source.first, seed), seed, rough, source.origin)
-    reader, intake, due, seen = Reader(form, eps), _Intake(pool, seed), 0, 0
+    scorer, candidates, due, seen = Scorer(form, eps), _Candidates(pool, seed), 0, 0
 
-    def work(block: Block, rows: Array | None) -> Reading:
-        return reader(block, rows)
+    def work(block: Block, rows: Array | None) -> BlockScores:
+        return scorer(block, rows)
 
-    for block, reading in source.scan(work):
-        intake.offer(block, reading)
+    for block, scored in source.scan(work):
+        candidates.offer(block, scored)
         seen += block.length
         # Drifting rows would flood the pool at every block, so solves are spaced geometrically.
-        if intake.violators > len(pool.rows) and seen >= due:
-            pool, form = solve_pool(intake.pool(), seed, rough, source.origin)
-            reader, intake, due = Reader(form, eps), _Intake(pool, seed), seen * 5 // 4
+        if candidates.violators > len(pool.rows) and seen >= due:
+            pool, form = solve_pool(candidates.pool(), seed, rough, source.origin)
+            scorer, candidates, due = Scorer(form, eps), _Candidates(pool, seed), seen * 5 // 4
     complete = bool((pool.positions >= 0).sum() == seen)
-    return *solve_pool(intake.pool(), seed, eps, source.origin), complete
+    return *solve_pool(candidates.pool(), seed, eps, source.origin), complete
 
 
 def _sample(block: Block, seed: Array) -> Pool:
@@ -96,8 +103,8 @@ def _resized(pool: Pool, size: int) -> Pool:
 
 def solve_pool(pool: Pool, seed: Array, eps: Array, origin: Any) -> tuple[Pool, CertifiedForm]:
     """The pool with its optimal weights, enlarged if they leave too little room, and its form."""
-    form, weights, urgency = programs.run(_solve, pool.rows, pool.weights, seed, eps, origin)
-    pool = pool._replace(weights=np.asarray(weights), urgency=np.asarray(urgency))
+    form, weights, priorities = programs.run(_solve, pool.rows, pool.weights, seed, eps, origin)
+    pool = pool._replace(weights=np.asarray(weights), priorities=np.asarray(priorities))
     crowded = np.count_nonzero(pool.weights) > 0.6 * len(pool.rows) and pool.positions.min() >= 0
     return _resized(pool, 2 * len(pool.rows)) if crowded else pool, form
 
@@ -109,43 +116,45 @@ def _solve(
     span, outcome, _ = drive(as_cloud(rows, origin), seed, eps / 4, WorkingSet(), weights)
     best, weights = outcome.best, outcome.best.weighting.dense(len(rows))
     scores = row_scores(rows, transform(best.whitening, span.active))
-    urgency = jnp.where(weights > 0, jnp.inf, priority(scores, False, 1))
-    return form_of(span, best._replace(scores=None)), weights, urgency
+    priorities = jnp.where(weights > 0, jnp.inf, priority(scores, False, 1))
+    return form_of(span, best._replace(scores=None)), weights, priorities
 
 
-class _Intake:
+class _Candidates:
     """A pool, and the most urgent rows seen since it was solved."""
 
     def __init__(self, pool: Pool, seed: Array) -> None:
         self._parts, self._size = [pool], len(pool.rows)
-        self._members, self._bar = np.sort(pool.positions), pool.urgency.min()
+        self._members, self._bar = np.sort(pool.positions), pool.priorities.min()
         self._random = np.random.default_rng(int(seed))
         self.violators = 0
 
-    def offer(self, block: Block, reading: Reading) -> None:
-        scores = np.asarray(reading.scores)[: block.length]
+    def offer(self, block: Block, scored: BlockScores) -> None:
+        scores = np.asarray(scored.scores)[: block.length]
         wanted = scores > max(1 + min(self._bar, 0), 0)
         known = np.searchsorted(self._members, [block.start, block.start + block.length])
         wanted[self._members[slice(*known)] - block.start] = False
         picked = np.flatnonzero(wanted)
-        urgency = priority(scores[picked], True, 1 - self._random.random(len(picked), np.float32))
-        self.violators += int(np.count_nonzero(urgency > 0))
-        best = _most_urgent(urgency, self._size)
-        best = best[urgency[best] > self._bar]
+        priorities = priority(
+            scores[picked], True, 1 - self._random.random(len(picked), np.float32)
+        )
+        self.violators += int(np.count_nonzero(priorities > 0))
+        best = _highest(priorities, self._size)
+        best = best[priorities[best] > self._bar]
         if len(best):
             picked, zeros = picked[best], np.zeros(len(best), scores.dtype)
-            part = Pool(block.dense(picked), block.start + picked, zeros, urgency[best])
+            part = Pool(block.dense(picked), block.start + picked, zeros, priorities[best])
             self._parts.append(part)
         if sum(len(part.rows) for part in self._parts) > 2 * self._size:
             self._parts = [self.pool()]
-            self._bar = self._parts[0].urgency.min()
+            self._bar = self._parts[0].priorities.min()
 
     def pool(self) -> Pool:
         merged = [np.concatenate(x) for x in zip(*self._parts, strict=True)]
-        best = _most_urgent(Pool(*merged).urgency, self._size)
+        best = _highest(Pool(*merged).priorities, self._size)
         return Pool(*(x[best] for x in merged))
 
 
-def _most_urgent(urgency: np.ndarray, count: int) -> np.ndarray:
-    few = len(urgency) <= count
-    return np.arange(len(urgency)) if few else np.argpartition(urgency, -count)[-count:]
+def _highest(priorities: np.ndarray, count: int) -> np.ndarray:
+    few = len(priorities) <= count
+    return np.arange(len(priorities)) if few else np.argpartition(priorities, -count)[-count:]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjohn._calls import kept_jit
+from jaxjohn._calls import cached_jit
 from jaxjohn._core import loop
 from jaxjohn._core.status import RUNNING
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
@@ -19,7 +19,7 @@ from jaxjohn._kernels.tracing import fori_loop
 from jaxjohn._kernels.whitening import apply_whitening
 from jaxjohn._streams.blocks import Block
 from jaxjohn._streams.coreset import coreset
-from jaxjohn._streams.forms import CertifiedForm, Reader, add_reading, record_pass
+from jaxjohn._streams.forms import CertifiedForm, Scorer, add_block, record_pass
 from jaxjohn._streams.source import Source
 
 FIRST_WHITENERS = 256  # the stack doubles when it is full, which compiles again
@@ -59,16 +59,16 @@ def sweep(
 ) -> tuple[Quadratic, list[CertifiedForm]]:
     """The quadratic after the first `count` whiteners, and the forms certified on all rows."""
     stack, judged = jax.device_put(whiteners.copy()), jax.device_get(forms)
-    readers = [Reader(form, eps) for form in forms]
+    scorers = [Scorer(form, eps) for form in forms]
     total = Quadratic(np.zeros(whiteners.shape[1:]), np.zeros(whiteners.shape[1:]), np.zeros(()))
 
     def work(block: Block, rows: Array | None) -> tuple[tuple[Array, ...], list]:
         rows = jax.device_put(block.dense()) if rows is None else rows
-        return _quadratic(base, rows, stack, count), [read(block, rows) for read in readers]
+        return _quadratic(base, rows, stack, count), [read(block, rows) for read in scorers]
 
-    for _, (part, readings) in source.scan(work):
+    for _, (part, all_scored) in source.scan(work):
         total = Quadratic(*map(np.add, total, jax.device_get(part)))
-        judged = list(map(add_reading, judged, readings))
+        judged = list(map(add_block, judged, all_scored))
     return total, judged
 
 
@@ -78,7 +78,7 @@ def _narrowed(quadratic: Quadratic, rank: int, source: Source) -> Quadratic:
     return Quadratic(*((share * x).astype(source.dtype) for x in quadratic))
 
 
-@kept_jit
+@cached_jit
 def _quadratic(
     base: CertifiedForm, rows: Array, whiteners: Array, count: Array
 ) -> tuple[Array, ...]:
@@ -93,13 +93,13 @@ def _quadratic(
     return gram(white, weights), gram(rows / whitening.scale, weights), weights.sum()
 
 
-@kept_jit
+@cached_jit
 def _whitener(base: CertifiedForm, quadratic: Quadratic) -> Array:
     spare = diagonal_matrix((~base.span.active).astype(quadratic.white.dtype))
     return inverse_cholesky(quadratic.white + spare)
 
 
-@kept_jit
+@cached_jit
 def _certified_form(base: CertifiedForm, quadratic: Quadratic) -> CertifiedForm:
     whitening = base.certificate.whitening
     fine = matmul(whitening.fine, _whitener(base, quadratic))

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxjohn._calls import Certified, Options, field, kept_jit, narrowing
+from jaxjohn._calls import Certified, Options, cached_jit, field, narrowing
 from jaxjohn._core.method import Method
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.answer import Answer
@@ -132,7 +132,7 @@ def enclose_stream(
     return run_stream("enclose_stream", _enclosing_solution, source, options, progress, center)
 
 
-@kept_jit
+@cached_jit
 def _enclosing_solution(answer: Answer, passes: Array, origin: Array) -> EnclosingStreamSolution:
     if len(answer.origin) > len(origin):
         x = unlifted(answer, origin)

@@ -14,13 +14,13 @@ from jax import Array, lax
 
 from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP
 from jaxjohn._kernels import linalg, selection
-from jaxjohn._kernels.control import batch_cond, batched_like, choose
+from jaxjohn._kernels.control import batch_cond, batched_like, tree_where
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, small_matmul
 from jaxjohn._kernels.platforms import short_loop
-from jaxjohn._kernels.reductions import best_of, total
+from jaxjohn._kernels.reductions import max_and_argmax, total
 from jaxjohn._kernels.rows import take
-from jaxjohn._kernels.tracing import cut, while_loop
+from jaxjohn._kernels.tracing import slice_at, while_loop
 from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
@@ -61,7 +61,7 @@ def active_set(
     goal = jnp.where(target <= NEARLY_SOLVED_GAP, jnp.minimum(target, sharp), target)
 
     def judge(support: _Support, settled: Array, steps: Array, spare: Array) -> _State:
-        worst, violator = best_of(_scores(columns, _inverse(support, active)))
+        worst, violator = max_and_argmax(_scores(columns, _inverse(support, active)))
         return _State(support, worst, violator, settled, steps, spare)
 
     def advance(old: _State) -> _State:
@@ -76,7 +76,7 @@ def active_set(
     no, zero = jnp.array(False), jnp.int32(0)
     if isinstance(weights, Weighting):
         # The pivots' Gram matrix is the identity. Earlier weights begin with a Newton step alone.
-        worst, violator = best_of(total(columns**2))
+        worst, violator = max_and_argmax(total(columns**2))
         first = _State(
             start, jnp.where((weights.weights > 0).any(), jnp.nan, worst), violator, no, zero, zero
         )
@@ -93,9 +93,9 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, pivots = state
         line = take(columns, j)
-        _, i = best_of(jnp.abs(line))
+        _, i = max_and_argmax(jnp.abs(line))
         line = jnp.where(take(active, j), line / take(line, i), 0)
-        reduced = columns - cut(columns, i, 1) * line
+        reduced = columns - slice_at(columns, i, 1) * line
         return jnp.where((index == j)[:, None], line, reduced), jnp.where(index == j, i, pivots)
 
     return short_loop(len(active), eliminate, (columns, index))
@@ -109,7 +109,7 @@ def _start(columns: Array, pivots: Array, weights: Array | Weighting, active: Ar
     greedy = _Support(indices, jnp.eye(d, slots(d), dtype=columns.dtype), start)
     if isinstance(weights, Weighting):
         earlier = _Support(weights.indices, take(columns.T, weights.indices).T, weights.weights)
-        return choose((weights.weights > 0).any(), earlier, greedy)
+        return tree_where((weights.weights > 0).any(), earlier, greedy)
     warm = (weights > 0).any()
     return batch_cond(warm, lambda: _warm(columns, weights, active, greedy), lambda: greedy)
 
@@ -122,20 +122,20 @@ def _warm(columns: Array, weights: Array, active: Array, greedy: _Support) -> _S
     held = jnp.where(total(held_columns**2) > roundoff(columns), held, 0)
     warm = _Support(heavy, held_columns, _normalise(held, active))
     better = diagonal(linalg.inverse_cholesky(_gram(warm, active))).prod() <= 1
-    return choose(better, warm, greedy)
+    return tree_where(better, warm, greedy)
 
 
 def _admit(state: _State, columns: Array) -> _Support:
     """Give the worst violator its best weight, in its own slot or else the lightest."""
     old = state.support
     own = old.indices == state.violator
-    _, slot = best_of(jnp.where(own, 1, -old.weights))
+    _, slot = max_and_argmax(jnp.where(own, 1, -old.weights))
     # Only ties keep every slot full; once those are solved, one of them has to give way.
     room = (own | (old.weights == 0) | state.settled) & ~jnp.isnan(state.worst)
     here = (lax.iota(jnp.int32, len(own)) == slot) & room
     return _Support(
         jnp.where(here, state.violator, old.indices),
-        jnp.where(here, cut(columns, state.violator, 1), old.columns),
+        jnp.where(here, slice_at(columns, state.violator, 1), old.columns),
         jnp.where(here, own * old.weights + (1 - 1 / state.worst), old.weights),
     )
 

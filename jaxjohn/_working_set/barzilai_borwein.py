@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.reductions import joint_reduce
 
 # The Hessian has a unit diagonal near the optimum. Half of that step allows for pairs of copies.
 FIRST_STEP = 0.5
@@ -32,7 +32,7 @@ def step_size_after(move: Array, change: Array, steps: Array, errors: Array) -> 
     """
     change = jnp.where(move != 0, change, 0)
     probe = jnp.where(steps & 1 == 0, move, change)
-    distance, curvature, error = summarise(sums=[probe * move, probe * change], maxima=[errors])
+    distance, curvature, error = joint_reduce(sums=[probe * move, probe * change], maxima=[errors])
     size = distance / curvature
     error = jnp.where(jnp.isnan(curvature), jnp.nan, error)  # a maximum may drop NaN; a sum cannot
     return jnp.where(size > 0, jnp.minimum(size, 1e8), 1), error

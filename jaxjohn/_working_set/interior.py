@@ -13,8 +13,14 @@ from jax import Array
 
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, divider, inverse_cholesky, matmul
-from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.linalg import (
+    cholesky_solver,
+    diagonal,
+    diagonal_matrix,
+    inverse_cholesky,
+    matmul,
+)
+from jaxjohn._kernels.reductions import joint_reduce
 from jaxjohn._newton.primal_dual import Point, predict_and_correct
 from jaxjohn._working_set.projected_gradient import ridge_for
 
@@ -28,7 +34,7 @@ class _State(NamedTuple):
     steps: Array
 
 
-def interior_point(rows: Array, weights: Array, active: Array, gap: Array, target: Array) -> Array:
+def solve_near_ties(rows: Array, weights: Array, active: Array, gap: Array, target: Array) -> Array:
     """Weights near the optimum on well-conditioned `rows`, from some whose gap is about `gap`."""
     size, ridge = len(rows), ridge_for(active, target)
     mean = active.sum(dtype=rows.dtype) / size
@@ -42,14 +48,14 @@ def interior_point(rows: Array, weights: Array, active: Array, gap: Array, targe
             old.steps == 0, jnp.maximum(1 - scores, jnp.clip(gap, target, 1) * mean / w), z
         )
         barrier = z / w + 4 * size**0.5 * roundoff(w) * scores**2  # ties make `K * K` singular
-        divide = divider(kernel**2 + diagonal_matrix(barrier))
+        solve_triangle = cholesky_solver(kernel**2 + diagonal_matrix(barrier))
 
         def direction(mu: Array) -> Point:
-            dw = divide(divide(scores - 1 + mu / w), True)
+            dw = solve_triangle(solve_triangle(scores - 1 + mu / w), True)
             return Point(dw, (mu - z * dw) / w - z, ())
 
         # Dropping the rows that tend to zero moves the scores by about the sum of `w z`.
-        duality, misfit = summarise(sums=[w * z], maxima=[abs(scores + z - 1)])
+        duality, misfit = joint_reduce(sums=[w * z], maxima=[abs(scores + z - 1)])
         error = duality + misfit / 8
         return _State(predict_and_correct(direction, Point(w, z, ()), error), error, old.steps + 1)
 

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxjohn._calls.limits import check_options
 from jaxjohn._core.method import Certificate, Method, Problem, Start
 from jaxjohn._kernels import selection
-from jaxjohn._kernels.reductions import count, summarise
-from jaxjohn._kernels.rows import map_blocks, take, written_out
+from jaxjohn._kernels.reductions import count, joint_reduce
+from jaxjohn._kernels.rows import as_array, map_blocks, take
 from jaxjohn._kernels.shards import on_every_device
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening, apply_whitening, whiten
@@ -68,7 +68,7 @@ class WorkingSet(Method[_State]):
             nothing = Weighting(zeros.astype(jnp.int32), zeros)
             return Start(nothing, state, steps, solved=route.narrow, empty=True)
         if route.narrow and not route.sample:  # solving these takes less time than a certificate
-            rows = written_out(problem.rows)
+            rows = as_array(problem.rows)
             weighting, count = active_set(rows, weights, problem.active, problem.target)
             return Start(weighting, state, jnp.minimum(count, 1), solved=True)
         indices = selection.largest(weights, route.length)
@@ -86,12 +86,12 @@ class WorkingSet(Method[_State]):
         held = latest.weighting._replace(weights=jnp.where(cold, 0, latest.weighting.weights))
         ties = jax.tree.map(lambda flag: flag & ~cold, state.ties)
         if route.narrow and not route.sample:
-            rows = whitening.straighten(written_out(problem.rows))
+            rows = whitening.precondition(as_array(problem.rows))
             args = rows, held, problem.active, problem.target
             solved = on_every_device(lambda *args: active_set(*args)[0], *args)
         else:
             if not route.sample:  # at first there are no scores, and every row counts as a violator
-                scores = jnp.where(cold, 2 * (written_out(problem.rows) != 0).any(1), scores)
+                scores = jnp.where(cold, 2 * (as_array(problem.rows) != 0).any(1), scores)
             step = _through_pool if route.pool else _one_round
             solved, ties = step(problem, route, held, whitening, scores, cold, ties)
         return solved.padded(route.length), _State(jnp.array(False), ties, problem.seed)
@@ -120,13 +120,13 @@ def _through_pool(
     ties: Ties,
 ) -> tuple[Weighting, Ties]:
     """Choose a pool by the `scores`, and solve it from the weights that are `held`."""
-    urgency = priority(scores, ~cold, selection.noise(len(scores), problem.seed))
-    members, weights = _choose_pool(problem, route.pool, held, urgency)
+    priorities = priority(scores, ~cold, selection.noise(len(scores), problem.seed))
+    members, weights = _choose_pool(problem, route.pool, held, priorities)
     rows, target = problem.rows, problem.target
     if len(members) < len(rows):
         target = target if route.narrow else _pool_target(problem, held, scores)
         rows, scores = take(rows, members), take(scores, members)
-    pool = problem._replace(rows=whitening.straighten(written_out(rows)), target=target)
+    pool = problem._replace(rows=whitening.precondition(as_array(rows)), target=target)
     guess = cold & (len(members) < len(problem.rows))
     solve = functools.partial(solve_pool, route)
     solved, ties = on_every_device(solve, pool, weights, scores, ties, guess)
@@ -140,7 +140,7 @@ def _pool_target(problem: Problem, held: Weighting, scores: Array) -> Array:
     undo the last digits. So this one stops early.
     """
     support, d = count(held.weights > 0), len(problem.active)
-    violators, worst = summarise(sums=[scores > 1], maxima=[scores])
+    violators, worst = joint_reduce(sums=[scores > 1], maxima=[scores])
     unsettled = (4 * support > d * (d + 1)) & (violators > support)
     loose = jnp.minimum(0.1 * (worst - 1), LOOSE_GAP)
     return jnp.where(unsettled & (loose > problem.target), loose, problem.target)
@@ -158,7 +158,7 @@ def _one_round(
     """Solve one working set drawn from all rows, which the certificate's pass will then score."""
     scores = scores.at[problem.anchors].max(jnp.where(cold, jnp.inf, jnp.zeros_like(scores[0])))
     state = scored(held.dense(len(scores)), scores)
-    rows, active = written_out(problem.rows), problem.active
+    rows, active = as_array(problem.rows), problem.active
     whiten_block = functools.partial(apply_whitening, whitening, active)
     plan = plan_round(problem, route, state, ties, lambda: map_blocks(whiten_block, rows))
     own = whiten(rows, plan.start, active, 1e-3)
@@ -175,23 +175,23 @@ def _sample(problem: Problem, route: Route) -> Weighting:
         drawn = selection.sample(n, size - len(problem.anchors), problem.seed)
         indices = jnp.concatenate([problem.anchors, drawn])
         return Weighting(indices, jnp.ones(size, problem.rows.dtype)).padded(length)
-    live = (written_out(problem.rows) != 0).any(1)  # without padding, the sample may be the answer
+    live = (as_array(problem.rows) != 0).any(1)  # without padding, the sample may be the answer
     return Weighting(indices, live.astype(problem.rows.dtype)).padded(length)
 
 
 def _choose_pool(
-    problem: Problem, size: int, held: Weighting, urgency: Array
+    problem: Problem, size: int, held: Weighting, priorities: Array
 ) -> tuple[Array, Array]:
     """The anchors, the rows that hold weight and the most urgent others, with their weights."""
     n = len(problem.rows)
     if size == n:
         return lax.iota(jnp.int32, n), held.dense(n)
-    urgency = selection.level_below_top(urgency, size, problem.seed)
+    priorities = selection.level_below_top(priorities, size, problem.seed)
     # Kept rows outrank all others, and their rank tells where their weight is.
     places = jnp.concatenate([problem.anchors, jnp.where(held.weights > 0, held.indices, n)])
     weights = jnp.pad(held.weights, (len(problem.anchors) + 1, 0))
     marks = lax.bitcast_convert_type(_TOP + 1 + lax.iota(jnp.int32, len(places)), jnp.float32)
-    marked = urgency.at[places].max(marks, mode="drop", wrap_negative_indices=False)
+    marked = priorities.at[places].max(marks, mode="drop", wrap_negative_indices=False)
     ranks, members = selection.top(marked, size)
     position = jnp.maximum(lax.bitcast_convert_type(ranks, jnp.int32), _TOP) - _TOP
     return members, take(weights, position)

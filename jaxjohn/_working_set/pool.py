@@ -10,7 +10,7 @@ from jaxjohn._kernels import staging
 from jaxjohn._kernels.floats import column_scale, reciprocal, roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.reductions import count
-from jaxjohn._kernels.rows import gram, row_scores, written_out
+from jaxjohn._kernels.rows import as_array, gram, row_scores
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import regularise
 from jaxjohn._working_set.active_set import active_set
@@ -42,7 +42,7 @@ def solve_pool(
     solved loosely.
     """
     if route.narrow:
-        return active_set(written_out(pool.rows), weights, pool.active, pool.target)[0], ties
+        return active_set(as_array(pool.rows), weights, pool.active, pool.target)[0], ties
     rows = _whiten(pool, weights)
 
     def advance(old: _State) -> _State:
@@ -65,7 +65,7 @@ def solve_pool(
 def _whiten(pool: Problem, weights: Array) -> Array:
     """The rows in coordinates where every likely weighting on them is well conditioned."""
     size, d = pool.rows.shape
-    rows = written_out(pool.rows)
+    rows = as_array(pool.rows)
     rows *= reciprocal(column_scale(rows))
     matrix = gram(rows, weights + 0.1 * d / size)
     whitener = inverse_cholesky(regularise(matrix, pool.active, 8 * d * roundoff(matrix)))

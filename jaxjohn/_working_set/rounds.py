@@ -13,10 +13,10 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.chunks import Chunks, gather_chunks
 from jaxjohn._kernels.control import batch_cond, rare_cond
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.reductions import count, summarise
+from jaxjohn._kernels.reductions import count, joint_reduce
 from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._working_set.interior import interior_point
+from jaxjohn._working_set.interior import solve_near_ties
 from jaxjohn._working_set.projected_gradient import projected_gradient
 from jaxjohn._working_set.route import FEWEST_PER_COLUMN, Route
 from jaxjohn._working_set.ties import Ties, no_ties, ties_among
@@ -58,8 +58,8 @@ def priority(scores: Any, spread: Any, noise: Any) -> Any:
 
 def _most_wanted(weights: Array, scores: Array, spread: Any, seed: Array, count: int) -> Array:
     """The rows that hold weight, and then others by their priority."""
-    urgency = priority(scores, spread, selection.noise(len(scores), seed))
-    return selection.largest(jnp.where(weights > 0, jnp.inf, urgency), count)
+    priorities = priority(scores, spread, selection.noise(len(scores), seed))
+    return selection.largest(jnp.where(weights > 0, jnp.inf, priorities), count)
 
 
 def refill(held: Weighting, scores: Array, spread: Array, seed: Array) -> tuple[Weighting, Array]:
@@ -71,7 +71,7 @@ def refill(held: Weighting, scores: Array, spread: Array, seed: Array) -> tuple[
 
 def scored(weights: Array, scores: Array) -> ScoredWeights:
     held = weights > 0
-    support, violators, worst = summarise(sums=[held, (scores > 1) & ~held], maxima=[scores])
+    support, violators, worst = joint_reduce(sums=[held, (scores > 1) & ~held], maxima=[scores])
     return ScoredWeights(weights, scores, worst - 1, support, violators)
 
 
@@ -123,7 +123,7 @@ def solve_round(
 
     def by_interior_point() -> Array:
         first = rows.head(route.tied), start.reshape(-1)[: route.tied]
-        weights = interior_point(*first, problem.active, plan.gap, plan.tolerance)
+        weights = solve_near_ties(*first, problem.active, plan.gap, plan.tolerance)
         return jnp.pad(weights, (0, start.size - route.tied)).reshape(start.shape)
 
     branch = rare_cond if route.tied < size else batch_cond  # thinning the set out is rare anyway

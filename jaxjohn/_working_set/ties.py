@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.reductions import summarise
+from jaxjohn._kernels.reductions import joint_reduce
 
 
 class Ties(NamedTuple):
@@ -33,5 +33,5 @@ def ties_among(rows: Array, weights: Array, support: Array, room: int) -> Ties:
     squares = jnp.square(rows).sum(1, keepdims=True)
     units = jnp.where(squares > 0, rows / jnp.sqrt(squares), 0)
     nearby = matmul(matmul(units, units.T) ** 16, weights)
-    (distinct,) = summarise(sums=[weights / jnp.maximum(nearby, 0.01)])
+    (distinct,) = joint_reduce(sums=[weights / jnp.maximum(nearby, 0.01)])
     return Ties(distinct < 0.75 * support.astype(rows.dtype), distinct <= room / 2)

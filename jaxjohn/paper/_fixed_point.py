@@ -10,7 +10,7 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import scan
 from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import transform, whiten
-from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path, extend
+from jaxjohn.paper._multiplicative import BlockStart, Iterates, Multiplicative, extend
 from jaxjohn.paper._sketches import shuffle_columns, slab_scores
 
 _ACCURACY = 1e-3  # of Q; well below the noise of any sketch
@@ -44,15 +44,17 @@ class FixedPoint(Multiplicative):
     def _needs_key(self) -> bool:
         return self.sketch_width is not None
 
-    def _fitted(self, n: int, d: int, eps: float) -> "FixedPoint":
+    def _with_sizes(self, n: int, d: int, eps: float) -> "FixedPoint":
         width = self.sketch_width and min(self.sketch_width, d)
         return dataclasses.replace(self, sketch_width=width)
 
     def _slab_width(self) -> int | None:
         return self.sketch_width
 
-    def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
-        return extend(path, self._block(block))
+    def _cheap_iterations(
+        self, block: BlockStart, iterates: Iterates, eps: Array, longest: Array
+    ) -> Iterates:
+        return extend(iterates, self._block(block))
 
     def _block(self, block: BlockStart) -> Array:
         def iterate(log_weights: Array, key: Array) -> tuple[Array, Array]:

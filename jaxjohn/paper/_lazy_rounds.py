@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul, serial_inverse_cholesky
-from jaxjohn._kernels.rows import accumulate, gram, row_scores, take
+from jaxjohn._kernels.rows import gram, row_scores, scatter_add, take
 from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn.paper._multiplicative import BlockStart
 from jaxjohn.paper._sketches import gaussian_sketch, priority_sample, slab_scores
@@ -100,7 +100,7 @@ def _accurate_log_weights(
         scores = slab_scores(sampled, old.transforms[t][None], block.slabs)
         return log_weights + jnp.log(scores[:, 0])
 
-    start = block.log_weights + accumulate(len(block.rows), old.heavy, old.corrections.sum(0))
+    start = block.log_weights + scatter_add(len(block.rows), old.heavy, old.corrections.sum(0))
     return fori_loop(jnp.int32(0), rounds, multiply, take(start, indices))
 
 

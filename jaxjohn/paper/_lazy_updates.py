@@ -12,11 +12,17 @@ from jaxjohn._kernels import selection, staging
 from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import row_scores, take
-from jaxjohn._kernels.tracing import cond, cut, fori_loop, scan
+from jaxjohn._kernels.tracing import cond, fori_loop, scan, slice_at
 from jaxjohn.paper import _lazy_rounds
 from jaxjohn.paper._fixed_point import FixedPoint
 from jaxjohn.paper._lazy_rounds import Rounds, lazy_round, reset, whitening_change
-from jaxjohn.paper._multiplicative import BlockStart, Multiplicative, Path, extend, log_shares
+from jaxjohn.paper._multiplicative import (
+    BlockStart,
+    Iterates,
+    Multiplicative,
+    extend,
+    normalised_log_weights,
+)
 from jaxjohn.paper._sketches import priority_sample, shuffle_columns, slab_scores
 
 _HEAVY_PER_COLUMN = 4
@@ -66,7 +72,7 @@ class LazyUpdates(Multiplicative):
     def _needs_key(self) -> bool:
         return True
 
-    def _fitted(self, n: int, d: int, eps: float) -> Multiplicative:
+    def _with_sizes(self, n: int, d: int, eps: float) -> Multiplicative:
         eps = min(max(eps, 1e-6), 1)
         # A sample's noise leaves a gap of a few times d / size.
         size = min(n, self.sample_size or max(512, math.ceil(2.2 * d / eps)))
@@ -83,10 +89,14 @@ class LazyUpdates(Multiplicative):
     def _slab_width(self) -> int | None:
         return self.reset_width
 
-    def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
-        assert self.block_length and self.sketch_width and self.sample_size  # `_fitted` sets them
+    def _cheap_iterations(
+        self, block: BlockStart, iterates: Iterates, eps: Array, longest: Array
+    ) -> Iterates:
+        assert (
+            self.block_length and self.sketch_width and self.sample_size
+        )  # `_with_sizes` sets them
         sizes = _Sizes(self.block_length, self.sketch_width, self.sample_size)
-        return _lazy_blocks(sizes, block, path, eps, longest)
+        return _lazy_blocks(sizes, block, iterates, eps, longest)
 
 
 class _Sizes(NamedTuple):
@@ -96,7 +106,7 @@ class _Sizes(NamedTuple):
 
 
 class _State(NamedTuple):
-    path: Path
+    iterates: Iterates
     whitener: Array
     rotation: Array
     read: Array  # of its columns, since they were last shuffled
@@ -107,29 +117,34 @@ class _State(NamedTuple):
     running: Array
 
 
-def _lazy_blocks(sizes: _Sizes, start: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
+def _lazy_blocks(
+    sizes: _Sizes, start: BlockStart, iterates: Iterates, eps: Array, longest: Array
+) -> Iterates:
     """The path, taken on until its gap seems to be `eps`, stops falling, or it is `longest`."""
     # Noise could otherwise sink a row so far that it takes thousands of iterations to come back.
     floor = jnp.log(eps / 100 / len(start.rows))
 
     def advance(old: _State) -> _State:
-        length, log_weights = old.path.length, log_shares(old.path.log_weights, start.active)
+        length, log_weights = (
+            old.iterates.length,
+            normalised_log_weights(old.iterates.log_weights, start.active),
+        )
         log_weights = jnp.where(log_weights > -jnp.inf, jnp.maximum(log_weights, floor), -jnp.inf)
         key = jax.random.fold_in(start.key, length)
         block = start._replace(
             log_weights=log_weights, whitener=old.whitener, rotation=old.rotation, key=key
         )
-        whitener, estimate = _survey(block, old.growth, sizes.sample_size)
+        whitener, estimate = _estimate_gap(block, old.growth, sizes.sample_size)
         best_length = jnp.where(estimate < old.best, length, old.best_length)
-        wanting = estimate > jnp.where(length > path.length, _TRUST, _FIRST_TRUST) * eps
+        too_large = estimate > jnp.where(length > iterates.length, _TRUST, _FIRST_TRUST) * eps
         falling = length - best_length < jnp.maximum(_PATIENCE, length // 3)
-        running = wanting & falling & (length < longest)
+        running = too_large & falling & (length < longest)
 
         def further() -> _State:
             count = jnp.where(estimate < 1.1 * eps, shortest, old.rounds)  # so as not to overshoot
-            so_far = old.path._replace(log_weights=log_weights)
+            so_far = old.iterates._replace(log_weights=log_weights)
             longer, rounds = _block(sizes, block, so_far, whitener, count)
-            growth = log_shares(longer.log_weights, start.active) - log_weights
+            growth = normalised_log_weights(longer.log_weights, start.active) - log_weights
             # Were the same slabs read again, a row's error under them would add up after all.
             read = old.read + count * start.slabs.used * start.slabs.width
             spent = read >= len(whitener)
@@ -151,13 +166,15 @@ def _lazy_blocks(sizes: _Sizes, start: BlockStart, path: Path, eps: Array, longe
     infinity = jnp.full_like(eps, jnp.inf)
     growth = start.log_weights  # the heaviest rows stand in for those that grow
     coordinates = start.whitener, start.rotation, jnp.int32(0)
-    first = _State(path, *coordinates, growth, shortest, infinity, path.length, jnp.array(True))
-    return staging.staged_loop(lambda state: state.running, advance, first).path
+    first = _State(
+        iterates, *coordinates, growth, shortest, infinity, iterates.length, jnp.array(True)
+    )
+    return staging.staged_loop(lambda state: state.running, advance, first).iterates
 
 
 def _block(
-    sizes: _Sizes, block: BlockStart, path: Path, first: Array, count: Array
-) -> tuple[Path, Rounds]:
+    sizes: _Sizes, block: BlockStart, iterates: Iterates, first: Array, count: Array
+) -> tuple[Iterates, Rounds]:
     """`count` rounds, of which the `first` whitener is known, and their reset."""
     (n, d), most = block.rows.shape, sizes.block_length
     heavy = selection.largest(block.log_weights, min(_HEAVY_PER_COLUMN * d, n))
@@ -174,24 +191,24 @@ def _block(
     rounds, _ = scan(advance, rounds, jnp.arange(1, most, dtype=jnp.int32))
     together = 2 - most % 2  # rounds in one product; every `count` is a multiple
 
-    def reset_some(i: Array, path: Path) -> Path:
-        transforms = cut(rounds.transforms, i * together, 0, together)
-        corrections = cut(rounds.corrections, i * together, 0, together)
+    def reset_some(i: Array, iterates: Iterates) -> Iterates:
+        transforms = slice_at(rounds.transforms, i * together, 0, together)
+        corrections = slice_at(rounds.corrections, i * together, 0, together)
         scores = slab_scores(block.rows, transforms, block.slabs)
         scores = scores.at[rounds.heavy].multiply(jnp.exp(corrections.T), unique_indices=True)
-        return extend(path, reset(path.log_weights, scores))
+        return extend(iterates, reset(iterates.log_weights, scores))
 
-    return fori_loop(jnp.int32(0), count // together, reset_some, path), rounds
+    return fori_loop(jnp.int32(0), count // together, reset_some, iterates), rounds
 
 
-def _survey(block: BlockStart, growth: Array, size: int) -> tuple[Array, Array]:
+def _estimate_gap(block: BlockStart, growth: Array, size: int) -> tuple[Array, Array]:
     """A block's first whitener and an estimate of its gap, from a sample and the fastest growers.
 
     A row with the multiplier `m` counts `m - 1` times too often, which lowers its own score `s`.
     Sampling raises the others' by `1 / (1 - sum (m w s)^2 (1 - 1 / m) / d)`. Both are taken out.
     """
-    suspects = selection.largest(growth, size // 4)
-    favoured = block.log_weights.at[suspects].add(64, unique_indices=True)
+    growing = selection.largest(growth, size // 4)
+    favoured = block.log_weights.at[growing].add(64, unique_indices=True)
     key = jax.random.fold_in(block.key, 0)
     indices, multipliers = priority_sample(favoured, key, size * 5 // 4)
     weights = jnp.exp(take(block.log_weights, indices))

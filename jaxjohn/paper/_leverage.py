@@ -15,7 +15,7 @@ from jaxjohn._calls.arrays import DOUBLE, SINGLE, MatrixLike, needs_double, real
 from jaxjohn._calls.runtime import is_local, is_traced
 from jaxjohn._core.implicit import constant, with_model
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._kernels.rows import all_finite, row_scores, written_out
+from jaxjohn._kernels.rows import all_finite, as_array, row_scores
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.span import find_span, own_columns
 from jaxjohn._kernels.whitening import whitener_of
@@ -77,7 +77,7 @@ def _scores_at(A: Any, at: Any) -> Array:
         limits.reserve(B.dtype.itemsize * m * d)
         B = real_matrix(B, "at").toarray()
     if is_local(rows.value, B) and padding.is_padded(B):  # so that a new m compiles nothing
-        B = padding.pad(padding.fetched(B), padding.shared_size(m, d, _EFFORT), 0, B.dtype)
+        B = padding.pad(padding.on_host_if_small(B), padding.shared_size(m, d, _EFFORT), 0, B.dtype)
     args = rows, Given(B, name="at"), Static(roundoff)
     scores = run_pass(_leverage_at, *args, returns=Field(axis=0, shape=(m,)))
     arguments.warn_unless_finite(scores, A=rows.value, at=B)
@@ -143,14 +143,14 @@ def _model(data: tuple[Array, Array | None], answer: _Scores) -> dict[str, Array
     fixed, ones = constant(A), jnp.ones_like(A[:, 0])
     span, whitener, _ = factor_quadratic(fixed, ones, find_span(fixed, jnp.uint32(0)))
     # These masks stop NaN from a failed problem or an infinite score on its way back to the input.
-    sound = all_finite(whitener)
-    finite = sound & jnp.isfinite(answer.scores)
+    valid = all_finite(whitener)
+    finite = valid & jnp.isfinite(answer.scores)
 
     def whitened(rows: Array, live: Array) -> Array:
-        own = jnp.where(live, written_out(own_columns(rows, span)), 0)
-        return matmul(own, jnp.where(sound, whitener, 0))
+        own = jnp.where(live, as_array(own_columns(rows, span)), 0)
+        return matmul(own, jnp.where(valid, whitener, 0))
 
-    rows = whitened(A, sound)
+    rows = whitened(A, valid)
     scored = rows if B is None else whitened(B, finite[:, None])
-    scores = row_scores(scored, whitener_of(rows, ones, span.active & sound))
+    scores = row_scores(scored, whitener_of(rows, ones, span.active & valid))
     return {"scores": jnp.where(finite, scores, jnp.nan)}

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxjohn._calls.limits import check_options
 from jaxjohn._core.method import Certificate, Method, Problem, Start
-from jaxjohn._kernels.control import batch_cond, choose
-from jaxjohn._kernels.rows import written_out
-from jaxjohn._kernels.staging import complete
+from jaxjohn._kernels.control import batch_cond, tree_where
+from jaxjohn._kernels.rows import as_array
+from jaxjohn._kernels.staging import with_rare_routes
 from jaxjohn._kernels.weightings import Weighting, dense_weighting
 from jaxjohn._kernels.whitening import Whitening, transform, whiten
 from jaxjohn.paper._sketches import Slabs, orthonormal_columns
@@ -33,16 +33,16 @@ class BlockStart(NamedTuple):
     key: Array
 
 
-class Path(NamedTuple):
+class Iterates(NamedTuple):
     log_weights: Array  # logarithms, so that a fading row can come back
     total: Array  # of all iterates but the start, each summing to one
     length: Array
 
 
 class _State(NamedTuple):
-    path: Path
+    iterates: Iterates
     rotation: Array
-    pace: Array  # gap times the root of the length, at the iterate last certified
+    scaled_gap: Array  # gap times the root of the length, at the iterate last certified
     setbacks: Array  # how often that has risen; exact iterations make the gap fall as 1 / length
     checkpoint: Array  # the length at which the average is next certified
     averaging: Array  # whether the weighting on show is the average
@@ -69,16 +69,20 @@ class Multiplicative(Method[_State]):
         """The starting width of the sketch whose noise stays in the weights; None if no block."""
 
     @abc.abstractmethod
-    def _further(self, block: BlockStart, path: Path, eps: Array, longest: Array) -> Path:
+    def _cheap_iterations(
+        self, block: BlockStart, iterates: Iterates, eps: Array, longest: Array
+    ) -> Iterates:
         """The path after cheap iterations. There is no need to go beyond `eps` or `longest`."""
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
-        rows, zero = written_out(problem.rows), jnp.int32(0)
+        rows, zero = as_array(problem.rows), jnp.int32(0)
         d, live = rows.shape[1], (abs(rows).sum(1) != 0).astype(rows.dtype)  # zero rows are padding
         empty = weights is None and self._starts_lazily
         weights = live if weights is None else weights
         # A weight of zero could never grow.
-        path = Path(jnp.log(weights + 0.01 * weights.mean() * live), jnp.zeros_like(weights), zero)
+        iterates = Iterates(
+            jnp.log(weights + 0.01 * weights.mean() * live), jnp.zeros_like(weights), zero
+        )
         rotation = jnp.eye(d, dtype=rows.dtype)
         if (self._slab_width() or d) < d:
             rotation = orthonormal_columns(rows, jax.random.key(problem.seed), d)
@@ -86,7 +90,7 @@ class Multiplicative(Method[_State]):
         enough = jnp.ceil(jnp.log(jnp.maximum(live.sum(), 1)) / jnp.log1p(problem.target))
         infinity = jnp.full_like(enough, jnp.inf)
         averaging, unjudged = jnp.array(False), jnp.array(empty)
-        state = _State(path, rotation, infinity, zero, enough, averaging, unjudged, zero)
+        state = _State(iterates, rotation, infinity, zero, enough, averaging, unjudged, zero)
         return Start(dense_weighting(weights), state, zero, empty=empty)
 
     def _step(
@@ -97,10 +101,10 @@ class Multiplicative(Method[_State]):
         state = batch_cond(
             ~resumed, lambda: self._iterate(problem, state, latest, scores), lambda: state
         )
-        path = state.path
-        due = (path.length >= state.checkpoint) & ~resumed
-        checkpoint = jnp.where(due, 2 * path.length, state.checkpoint)
-        weights = jnp.where(due, path.total, jax.nn.softmax(path.log_weights))
+        iterates = state.iterates
+        due = (iterates.length >= state.checkpoint) & ~resumed
+        checkpoint = jnp.where(due, 2 * iterates.length, state.checkpoint)
+        weights = jnp.where(due, iterates.total, jax.nn.softmax(iterates.log_weights))
         state = state._replace(checkpoint=checkpoint, averaging=due, unjudged=jnp.array(False))
         return dense_weighting(jnp.where(weights > 0, weights, 0)), state
 
@@ -108,13 +112,16 @@ class Multiplicative(Method[_State]):
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
     ) -> _State:
         # A singular weighting has no scores, so the iteration starts again from equal weights.
-        lost, scaled = jnp.isinf(latest.gap), log_shares(state.path.log_weights, problem.active)
+        lost, scaled = (
+            jnp.isinf(latest.gap),
+            normalised_log_weights(state.iterates.log_weights, problem.active),
+        )
         exact = jnp.where(lost, 0, scaled + jnp.log(scores))
-        path = choose(state.unjudged, state.path, extend(state.path, exact[None]))
-        length = state.path.length.astype(scores.dtype)
-        pace = jnp.where(length > 0, latest.gap * jnp.sqrt(length), jnp.inf)
-        setbacks = state.setbacks + (pace > state.pace)
-        state = state._replace(path=path, pace=pace, setbacks=setbacks)
+        iterates = tree_where(state.unjudged, state.iterates, extend(state.iterates, exact[None]))
+        length = state.iterates.length.astype(scores.dtype)
+        scaled_gap = jnp.where(length > 0, latest.gap * jnp.sqrt(length), jnp.inf)
+        setbacks = state.setbacks + (scaled_gap > state.scaled_gap)
+        state = state._replace(iterates=iterates, scaled_gap=scaled_gap, setbacks=setbacks)
         if (width := self._slab_width()) is None:
             return state
 
@@ -122,33 +129,37 @@ class Multiplicative(Method[_State]):
         most = -(-len(problem.active) // width)
         slabs = Slabs(width, jnp.minimum(1 << jnp.minimum(setbacks, 20), most))
         key = jax.random.fold_in(jax.random.key(problem.seed), state.steps)
-        rows, whitening = written_out(problem.rows), latest.whitening
+        rows, whitening = as_array(problem.rows), latest.whitening
         if self._starts_lazily:
-            whitening = batch_cond(state.unjudged, lambda: _of_anchors(problem), lambda: whitening)
+            whitening = batch_cond(
+                state.unjudged, lambda: _anchor_whitening(problem), lambda: whitening
+            )
         whitener = transform(whitening, problem.active)
         block = BlockStart(
-            rows, problem.active, path.log_weights, whitener, state.rotation, slabs, key
+            rows, problem.active, iterates.log_weights, whitener, state.rotation, slabs, key
         )
         worthwhile = (~lost | state.unjudged) & (setbacks < math.log2(most) + _SPARE_SETBACKS)
-        args = block, path, 1.25 * problem.target, state.checkpoint
-        path = batch_cond(worthwhile, lambda: complete(self._further, *args), lambda: path)
-        return state._replace(path=path)
+        args = block, iterates, 1.25 * problem.target, state.checkpoint
+        iterates = batch_cond(
+            worthwhile, lambda: with_rare_routes(self._cheap_iterations, *args), lambda: iterates
+        )
+        return state._replace(iterates=iterates)
 
 
-def _of_anchors(problem: Problem) -> Whitening:
+def _anchor_whitening(problem: Problem) -> Whitening:
     """Coordinates in which a first sample's quadratic is well conditioned."""
     count, rows = len(problem.anchors), problem.rows
     weights = jnp.full(count, len(problem.active) / count, rows.dtype)
     return whiten(rows, Weighting(problem.anchors, weights), problem.active, 0.1)
 
 
-def log_shares(log_weights: Array, active: Array) -> Array:
+def normalised_log_weights(log_weights: Array, active: Array) -> Array:
     """The same weights, scaled to sum to the rank."""
     return jax.nn.log_softmax(log_weights) + jnp.log(active.sum(dtype=log_weights.dtype))
 
 
-def extend(path: Path, log_weights: Array) -> Path:
+def extend(iterates: Iterates, log_weights: Array) -> Iterates:
     """The path followed by more iterates, unless rounding or a poor sample has wrecked them."""
     added = jax.nn.softmax(log_weights, axis=1).sum(0)
-    longer = Path(log_weights[-1], path.total + added, path.length + len(log_weights))
-    return choose(jnp.isfinite(added.sum()), longer, path)
+    longer = Iterates(log_weights[-1], iterates.total + added, iterates.length + len(log_weights))
+    return tree_where(jnp.isfinite(added.sum()), longer, iterates)

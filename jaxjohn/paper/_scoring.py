@@ -41,9 +41,9 @@ def factor_quadratic(A: Array, weights: Array, span: Span) -> FactoredQuadratic:
     certificate, scores = certify(problem, dense_weighting(weights), eps)
     rank = span.active.sum(dtype=A.dtype)
     share = jnp.where(rank > 0, rank / weights.sum(), 0)
-    sound = jnp.isfinite(certificate.gap) & (rows is A or all_finite(A))
+    valid = jnp.isfinite(certificate.gap) & (rows is A or all_finite(A))
     whitener = transform(certificate.whitening, span.active) * jnp.sqrt(share)
-    whitener, scores = (jnp.where(sound, x, jnp.nan) for x in (whitener, scores * share))
+    whitener, scores = (jnp.where(valid, x, jnp.nan) for x in (whitener, scores * share))
     return FactoredQuadratic(span, whitener, scores)
 
 
@@ -60,8 +60,8 @@ def scores_at(A: Array, B: Array, span: Span, given_roundoff: float) -> Array:
         lambda: _off_row_space(A, B, span, scores, given_roundoff),
         lambda: jnp.zeros(len(B), bool),
     )
-    sound = all_finite(whitener) & jnp.isfinite(B).all(1)
-    return jnp.where(sound, jnp.where(off, jnp.inf, scores), jnp.nan)
+    valid = all_finite(whitener) & jnp.isfinite(B).all(1)
+    return jnp.where(valid, jnp.where(off, jnp.inf, scores), jnp.nan)
 
 
 def _off_row_space(A: Array, B: Array, span: Span, scores: Array, given_roundoff: float) -> Array:

@@ -11,7 +11,7 @@ from jaxjohn._kernels import reductions
 from jaxjohn._kernels.linalg import serial_inverse_cholesky
 from jaxjohn._newton import primal_dual, systems
 from jaxjohn._polytopes import zhang_gao
-from jaxjohn._working_set.interior import interior_point
+from jaxjohn._working_set.interior import solve_near_ties
 
 
 @pytest.mark.slow
@@ -42,7 +42,7 @@ def test_newton_steps_alone_solve_a_working_set(kind, rng):
     rows *= rng.normal(1, 1e-3, (96, 1)) / np.linalg.norm(rows, axis=1, keepdims=True)
     rows[60:] = {"sphere": rows[60:], "copies": rows[:36]}.get(kind, 0)
     start = np.where(np.arange(96) < 60, active.sum() / 60, 0)
-    weights = np.asarray(jax.jit(interior_point)(rows, start, active, 0.5, 1e-8))
+    weights = np.asarray(jax.jit(solve_near_ties)(rows, start, active, 0.5, 1e-8))
     live = rows[:, active]
     scores = (live @ np.linalg.inv(live.T * weights @ live) * live).sum(1)
     assert weights.min() == 0 and scores.max() * weights.sum() / active.sum() < 1 + 1e-6
@@ -71,14 +71,14 @@ def test_copies_do_not_crowd_the_working_set(rng):
 def test_designs_iterate_too(rng, monkeypatch):
     monkeypatch.setattr("jaxjohn._newton.allocation._LARGEST_FACTORED", 0)
     own_programs(monkeypatch)
-    iterated = recorded_calls(monkeypatch, primal_dual, "iterated")
+    iterated = recorded_calls(monkeypatch, primal_dual, "by_krylov")
     F = rng.standard_normal((256, 2, 23))
     assert efficiency_bound(F, jaxjohn.optimal_design(F, criterion="A").weights, "A") > 1 - 1e-6
     assert iterated
 
 
 @pytest.mark.parametrize(
-    "route", [systems.factored, systems.by_features, lambda x: systems.iterated(x, 20)]
+    "route", [systems.by_cholesky, systems.by_woodbury, lambda x: systems.by_krylov(x, 20)]
 )
 def test_every_route_solves_the_same_system(route, rng):
     rows, barrier = rng.standard_normal((60, 1, 5)) / 2, 10 ** rng.uniform(-1, 2, 60)
@@ -96,7 +96,7 @@ def test_every_route_solves_the_same_system(route, rng):
     error = np.linalg.norm(
         np.concatenate(solve(rows, barrier, border, r, g)) - expected
     ) / np.linalg.norm(expected)
-    assert error < (1e-10 if route in (systems.factored, systems.by_features) else 0.05)
+    assert error < (1e-10 if route in (systems.by_cholesky, systems.by_woodbury) else 0.05)
 
 
 def test_the_blocked_factor_whitens(rng):
@@ -110,7 +110,7 @@ def test_the_blocked_factor_whitens(rng):
 @pytest.mark.parametrize(
     ("reduction", "expected", "kind"),
     [
-        (reductions.peak, np.max, "float32"),
+        (reductions.max_of, np.max, "float32"),
         (reductions.length, np.linalg.norm, "float32"),
         (reductions.count, np.count_nonzero, "bool"),
     ],

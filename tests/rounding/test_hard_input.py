@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from jaxjohn import Status, round_polytope
 from jaxjohn._rounding import cones, rounded
-from jaxjohn._rounding.constraints import NoPolytope, stated
+from jaxjohn._rounding.constraints import NoPolytope, make_constraints
 from jaxjohn._rounding.dense_hull import dense_hull
 from jaxjohn._rounding.elimination import eliminate
 from jaxjohn._rounding.feasibility import feasible_point
@@ -131,7 +131,7 @@ def test_a_redundant_balance_stays_redundant_beside_a_scarce_cofactor():
     """Solving for growth puts a huge term into each row, whose rounding outlasts it."""
     for seed in range(60):
         net = networks.network(np.random.default_rng(seed), 4, tiny=1e-5)
-        rows = stated(net.S, 0.0, True)
+        rows = make_constraints(net.S, 0.0, True)
         sizes = np.where((net.S[4:6] > 0).any(0), 1e-3, 1e3)
         assert eliminate(rows, sizes).needed.sum() == np.linalg.matrix_rank(net.S)
 
@@ -181,17 +181,17 @@ def test_a_proof_is_tried_again_without_multipliers_that_are_only_error(opposite
 
     # Two opposite bounds pin a variable. Bounds on two variables leave room, and prove nothing.
     bounds, sizes = np.eye(40)[[7, 7 if opposite else 8]] * [[1], [-1]], []
-    tight = stated(np.r_[rng.normal(size=(30, 40)), bounds], 0.0, np.arange(32) < 30)
+    tight = make_constraints(np.r_[rng.normal(size=(30, 40)), bounds], 0.0, np.arange(32) < 30)
     monkeypatch.setattr(cones, "feasible_point", stalling)
     doubt = contextlib.nullcontext() if opposite else pytest.raises(NoPolytope, match="unclear")
     with doubt, np.errstate(all="ignore"):
-        assert cones._escape(tight, np.r_[1e-12 * rng.normal(size=30), 1, 1]) is None
+        assert cones._freeing_direction(tight, np.r_[1e-12 * rng.normal(size=30), 1, 1]) is None
     assert sizes == [32, 2]
 
 
 def test_qr_leaves_an_entry_below_its_noise_to_the_elimination():
     for entry, taken in ((0.5, True), (0, True), (1e-20, False)):
-        rows = stated(np.array([[2, 0, 1], [0, 2, entry]]), 0.0, True)
+        rows = make_constraints(np.array([[2, 0, 1], [0, 2, entry]]), 0.0, True)
         assert (dense_hull(rows, np.ones(3), rows.b) is not None) == taken
 
 

@@ -197,7 +197,7 @@ def test_memory_follows_the_rows():
         polar, u = jax.ShapeDtypeStruct((walls, 3), float), np.zeros((2, 3))
 
         def run(polar):
-            table = billiard.set_table(polar, np.eye(3))
+            table = billiard.prepare_polytope(polar, np.eye(3))
             return billiard.walk(table, u, KEY, billiard.Pace(1.0, 1), 0, 4, 4)
 
         return jax.jit(run).lower(polar).compile().memory_analysis().temp_size_in_bytes

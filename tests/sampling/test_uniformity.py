@@ -55,7 +55,7 @@ def test_refused_steps_keep_the_law(monkeypatch):
     """A step in the simplex takes about 10 bounces, so this refuses many."""
     own_programs(monkeypatch)
     monkeypatch.setattr(billiard, "_most_bounces", lambda d: 10)
-    monkeypatch.setattr("jaxjohn._sampling.tuning._WIDEST_SPACING", 2)
+    monkeypatch.setattr("jaxjohn._sampling.tuning._MOST_THINNING", 2)
     draws = jaxjohn.sample_polytope(LAWS["simplex"]()[0], KEY, SIZE).by_chain
     assert (np.diff(draws, axis=1) == 0).all(2).mean() > 0.05
     assert largest_error("simplex", draws) < MOST_ERROR
