@@ -13,17 +13,16 @@ import numpy as np
 from timing import once, print_header, print_row, require
 
 import jaxjohn
-from jaxjohn._sparse import descent, lbfgs, products, schedule, tree, working_set
+from jaxjohn._sparse import descent, driver, fronts, products, tree
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import patterns
 
 CONSTANTS = {
-    descent: "_FAR _OWN_SHARE _DAMPING _VALLEY _PROBE",
-    lbfgs: "_MEMORY",
-    working_set: "_PER_COLUMN _FREE _LIGHT _WORTH_DROPPING _FIRST_WEIGHT",
+    descent: "_FAR _OWN_SHARE _DAMPING _VALLEY _PROBE _MEMORY",
+    driver: "_PER_COLUMN _FREE _LIGHT _WORTH_DROPPING _FIRST_WEIGHT",
     tree: "_PER_FRONT _PER_PIVOT_ENTRY _PER_LEVEL",
-    schedule: "_STACK_COST _STACK_ENTRIES",
+    fronts: "_STACK_COST _STACK_ENTRIES",
     products: "_PIECE",
 }
 rng = np.random.default_rng(0)

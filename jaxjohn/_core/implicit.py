@@ -1,6 +1,7 @@
 """The one derivative rule: an optimum moves so that its optimality conditions keep holding."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjohn._core.batching import batched
 from jaxjohn._core.hessian import solve_symmetric
+from jaxjohn._core.method import Settings
+from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.reductions import max_of
-from jaxjohn._kernels.tracing import for_any_trace, is_traced
+from jaxjohn._kernels.tracing import for_any_trace, is_traced, scan
 
 # Up to this gap the weights tell the support, which derivatives need.
 SUPPORT_GAP = 1e-6
@@ -103,7 +107,7 @@ def with_model(
     when a derivative is taken, so a plain call pays nothing for it. If there is a more accurate
     answer, the model gets that `optimum` instead.
     """
-    if not any(map(is_traced, jax.tree.leaves(data))):
+    if not _any_traced(data):
         return answer
     values = {name: getattr(answer, name) for name in names.split()}
     return answer._replace(**_attach(model, data, values, optimum or answer))
@@ -122,3 +126,46 @@ def _attach_rule(model: Callable[..., Any], primals: Any, tangents: Any) -> tupl
     fixed = lax.stop_gradient(context)
     _, change = jax.jvp(lambda data: model(data, fixed), (data,), tangents[:1])
     return _attach(model, data, values, context), change
+
+
+def differentiable_newton(
+    solver: Callable[..., Any],
+    model: Callable[..., Any],
+    names: str,
+    data: Any,
+    settings: Settings,
+    **groups: int,
+) -> Any:
+    """`solver(*data, seed, eps)` with the derivatives of a `model`, as for `with_model`.
+
+    Newton's method ends sharply on its working set, so only a loose answer is solved again. The
+    `groups` are options of `batched`.
+    """
+    solve = batched(solver, **groups)
+    problem = *data, selection.seed_from(settings.key)
+    if not (settings.loose and _any_traced(data)):
+        return with_model(model, data, solve(*constant((*problem, settings.eps))), names)
+    answer, sharp = constant(_loose_and_sharp(solve, problem, settings.eps))
+    return with_model(model, data, answer, names, optimum=sharp)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _loose_and_sharp(solve: Callable[..., Any], problem: tuple, eps: Array) -> tuple[Any, Any]:
+    """The answer at `eps`, and one that tells the support if a derivative is being taken."""
+    return (solve(*problem, eps),) * 2
+
+
+@_loose_and_sharp.defjvp
+@for_any_trace
+def _both_rule(solve: Callable[..., Any], primals: Any, _: Any) -> tuple[Any, Any]:
+    """Both come from one loop, so that the solver is compiled once. Their tangents are zero."""
+    problem, eps = constant(primals)
+    gap = SUPPORT_GAP if eps.dtype == jnp.float64 else NEARLY_SOLVED_GAP
+    targets = jnp.stack([eps, jnp.full_like(eps, gap)])
+    stacked = scan(lambda _, eps: (None, solve(*problem, eps)), None, targets)[1]
+    both = tuple(jax.tree.map(operator.itemgetter(i), stacked) for i in range(2))
+    return jax.jvp(lambda: both, (), ())
+
+
+def _any_traced(data: Any) -> bool:
+    return any(map(is_traced, jax.tree.leaves(data)))

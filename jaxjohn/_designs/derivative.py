@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjohn._core.implicit import Conditions, Optimum, constant, stationary
+from jaxjohn._core.implicit import Conditions, Optimum, constant, differentiable_newton, stationary
 from jaxjohn._core.method import Settings
 from jaxjohn._designs.driver import DesignAnswer, design_answer
-from jaxjohn._john.derivative import differentiable_newton
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.rows import block_gram, take
 from jaxjohn._kernels.shards import on_any_mesh

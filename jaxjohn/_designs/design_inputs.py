@@ -9,7 +9,7 @@ from jaxjohn._calls import Digits, Given, Static, arguments, limits, padding, ta
 from jaxjohn._calls.arrays import float_dtype, needs_double, on_host, real_array, require_dense
 from jaxjohn._calls.runtime import is_local, is_traced
 from jaxjohn._core.margins import MATRIX_NOISE
-from jaxjohn._designs.candidates import room_for_cap
+from jaxjohn._designs.driver import room_for_cap
 
 
 def experiment(F: Any, prior: Any) -> tuple[Given, Given | None]:

@@ -1,15 +1,17 @@
 """Optimal designs with any criterion, prior, cap or blocks, on the driver's loop."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxjohn._core import loop
+from jaxjohn._core.crowding import make_room
 from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Certificate
 from jaxjohn._core.status import RUNNING, Status, select_status
-from jaxjohn._designs import candidates, information
+from jaxjohn._designs import information
 from jaxjohn._designs.information import all_scores, whitened_candidates, whitening_of
 from jaxjohn._ellipsoid.roots import root_rows
 from jaxjohn._kernels import lapack, selection
@@ -17,7 +19,7 @@ from jaxjohn._kernels.control import rare_update
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite, safe_max
-from jaxjohn._kernels.span import find_span
+from jaxjohn._kernels.span import FEW_ROWS, anchor_count, find_span
 from jaxjohn._kernels.tracing import for_any_trace, fori_loop
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import identity_whitening, transform, unscaled
@@ -25,6 +27,7 @@ from jaxjohn._newton.allocation import solve_weights
 from jaxjohn._newton.criteria import Criterion, Experiment
 from jaxjohn._newton.primal_dual import may_end, round_tolerance
 from jaxjohn._working_set.rounds import refill
+from jaxjohn._working_set.route import newton_capacity
 
 _MOST_STEPS = 300
 _VOLUME = Criterion(None)
@@ -75,8 +78,8 @@ def design_answer(
     rank = span.active.sum(dtype=jnp.int32)
     cramped = False if cap is None else ~(cap * n >= 1 - 4 * roundoff(F))
     status = select_status(RUNNING, (rank < d, Status.SINGULAR), (cramped, Status.NO_INTERIOR))
-    size = candidates.set_size(n, d, room)
-    first = candidates.first_weighting(n, size, span.anchors // responses, seed, F.dtype)
+    size = set_size(n, d, room)
+    first = first_weighting(n, size, span.anchors // responses, seed, F.dtype)
     experiment = Experiment(F, root, information.criterion_of(name, F, eps))
     proposal = _Proposal(first, jnp.array(True), jnp.zeros((), F.dtype), seed)
     outcome = _optimise(experiment, cap, proposal, eps, status)
@@ -124,7 +127,7 @@ def _optimise(
         excess, settled = jnp.clip(judged.certificate.gap, target, 1), yes
         if len(weighting.indices) < len(F):
             white = whitened_candidates(experiment, weighting.indices, whitening)
-            weights = candidates.thinned_weights(white, weighting.weights, cap, cold, excess, seed)
+            weights = thinned_weights(white, weighting.weights, cap, cold, excess, seed)
             weighting, few = refill(weighting._replace(weights=weights), judged.scores, ~cold, seed)
             settled = few & ~cold
         white = whitened_candidates(experiment, weighting.indices, whitening)
@@ -161,3 +164,37 @@ def _best_sum(scores: Array, cap: Array | None, weighting: Weighting) -> tuple[A
     level = fori_loop(0, halvings, halve, (jnp.zeros_like(highest), highest))[1]
     best = level + cap * jnp.maximum(scores - level, 0).sum()
     return jnp.where(highest < jnp.inf, best, jnp.inf), level
+
+
+def room_for_cap(cap: float | None) -> int:
+    """Three times the candidates that a cap holds, as a power of two so that caps share it."""
+    return 0 if cap is None else 2 ** math.ceil(math.log2(3 / cap))
+
+
+def set_size(n: int, d: int, room: int) -> int:
+    return n if n <= FEW_ROWS else newton_capacity(n, d, d * (d + 1) // 2, room + d + 16)
+
+
+def first_weighting(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.dtype) -> Weighting:
+    """Equal weights on the anchors and on a sample, with no candidate twice."""
+    indices = lax.iota(jnp.int32, n)
+    if size < n:
+        indices = selection.largest(selection.noise(n, seed).at[anchors].set(2, mode="drop"), size)
+    return Weighting(indices, jnp.full(size, 1 / size, dtype))
+
+
+def thinned_weights(
+    white: Experiment, weights: Array, cap: Array | None, cold: Array, excess: Array, seed: Array
+) -> Array:
+    """The weights, with room for violators where ties have left too little."""
+    # A sample's weights say nothing, so it keeps only its rank, through the anchors at its front.
+    front = lax.iota(jnp.int32, len(weights)) < anchor_count(white.blocks.shape[-1])
+    weights = jnp.where(cold & ~front, 0, weights)
+    # A tiny weight can carry a whole direction, so rank by the share of the information.
+    unit = jnp.where((white.leverages() > 0) & (cap is None), white.leverages(), 1)
+
+    def members() -> tuple[Array, Array]:
+        return white.blocks.reshape(len(weights), -1), white.scores()
+
+    keep = len(weights) * 3 // 4  # on a grid there are more as a rule
+    return make_room(weights * unit, keep, members, excess, seed, cap=cap, rare=False) / unit

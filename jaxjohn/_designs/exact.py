@@ -15,12 +15,10 @@ from jaxjohn._core.batching import batched
 from jaxjohn._core.implicit import constant
 from jaxjohn._core.method import Settings
 from jaxjohn._designs import design_inputs
-from jaxjohn._designs.candidates import room_for_cap
 from jaxjohn._designs.derivative import Data
-from jaxjohn._designs.driver import DesignAnswer
+from jaxjohn._designs.driver import DesignAnswer, room_for_cap
 from jaxjohn._designs.optimal import EFFORT, optimal_weights
-from jaxjohn._designs.plan import SearchPlan
-from jaxjohn._designs.runs import exact_answer
+from jaxjohn._designs.search import SearchPlan, exact_answer
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import block_gram
 from jaxjohn._kernels.shards import on_any_mesh

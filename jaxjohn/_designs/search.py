@@ -4,20 +4,133 @@ The first start is given. Later ones are built greedily: in turn from nothing, a
 design so far with some of its runs removed.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxjohn._core.status import Status, select_status
 from jaxjohn._designs import starts
+from jaxjohn._designs.driver import DesignAnswer
 from jaxjohn._designs.exchange import exchange_runs
-from jaxjohn._designs.plan import SearchPlan, Stage
+from jaxjohn._designs.information import all_scores, whitened_candidates, whitening_of
+from jaxjohn._designs.starts import round_weights
 from jaxjohn._designs.tabu import MOST_SLOTS, tabu_search
 from jaxjohn._kernels import selection, staging
 from jaxjohn._kernels.control import tree_where
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import inverse_cholesky
+from jaxjohn._kernels.rows import scatter_add, take
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._newton.criteria import Experiment
 
+# Most starts look at this many candidates: those that the optimal weights score highest.
+_POOL = 4096
+_MOST_PAIRS = 2**24  # of a run and a candidate, in one move
+# A budget, and not a fit: the default 64 starts may take about as long as compiling the search.
+_DEFAULT_STARTS, _DEFAULT_SECONDS = 64, 1.8
+_FEWEST_WALKS = 8
 _REMOVED = 0.4  # the share of its candidates that each lose a run
+
+
+class Stage(NamedTuple):
+    candidates: int
+    starts: int
+    moves: int  # at most, from each start
+
+
+class SearchPlan(NamedTuple):
+    """The static options of a search."""
+
+    criterion: str
+    runs: int
+    repeats: bool
+    starts: int
+
+    @property
+    def most(self) -> int:
+        """The most runs of one candidate."""
+        return self.runs if self.repeats else 1
+
+    @property
+    def is_long(self) -> bool:
+        return self.starts > _DEFAULT_STARTS
+
+    def stages(self, n: int, shape: tuple[int, ...], support: int) -> list[Stage]:
+        """For n candidates of this shape, with room for the `support` of the optimal weights.
+
+        Among very many, a pool gets some of the effort, and fewer starts among all get the rest.
+        """
+        slots, pool = min(self.runs, MOST_SLOTS), max(_POOL, support)
+        if math.prod(shape[:-1]) > 1:
+            return [Stage(min(n, pool), self.starts, 0)]
+        reach = min(n, max(_MOST_PAIRS // slots, pool))
+        if reach <= 2 * pool or self.starts == 1:
+            return [self._stage(reach, shape[-1], self.starts)]
+        few = max(self.starts // 4, 1)
+        return [self._stage(pool, shape[-1], few), self._stage(reach, shape[-1], self.starts - few)]
+
+    def _stage(self, n: int, d: int, effort: int) -> Stage:
+        """A few long walks beat many short ones, so their number gives way before their length."""
+        slots = min(self.runs, MOST_SLOTS)
+        affordable = effort * _DEFAULT_SECONDS / _DEFAULT_STARTS / self._move_seconds(n, d)
+        moves = max(min(int(affordable / min(effort, _FEWEST_WALKS)), self._longest(n)), slots, 8)
+        return Stage(n, min(max(round(affordable / (moves + slots / 3)), 2), effort), moves)
+
+    def _longest(self, n: int) -> int:
+        """More candidates take longer to explore."""
+        slots = min(self.runs, MOST_SLOTS)
+        return min(max(2 * n, 4 * slots), 40 * slots)
+
+    def _move_seconds(self, n: int, d: int) -> float:
+        """From the shapes alone, so that the result is the same on any machine.
+
+        The rates are for a move, a pair that it weighs, and an entry. `benchmarks/constants.py`
+        refits them. These are on the high side, so that a slow machine keeps the budget too.
+        """
+        forms = 1 if self.criterion == "D" else 2
+        return 4e-5 + forms * n * min(self.runs, MOST_SLOTS) * 1e-9 + 4e-10 * n * d
+
+
+@for_any_trace
+def exact_answer(
+    F: Array, optimum: DesignAnswer, key: Array, plan: SearchPlan
+) -> tuple[Array, ...]:
+    """The best counts found, their gap, the starts that were tried, and the status.
+
+    Their `1 + gap` is that of `optimum`, times their loss against it.
+    """
+    n, eps = len(F), jnp.asarray(1e-6, F.dtype)
+    whitening = whitening_of(F, optimum.root, optimum.weighting, eps)
+    experiment = Experiment(F, optimum.root, optimum.criterion)
+    scores = all_scores(experiment, whitening, eps)[0]
+    solved = jnp.isfinite(optimum.gap)
+    seed, tried, found = selection.seed_from(key), jnp.int32(0), None
+    for stage in plan.stages(n, F.shape[1:], len(optimum.weighting.indices)):
+        kept = optimum.weights > 0 if found is None else (optimum.weights > 0) | (found > 0)
+        pool = _pool(scores, kept, stage.candidates, seed)
+        white = whitened_candidates(experiment, pool, whitening)
+        weights = jnp.where(solved, take(optimum.weights, pool), 1 / len(pool))
+        first = round_weights(weights, plan.runs, plan.most) if found is None else take(found, pool)
+        counts, starts = best_counts(white, weights, first, plan, stage, solved, seed)
+        found, tried, seed = scatter_add(n, pool, counts), tried + starts, ~seed
+
+    information = white.information(counts.astype(F.dtype) / plan.runs)
+    whitener = inverse_cholesky(information)
+    # Rounding moves `M^-1` by the share `8 u tr M^-1`. Beyond 1/8 the runs count as singular.
+    regular = solved & (8 * roundoff(F) * jnp.square(whitener).sum() < 1 / 8)
+    gap = jnp.maximum((1 + optimum.gap) * jnp.exp(white.criterion.loss(whitener)) - 1, 0)
+    status = select_status(optimum.status, (solved & ~regular, Status.SINGULAR))
+    return scatter_add(n, pool, counts * regular), jnp.where(regular, gap, jnp.inf), tried, status
+
+
+def _pool(scores: Array, kept: Array, size: int, seed: Array) -> Array:
+    """The candidates that are `kept`, and those that score highest, with ties broken at random."""
+    if size == len(scores):
+        return lax.iota(jnp.int32, size)
+    shaken = scores * (1 + 1e-3 * selection.noise(len(scores), seed))
+    return selection.largest(jnp.where(kept, jnp.inf, shaken), size)
 
 
 class _Search(NamedTuple):

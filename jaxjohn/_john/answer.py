@@ -13,10 +13,8 @@ from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Certificate, Method
 from jaxjohn._core.status import Status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
-from jaxjohn._john.driver import drive
-from jaxjohn._john.margin import margin_of
-from jaxjohn._john.radii import Measures
-from jaxjohn._john.support import Support
+from jaxjohn._john.driver import Support, drive
+from jaxjohn._john.margin import Measures, margin_of
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal

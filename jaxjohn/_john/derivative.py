@@ -3,20 +3,12 @@
 It is built from the support's rows alone, so nothing is unrolled.
 """
 
-import functools
-import operator
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._core.batching import batched
 from jaxjohn._core.hessian import LARGEST_FORMED, solve_hessian
 from jaxjohn._core.implicit import (
-    NEARLY_SOLVED_GAP,
-    SUPPORT_GAP,
     Conditions,
     Optimum,
     constant,
@@ -26,7 +18,7 @@ from jaxjohn._core.implicit import (
 )
 from jaxjohn._core.method import Settings
 from jaxjohn._john.answer import Answer, batched_answer
-from jaxjohn._john.support import Support, polishing_target
+from jaxjohn._john.driver import Support, polishing_target
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.control import rare_cond
@@ -35,7 +27,7 @@ from jaxjohn._kernels.pseudoinverse import pseudoinverse
 from jaxjohn._kernels.reductions import joint_reduce
 from jaxjohn._kernels.rows import all_finite, gram, sharded_like, take
 from jaxjohn._kernels.shards import on_any_mesh, shard_as
-from jaxjohn._kernels.tracing import for_any_trace, is_traced, scan
+from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import whitener_of
 from jaxjohn._working_set.method import DEFAULT_METHOD
@@ -48,45 +40,6 @@ def differentiable_answer(A: Rows, weights: Array | None, settings: Settings) ->
     polish = constant(is_differentiated(A)) > 0 if polishes else None
     answer = batched_answer(method, *constant((A, seed, settings.eps, weights, polish)))
     return with_model(_polished_model, A, answer, "Q weights inner outer")
-
-
-def differentiable_newton(
-    solver: Callable[..., Any],
-    model: Callable[..., Any],
-    names: str,
-    data: Any,
-    settings: Settings,
-    **groups: int,
-) -> Any:
-    """`solver(*data, seed, eps)` with the derivatives of a `model`, as for `with_model`.
-
-    Newton's method ends sharply on its working set, so only a loose answer is solved again. The
-    `groups` are options of `batched`.
-    """
-    solve = batched(solver, **groups)
-    problem = *data, selection.seed_from(settings.key)
-    if not (settings.loose and any(map(is_traced, jax.tree.leaves(data)))):
-        return with_model(model, data, solve(*constant((*problem, settings.eps))), names)
-    answer, sharp = constant(_loose_and_sharp(solve, problem, settings.eps))
-    return with_model(model, data, answer, names, optimum=sharp)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _loose_and_sharp(solve: Callable[..., Any], problem: tuple, eps: Array) -> tuple[Any, Any]:
-    """The answer at `eps`, and one that tells the support if a derivative is being taken."""
-    return (solve(*problem, eps),) * 2
-
-
-@_loose_and_sharp.defjvp
-@for_any_trace
-def _both_rule(solve: Callable[..., Any], primals: Any, _: Any) -> tuple[Any, Any]:
-    """Both come from one loop, so that the solver is compiled once. Their tangents are zero."""
-    problem, eps = constant(primals)
-    gap = SUPPORT_GAP if eps.dtype == jnp.float64 else NEARLY_SOLVED_GAP
-    targets = jnp.stack([eps, jnp.full_like(eps, gap)])
-    stacked = scan(lambda _, eps: (None, solve(*problem, eps)), None, targets)[1]
-    both = tuple(jax.tree.map(operator.itemgetter(i), stacked) for i in range(2))
-    return jax.jvp(lambda: both, (), ())
 
 
 def _polished_model(A: Rows, answer: Answer) -> dict:

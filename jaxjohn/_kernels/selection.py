@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.platforms import CPU
-from jaxjohn._kernels.reductions import joint_reduce, max_of
+from jaxjohn._kernels.reductions import max_of
 from jaxjohn._kernels.rows import IN_RANGE, take
 from jaxjohn._kernels.shards import per_device, shard_count
 from jaxjohn._kernels.tracing import Tree, while_loop
@@ -71,7 +71,7 @@ def read_highest(
         picked = largest(waiting, highest_block(rows))
         state, reached = add(state, picked, take(waiting, picked) > 0)
         waiting = waiting.at[picked].set(0, **IN_RANGE)
-        return state, waiting, joint_reduce(maxima=[waiting])[0] > reached
+        return state, waiting, max_of(waiting) > reached
 
     waiting = jnp.where(jnp.isnan(bounds), jnp.inf, bounds)
     return while_loop(lambda state: state[2], advance, (start, waiting, jnp.array(True)))[0]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxjohn._kernels.clouds import Rows
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.platforms import Tuning, tuned
-from jaxjohn._kernels.reductions import joint_reduce
+from jaxjohn._kernels.reductions import max_of
 from jaxjohn._kernels.rows import scatter_add, select_rows, shard_slice, take
 from jaxjohn._kernels.shards import shard_count
 from jaxjohn._kernels.tracing import fori_loop
@@ -74,7 +74,7 @@ def fold(
             return visit(0, start)
         # Else, for equal weights, XLA finds this maximum while it compiles, which takes seconds.
         held = lax.optimization_barrier(weighting.weights) > 0
-        last = batch_max(joint_reduce(maxima=[jnp.where(held, position, 0)])[0])
+        last = batch_max(max_of(jnp.where(held, position, 0)))
         return fori_loop(jnp.int32(0), last // size + 1, visit, start)
 
     def block_size(tuning: Tuning) -> int:

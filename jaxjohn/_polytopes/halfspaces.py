@@ -79,3 +79,19 @@ def mapped_rows(A: Array, b: Array, affine: AffineMap, split: Array) -> tuple[Ar
         split, accurate, lambda: (matmul(A, affine.factor), b - matmul(A, affine.center))
     )
     return image / slack[:, None], slack
+
+
+class Constraints(NamedTuple):
+    """`rows @ u <= slack` in the coordinates of `affine`, which follow the ellipsoid."""
+
+    affine: AffineMap
+    rows: Array
+    slack: Array
+
+
+class Contacts(NamedTuple):
+    """An ellipsoid, and how each constraint bears on it."""
+
+    affine: AffineMap
+    weights: Array  # they sum to d at the optimum
+    room: Array  # `1 - (reach / slack)^2`

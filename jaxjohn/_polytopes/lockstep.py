@@ -16,8 +16,7 @@ from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._newton.primal_dual import Point, System, interior_point
 from jaxjohn._newton.systems import by_cholesky
-from jaxjohn._polytopes.contacts import Constraints, Contacts
-from jaxjohn._polytopes.halfspaces import AffineMap
+from jaxjohn._polytopes.halfspaces import AffineMap, Constraints, Contacts
 
 # `benchmarks/polytope_batches.py` shows the gain. It fades by 9 columns, or some thousand entries.
 WIDEST = 7

@@ -21,8 +21,7 @@ from jaxjohn._kernels.rows import gram
 from jaxjohn._newton.primal_dual import LinearSolver, Point, System, interior_point
 from jaxjohn._newton.systems import Equations, Hessian, by_cholesky, stiff_rows
 from jaxjohn._polytopes import lockstep
-from jaxjohn._polytopes.contacts import Constraints, Contacts
-from jaxjohn._polytopes.halfspaces import AffineMap
+from jaxjohn._polytopes.halfspaces import AffineMap, Constraints, Contacts
 
 
 def fit_ellipsoid(

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxjohn._kernels.linalg import matmul
-from jaxjohn._robust import laws
+from jaxjohn._robust import distributions
 
 # `benchmarks/calibration.py` prints these. A row holds the weights of the six features in one
 # smooth step, and then that step's height.
@@ -58,8 +58,12 @@ def stretched_cutoff(m: Array, rank: Array, tail: Array, stretch: Array) -> Arra
     Those have drawn the fit towards themselves, so they lie nearer than new points would.
     """
     others = jnp.stack([m, m - 1])
-    limits = stretch * laws.quantile(laws.law_of_log_distance(others, rank), tail)
-    outer, inner = laws.squared_distance(limits, others) / laws.shrinkage(rank, laws.TRIMMED)
+    limits = stretch * distributions.quantile(distributions.law_of_log_distance(others, rank), tail)
+    outer, inner = distributions.squared_distance(limits, others) / distributions.shrinkage(
+        rank, distributions.TRIMMED
+    )
     # In a simplex every point is at `m - 1`, and none stands out.
-    inner = jnp.where(m > rank + 1, laws.as_member(inner, m), m)
-    return jnp.where(limits[0] < laws.trimming_limit(m, rank), inner, jnp.maximum(outer, inner))
+    inner = jnp.where(m > rank + 1, distributions.as_member(inner, m), m)
+    return jnp.where(
+        limits[0] < distributions.trimming_limit(m, rank), inner, jnp.maximum(outer, inner)
+    )

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import diagonal_matrix
 from jaxjohn._kernels.rows import take
 from jaxjohn._robust import blocks, columns, resolution, search, subsets
-from jaxjohn._robust.copies import count_copies, repeated_row
-from jaxjohn._robust.order import nearest
+from jaxjohn._robust.order_statistics import nearest
 from jaxjohn._robust.scatter import Data, fit, solid_axes
 
 
@@ -65,3 +65,24 @@ def _subset_size(n: Array, rank: Array, coverage: Array | None) -> Array:
     # The factor keeps a product that float32 rounds up from gaining a point.
     wanted = jnp.ceil(jnp.nan_to_num(coverage) * n * (1 - 2e-7)).astype(jnp.int32)
     return jnp.minimum(jnp.maximum(wanted, rank + 1), n)
+
+
+def count_copies(sample: Array, live: Array) -> Array:
+    """Of each row, with itself."""
+    bits = lax.bitcast_convert_type(sample.astype(jnp.float32), jnp.uint32)
+    odd = lax.bitcast_convert_type(selection.noise(len(sample), jnp.uint32(0)), jnp.uint32) * 2 + 1
+    hashes = ((bits ^ bits >> 15) * odd[:, None]).sum(0, jnp.uint32)
+    return jnp.where(live, (live & (hashes == hashes[:, None])).sum(1, jnp.int32), 0)
+
+
+def repeated_row(sample: Array, copies: Array, share: Array | float) -> Array:
+    """The row that stands out by its copies, or NaN.
+
+    They are at least 4, a twentieth of the rows, and 8 times the spare copies of any other row. If
+    they make up the subset's whole `share`, they are the most concentrated points by right.
+    """
+    n, most, row = (copies > 0).sum(), copies.max(), sample[:, copies.argmax()]
+    second = jnp.where((sample == row[:, None]).all(0), 0, copies).max()
+    stands_out = (most >= 4) & (20 * most >= n) & (most >= 8 * (second - 1))
+    can_go = (most < share * n) & (n - most > len(sample) + 1)
+    return jnp.where(stands_out & can_go, row, jnp.nan)

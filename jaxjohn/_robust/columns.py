@@ -9,7 +9,7 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.flatness import flat_tolerance
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.rows import take
-from jaxjohn._robust.order import median_and_spread
+from jaxjohn._robust.order_statistics import median_and_spread
 from jaxjohn._robust.scatter import shares_of
 
 # The share of outliers in this many rows is within 3% of that in all, 19 times in 20.

@@ -13,7 +13,7 @@ from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.shards import on_any_mesh
-from jaxjohn._robust import blocks, calibration, columns, laws
+from jaxjohn._robust import blocks, calibration, columns, distributions
 from jaxjohn._robust.classify import Classification, classify
 from jaxjohn._robust.moments import Moments, moments_of
 from jaxjohn._robust.ties import NO_TIE, deciding_tie
@@ -89,7 +89,7 @@ def _limits(found: Classification, moments: Moments, tail: Array) -> tuple[Array
     """
     sizes = found.kept.subset.sum(), moments.rank, found.total, found.size
     m, rank, total, size = (jnp.maximum(x, 1).astype(tail.dtype) for x in sizes)
-    shrinkage = laws.shrinkage(rank, laws.TRIMMED)
-    usual = laws.squared_distance(laws.trimming_limit(m, rank), m) / shrinkage
+    shrinkage = distributions.shrinkage(rank, distributions.TRIMMED)
+    usual = distributions.squared_distance(distributions.trimming_limit(m, rank), m) / shrinkage
     growth = m / jnp.maximum(m - 1, 1) / shrinkage
     return calibration.cutoff(m, rank, total, size, tail), usual, growth

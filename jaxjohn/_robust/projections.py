@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop
-from jaxjohn._robust.order import median_and_spread
+from jaxjohn._robust.order_statistics import median_and_spread
 from jaxjohn._robust.scatter import Data, shares_of
 
 # `benchmarks/outliers.py` shows what this much effort finds, and what it misses.

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjohn._robust.columns import Units
-from jaxjohn._robust.order import smallest_at
+from jaxjohn._robust.order_statistics import smallest_at
 
 _DECIMALS = 10.0 ** -np.arange(-1, 13)
 _SINGLE = 2.0 ** -np.arange(21, 27)  # the spacings of float32 around a value of 1

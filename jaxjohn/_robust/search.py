@@ -17,8 +17,8 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.platforms import map_jobs
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import fori_loop
-from jaxjohn._robust import laws
-from jaxjohn._robust.order import median_and_spread, nearest, smallest_at
+from jaxjohn._robust import distributions
+from jaxjohn._robust.order_statistics import median_and_spread, nearest, smallest_at
 from jaxjohn._robust.projections import Projections, project, share_between, unimodality_and_width
 from jaxjohn._robust.scatter import Data, Scatter, refit, squared_distances, unit_scatter, whiten
 
@@ -105,8 +105,12 @@ def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Ar
         first = data.live, unit_scatter(data), start[0]
         subset, end, squares = fori_loop(0, _STEPS, step, first)
         own = jnp.where(subset, squares, 0)
-        chi_square = laws.Gamma(own.sum() / count.astype(own.dtype) / 2, jnp.float32(2))
-        return subset, end.log_size, own.max() / laws.rough_quantile(chi_square, laws.TRIMMED)
+        chi_square = distributions.Gamma(own.sum() / count.astype(own.dtype) / 2, jnp.float32(2))
+        return (
+            subset,
+            end.log_size,
+            own.max() / distributions.rough_quantile(chi_square, distributions.TRIMMED),
+        )
 
     # A point's draws depend on its place alone, so padding does not change them.
     draws = selection.noise(n * (_STARTS - len(ranks)), jnp.uint32(0)).reshape(n, -1).T

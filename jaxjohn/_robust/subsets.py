@@ -7,8 +7,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxjohn._kernels.tracing import while_loop
-from jaxjohn._robust import laws
-from jaxjohn._robust.order import nearest
+from jaxjohn._robust import distributions
+from jaxjohn._robust.order_statistics import nearest
 from jaxjohn._robust.scatter import Data, Scatter, refit, solid_axes, squared_distances
 
 _MOST_STEPS = 30
@@ -54,9 +54,12 @@ def reweight(data: Data, raw: Fit, noise: Array, fewest: Array) -> Fit:
         m = old.subset.sum(dtype=dtype)
         rank = jnp.maximum(solid_axes(old.scatter, noise).sum(dtype=dtype), 1)
         others = jnp.stack([m, m - 1])
-        shrinkage = laws.shrinkage(rank, jnp.where(steps == 0, z, laws.TRIMMED))
-        outer, inner = laws.squared_distance(laws.trimming_limit(others, rank), others) / shrinkage
-        inner = jnp.where(m > rank + 1, laws.as_member(inner, m), jnp.inf)
+        shrinkage = distributions.shrinkage(rank, jnp.where(steps == 0, z, distributions.TRIMMED))
+        outer, inner = (
+            distributions.squared_distance(distributions.trimming_limit(others, rank), others)
+            / shrinkage
+        )
+        inner = jnp.where(m > rank + 1, distributions.as_member(inner, m), jnp.inf)
         kept = data.live & (old.squares <= jnp.where(old.subset, inner, outer))
         kept |= old.subset & (kept.sum() < fewest)
         moves = 1000 * (kept != old.subset).sum(dtype=dtype) > n

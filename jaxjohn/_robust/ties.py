@@ -12,7 +12,7 @@ from jaxjohn._kernels.rows import take
 from jaxjohn._robust import scatter, subsets
 from jaxjohn._robust.classify import Classification
 from jaxjohn._robust.moments import Moments
-from jaxjohn._robust.order import median
+from jaxjohn._robust.order_statistics import median
 
 # In place of a column's index: no tie, copies of rows, and ties in several columns at once.
 NO_TIE, EQUAL_ROWS, RELATION = -1, -2, -3

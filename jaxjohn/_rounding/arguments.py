@@ -15,7 +15,7 @@ from jaxjohn._rounding.constraints import (
     row_of_entries,
     stack_constraints,
 )
-from jaxjohn._rounding.printing import uses_single_digits
+from jaxjohn._rounding.redundancy import uses_single_digits
 
 # The basis and the ellipsoid's factor are dense, and so are all constraints in that basis.
 _MOST_VARIABLES, _MOST_ENTRIES = 2**14, 2**29

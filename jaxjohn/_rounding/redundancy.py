@@ -11,8 +11,14 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from jaxjohn._rounding import printing
-from jaxjohn._rounding.constraints import CERTAIN, NOISE, Constraints
+from jaxjohn._rounding.constraints import (
+    CERTAIN,
+    NOISE,
+    SINGLE_NOISE,
+    Constraints,
+    group_max,
+    row_of_entries,
+)
 from jaxjohn._rounding.elimination import eliminate
 from jaxjohn._rounding.units import Scaled
 
@@ -22,6 +28,9 @@ _WITHIN_PRINTING = 2
 # Nearly dependent rows may be meant, as the powers of a variable are, but there each row gains only
 # a factor of about 10. So without one of its rows, a combination must miss by this many errors.
 _CLEAR = 20
+# A number with more digits may have been printed with this many, and then converted to other units.
+_MOST_DIGITS = 11
+_LONG = 3  # digits from which a coefficient shows that its row was rounded
 
 
 class Implied(NamedTuple):
@@ -43,7 +52,7 @@ def nearly_implied(scaled: Scaled, rows: Constraints) -> Implied:
     twins = _opposite_rows(scaled.rows)
     equal = np.flatnonzero(rows.equal | (twins > np.arange(n)))
     given, own = rows.only(equal), scaled.rows.only(equal)
-    of_A, of_b = printing.relative_errors(given.A, given.b)
+    of_A, of_b = relative_errors(given.A, given.b)
     if not (of_A.any() or of_b.any()):
         return nothing
     shares = csr_array((of_A, own.A.indices, own.A.indptr), own.A.shape)
@@ -127,3 +136,43 @@ def _confirmed(
         if fits and (not support.any() or gains.max() >= _CLEAR * free**0.5):
             return y
     return None
+
+
+def uses_single_digits(values: np.ndarray) -> np.ndarray:
+    """Which use over half of float32's bits, unlike 3 or 0.25."""
+    return np.modf(np.frexp(values)[0] * 2**12)[0] != 0
+
+
+def relative_errors(A: Any, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the entries of the CSR array `A`, and of the sides.
+
+    A row may have been printed with so many decimals, or so many significant digits. Its longest
+    entries show both counts, and the coarser of the two holds for each entry.
+    """
+    owners, (digits, last, rounded, least) = row_of_entries(A), _digits(A.data)
+    long = rounded & (digits >= _LONG)
+    # A small row shows fewer digits, but it ends at the decimal where the table's long entries do.
+    long |= rounded & (digits > 1) & (last == last[long].min(initial=np.inf))
+    finest = -group_max(-last[long], owners[long], len(b), -np.inf)[owners]
+    most = group_max(digits[long], owners[long], len(b))[owners]
+    places = np.where(digits >= _LONG, np.maximum(finest, last + digits - most), finest)
+    printed = (places <= last) & (rounded | (digits >= _LONG))
+    of_A = np.where(printed, 10.0**places / 2 / np.abs(A.data), 0) + least
+    digits, last, rounded, least = _digits(b)
+    return of_A, np.where(rounded & (digits > 1), 10.0**last / 2 / np.abs(b), 0) + least
+
+
+def _digits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each value's significant digits, the last one's power of ten, and whether it may be rounded.
+
+    The fourth is the relative error of a value that has passed through float32, in any dtype.
+    """
+    sizes = np.where(np.isfinite(values) & (values != 0), np.abs(values), 1)
+    single, first = sizes.astype(np.float32) == sizes, np.floor(np.log10(sizes))
+    leading, digits = sizes / 10.0**first, np.full(len(sizes), _MOST_DIGITS)
+    whole = (sizes == np.round(sizes)) & (sizes < 2**24)
+    noise = np.where(single & ~whole, SINGLE_NOISE / 2, 2.0**-50)
+    for count in reversed(range(1, _MOST_DIGITS)):
+        digits[np.abs(leading.round(count - 1) - leading) <= noise * leading] = count
+    rounded = ~whole & uses_single_digits(sizes)
+    return digits, first + 1 - digits, rounded, SINGLE_NOISE * (single & rounded)

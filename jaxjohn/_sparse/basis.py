@@ -18,7 +18,8 @@ from jaxjohn._sparse.products import Products
 # Times the root of the rank, which is the growth where all columns sum to zero. Its square
 # is what a basis may cost the scores' accuracy before a better one is sought.
 _HARMLESS_GROWTH = 30
-# The ratios of the two penalties in `_random_bases`. Each round settles about half of what is unsettled.
+# The ratio of the two penalties in each round of `_random_bases`. A round settles about half of the
+# columns that are still in doubt.
 _RATIOS = np.geomspace(1e2, 1e10, 40)
 _REFINEMENTS = 12
 _ROUNDINGS = 16  # of a residual that counts as zero: the input's, the vector's and the sum's

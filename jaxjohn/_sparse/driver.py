@@ -9,14 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjohn._core.status import Status
-from jaxjohn._sparse import working_set
 from jaxjohn._sparse.basis import Basis
 from jaxjohn._sparse.descent import Descent, Point, evaluate
 from jaxjohn._sparse.scores import Rows
-from jaxjohn._sparse.working_set import Choice
 
 _HIGHEST = np.finfo(float).max
 _PATIENCE = 30  # steps in a row that may fail to improve a gap that rounding could explain
+_PER_COLUMN = 6  # rows in the first sample, and that may join at once
+_FREE = 0.2  # so may more, whose pass takes this share of a factorisation's time
+_LIGHT = 0.003  # a row may leave if its weight is below this share of its score's distance from 1
+_WORTH_DROPPING = 0.25  # of the rows, if none has to join
+_FIRST_WEIGHT = 0.1  # of the weight that would be best for a joining row if it came alone
 
 
 class Certificate(NamedTuple):
@@ -47,13 +50,13 @@ def drive(
                 yield point
 
     rng = np.random.default_rng(0)
-    if (point := next(usable(working_set.starts(rows, basis, start, rng)), None)) is None:
+    if (point := next(usable(starts(rows, basis, start, rng)), None)) is None:
         return Outcome(None, 0, Status.STALLED)
     descent, progress = Descent(point), _Progress()
     best, scores = _certify(rows, point)
     gap, steps = best.gap, 0
     while best.gap > eps and steps < max_steps:
-        revised = next(usable(working_set.revisions(point, scores, rng)), None)
+        revised = next(usable(revisions(point, scores, rng)), None)
         if progress.stalled:
             if revised is None or gap <= 2 * point.gap:
                 break
@@ -71,7 +74,7 @@ def drive(
         best, gap = min(best, latest, key=lambda x: x.gap), latest.gap
     if best.gap > eps:
         return Outcome(best, steps, Status.STALLED if progress.stalled else Status.MAX_STEPS)
-    trimmed = (_certify(rows, x)[0] for x in usable(working_set.trimmings(point, eps)))
+    trimmed = (_certify(rows, x)[0] for x in usable(trimmings(point, eps)))
     return Outcome(next((x for x in trimmed if x.gap <= eps), best), steps, Status.CONVERGED)
 
 
@@ -100,3 +103,75 @@ class _Progress:
             self._idle += 1
             self.stalled = self._idle % _PATIENCE == 0 and new.gap <= 32 * new.error()
         return new
+
+
+class Choice(NamedTuple):
+    members: np.ndarray  # rising
+    weights: np.ndarray
+
+
+def starts(
+    rows: Rows, basis: Basis, given: np.ndarray | None, rng: np.random.Generator
+) -> Iterator[Choice]:
+    """The caller's weights; for tall input, ever larger samples by leverage; and then all rows."""
+    rank, leverage = basis.kept.sum(), basis.leverage
+    if given is not None and given.any():
+        yield _support(given * (rank / given.sum()))
+    size = _room(rows, rank)
+    while 2 * size < len(leverage):
+        members, counts = _draw(leverage, size, rng)
+        yield Choice(members, counts * (rank / size))
+        size *= 2
+    yield _support(leverage)
+    yield _support(np.ones(len(leverage)))
+
+
+def revisions(point: Point, scores: np.ndarray, rng: np.random.Generator) -> Iterator[Choice]:
+    """Nothing if the working set will do. `scores` are those of all rows, scaled like the gap.
+
+    Scores still move by about the gap. So a row within that of 1 may join, and may not leave.
+    """
+    edge, own = 1 - min(point.gap, 1 / 2), scores[point.members]
+    staying = (own >= edge) | (point.weights >= _LIGHT * (1 - own))
+    if scores.max() <= own.max() and staying.mean() > 1 - _WORTH_DROPPING:
+        return
+    waiting = np.setdiff1d(np.flatnonzero(scores > edge), point.members, assume_unique=True)
+    violation = scores[waiting] - edge
+    # A broad support doubles the room. The very worst rows tend to be near copies, so it is a draw.
+    if len(waiting) > (room := max(_room(point.rows, point.rank), 2 * staying.sum())):
+        drawn, _ = _draw((violation / (1 + violation)) ** 2, room, rng)
+        drawn = np.union1d(drawn, [violation.argmax()])
+        waiting, violation = waiting[drawn], violation[drawn]
+    # Alone, a row with the score `1 + v` would do best with the weight `v / (1 + v)`.
+    joining = _FIRST_WEIGHT * violation / (1 + violation)
+    for kept in staying, np.ones_like(staying):
+        members = np.concatenate([point.members[kept], waiting])
+        order = np.argsort(members, kind="stable")
+        yield Choice(members[order], np.concatenate([point.weights[kept], joining])[order])
+
+
+def trimmings(point: Point, eps: float) -> Iterator[Choice]:
+    """Without the traces of weight on rows that do not touch, which never reach zero otherwise."""
+    for share in eps, eps / 100:
+        staying = point.weights >= min(share, _LIGHT) * (1 - point.scores * point.scale)
+        if not staying.all():
+            yield Choice(point.members[staying], point.weights[staying])
+
+
+def _room(rows: Rows, rank: int) -> int:
+    return int(_PER_COLUMN * rank + _FREE * len(rows) * rows.fronts.cost / rows.cost)
+
+
+def _support(weights: np.ndarray) -> Choice:
+    members = np.flatnonzero(weights > 0)
+    return Choice(members, weights[members])
+
+
+def _draw(sizes: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Who is drawn and how often, with one draw from each of `count` equal shares of the total.
+
+    Rows are sorted by their fronts, so this reaches every part of the pattern.
+    """
+    ends = np.cumsum(sizes)
+    marks = (np.arange(count) + rng.random(count)) * (ends[-1] / count)
+    return np.unique(np.searchsorted(ends[:-1], marks, "right"), return_counts=True)

@@ -4,13 +4,17 @@ import bisect
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import Array
 
 from jaxjohn._calls import Digits, Given
 from jaxjohn._calls.arrays import check_range, real_matrix
 from jaxjohn._calls.call import Call
 from jaxjohn._calls.limits import check_shape
+from jaxjohn._calls.padding import aligned
+from jaxjohn._kernels.clouds import Cloud, Rows
 
 _BLOCK_ENTRIES = 2**23
 _FEWEST_ROWS = 1024
@@ -88,3 +92,27 @@ def _joined(pieces: list[Any], padding: int) -> Any:
         return np.concatenate([*pieces, np.zeros(shape, dtype)])
     parts = [*map(scipy.sparse.csr_array, pieces), scipy.sparse.csr_array(shape, dtype=dtype)]
     return scipy.sparse.vstack(parts, format="csr")
+
+
+def lifted(block: Block, origin: np.ndarray, width: int) -> Block:
+    """The rows `x - origin`, after a leading 1 if `width` has room for it.
+
+    Padding stays zero. Sparse rows stay sparse, unless they have to be shifted.
+    """
+    size, d = block.rows.shape
+    live = np.arange(size)[:, None] < block.length
+    if scipy.sparse.issparse(block.rows) and not origin.any():
+        ones = scipy.sparse.csr_array(live[:, : width - d])
+        return block._replace(rows=scipy.sparse.hstack([ones, block.rows], "csr", origin.dtype))
+    rows = aligned((size, width), origin.dtype)  # so that JAX makes no second copy
+    np.subtract(block.dense(), origin, out=rows[:, width - d :])
+    rows[:, : width - d], rows[block.length :] = 1, 0
+    return block._replace(rows=rows)
+
+
+def as_cloud(rows: Array, origin: Array | None) -> Rows:
+    """The same rows with their origin, whose rounding decides what is flat and sets a margin."""
+    if origin is None:
+        return rows
+    extra = rows.shape[1] - len(origin)
+    return Cloud(rows[:, extra:] + origin, origin, jnp.any(rows != 0, 1), bool(extra))

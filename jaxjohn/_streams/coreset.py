@@ -19,9 +19,8 @@ from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import apply_whitening
-from jaxjohn._streams.blocks import Block
+from jaxjohn._streams.blocks import Block, as_cloud
 from jaxjohn._streams.forms import BlockScores, CertifiedForm, Scorer, form_of, record_pass
-from jaxjohn._streams.lifting import as_cloud
 from jaxjohn._streams.pool import Pool, pool_size, solve_pool
 from jaxjohn._streams.source import Source
 

@@ -15,8 +15,10 @@ from jaxjohn._core.method import Certificate
 from jaxjohn._kernels.span import Span, is_outside, normals, squared_distances
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import amplification, scaled_transform
-from jaxjohn._streams import sparse
 from jaxjohn._streams.blocks import Block
+
+# What one pair of non-zeros costs, in multiply-adds of a dense product.
+_PAIR_COST = 400
 
 
 class CertifiedForm(NamedTuple):
@@ -61,13 +63,13 @@ class Scorer:
         self.form, self._eps = form, eps
 
     def __call__(self, block: Block, rows: Array | None) -> BlockScores:
-        if rows is not None or not sparse.worthwhile(block.rows) or self._sparse_form is None:
+        if rows is not None or not worthwhile(block.rows) or self._sparse_form is None:
             dense = block.dense() if rows is None else rows
             return _read_dense(self.form, self._normals, dense, self._eps)
         scale, inverse, null, error = self._sparse_form
-        scores = sparse.quadratic_forms(block.rows, scale, inverse)
+        scores = quadratic_forms(block.rows, scale, inverse)
         with np.errstate(over="ignore"):
-            squares = sparse.squared_norms(block.rows, null)
+            squares = squared_norms(block.rows, null)
             parts = scores.astype(scale.dtype), squares.astype(scale.dtype)
         return _summarised(self.form.span, *parts, error)
 
@@ -129,3 +131,31 @@ def record_pass(outcome: Outcome | None, form: CertifiedForm, limits: Limits) ->
 
 
 _record = cached_jit(record)
+
+
+def worthwhile(rows: Any) -> bool:
+    """Whether `quadratic_forms` beats writing the rows out and multiplying them."""
+    (n, d), counts = rows.shape, np.diff(rows.indptr).astype(float)
+    return (counts @ (counts + 1) / 2 + n) * _PAIR_COST < n * d * (d + 64)
+
+
+def quadratic_forms(rows: Any, scale: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`a' matrix a` for each row `a` of `rows / scale`, in float64, from its pairs of non-zeros."""
+    owner = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    columns, ends = rows.indices, rows.indptr[1:][owner]
+    with np.errstate(over="ignore", invalid="ignore"):  # such rows are violators, and NaN says so
+        values = rows.data / scale.astype(float)[columns]
+        partial = values * matrix.diagonal()[columns]
+        first, distance = np.arange(len(values)), 1
+        while len(first := first[first + distance < ends[first]]):
+            second = first + distance
+            partial[first] += 2 * values[second] * matrix[columns[first], columns[second]]
+            distance += 1
+        return np.bincount(owner, values * partial, rows.shape[0])
+
+
+def squared_norms(rows: Any, transform: np.ndarray) -> np.ndarray:
+    """Of each row of `rows @ transform`, for a transform with few columns."""
+    image = rows @ transform.astype(float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.einsum("ij,ij->i", image, image)

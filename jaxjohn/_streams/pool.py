@@ -15,7 +15,7 @@ from jaxjohn._john.driver import drive
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.rows import row_scores
 from jaxjohn._kernels.whitening import transform
-from jaxjohn._streams.blocks import Block, block_rows
+from jaxjohn._streams.blocks import Block, as_cloud, block_rows
 from jaxjohn._streams.forms import (
     BlockScores,
     CertifiedForm,
@@ -24,7 +24,6 @@ from jaxjohn._streams.forms import (
     form_of,
     record_pass,
 )
-from jaxjohn._streams.lifting import as_cloud
 from jaxjohn._streams.source import Source
 from jaxjohn._working_set.method import WorkingSet
 from jaxjohn._working_set.rounds import priority

@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import Array
 
-from jaxjohn._calls import limits, runtime, tables
+from jaxjohn._calls import cached_jit, limits, runtime, tables
 from jaxjohn._calls.arrays import MatrixLike, refuse_graph
-from jaxjohn._streams.blocks import Block, block_rows, checked, cut
-from jaxjohn._streams.checksums import checksum
-from jaxjohn._streams.lifting import lifted
+from jaxjohn._kernels.linalg import matmul
+from jaxjohn._streams.blocks import Block, block_rows, checked, cut, lifted
 
 Result = TypeVar("Result")
 SourceLike = MatrixLike | Iterable[MatrixLike] | Callable[[], Iterable[MatrixLike]]
@@ -151,3 +152,27 @@ def _slices(source: Any) -> Iterator[Any]:
         if isinstance(chunk, np.memmap):  # touching each page reads it now, not during the work
             chunk.ravel("K")[:: 4096 // chunk.itemsize].copy()
         yield chunk
+
+
+def checksum(rows: Any) -> tuple[Any, Any]:
+    """Of a device array or a sparse matrix, and whether all its entries are finite."""
+    d = rows.shape[1]
+    # So small that finite rows cannot overflow.
+    probe = ((2 + np.sin(np.arange(d))) / (4 * d)).astype(rows.dtype)
+    if isinstance(rows, Array):
+        return _on_device(rows, probe)
+    return _hash(rows @ probe), np.isfinite(rows.data).all()
+
+
+@cached_jit
+def _on_device(rows: Array, probe: Array) -> tuple[Array, Array]:
+    image = matmul(rows, probe)
+    return _hash(image), jnp.isfinite(image).all()
+
+
+def _hash(values: Any) -> Any:
+    """Zeros add nothing, so padding does not count."""
+    width = 8 * values.dtype.itemsize
+    bits = values.view(f"uint{width}")
+    bits = (bits ^ (bits >> width // 2)).astype(np.uint32) * np.uint32(0x85EBCA6B)
+    return (bits ^ (bits >> 15)).sum(dtype=np.uint32)

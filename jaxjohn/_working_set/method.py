@@ -18,10 +18,10 @@ from jaxjohn._kernels.shards import on_every_device
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening, apply_whitening, whiten
 from jaxjohn._working_set.active_set import active_set
+from jaxjohn._working_set.near_ties import Ties, no_ties
 from jaxjohn._working_set.pool import LOOSE_GAP, solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
 from jaxjohn._working_set.route import Route, route_for
-from jaxjohn._working_set.ties import Ties, no_ties
 
 _TOP = int(np.float32(HIGHEST_PRIORITY).view(np.int32))
 

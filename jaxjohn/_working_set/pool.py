@@ -14,9 +14,9 @@ from jaxjohn._kernels.rows import as_array, gram, row_scores
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import regularise
 from jaxjohn._working_set.active_set import active_set
+from jaxjohn._working_set.near_ties import Ties
 from jaxjohn._working_set.rounds import ScoredWeights, plan_round, scored, solve_round
 from jaxjohn._working_set.route import Route
-from jaxjohn._working_set.ties import Ties
 
 _MOST_ROUNDS = 30
 # Among near ties most gradient steps go to the last digits, which the next pool would undo.

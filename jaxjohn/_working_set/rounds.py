@@ -16,10 +16,9 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.reductions import count, joint_reduce
 from jaxjohn._kernels.rows import all_finite, take
 from jaxjohn._kernels.weightings import Weighting
-from jaxjohn._working_set.interior import solve_near_ties
+from jaxjohn._working_set.near_ties import Ties, no_ties, solve_near_ties, ties_among
 from jaxjohn._working_set.projected_gradient import projected_gradient
 from jaxjohn._working_set.route import FEWEST_PER_COLUMN, Route
-from jaxjohn._working_set.ties import Ties, no_ties, ties_among
 
 HIGHEST_PRIORITY = 1e38
 _LIGHT = 0.15  # of the mean weight: a seventh of the rows, if weights spread exponentially

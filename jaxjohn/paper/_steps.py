@@ -17,9 +17,8 @@ from jaxjohn._kernels.span import find_span
 from jaxjohn._kernels.tracing import scan
 from jaxjohn.paper import _lazy_rounds, _sketches
 from jaxjohn.paper._lazy_rounds import Quadratics
-from jaxjohn.paper._leverage import run_pass
+from jaxjohn.paper._leverage import FactoredQuadratic, factor_quadratic, run_pass
 from jaxjohn.paper._multiplicative import BlockStart
-from jaxjohn.paper._scoring import FactoredQuadratic, factor_quadratic
 from jaxjohn.paper._sketches import Sample
 
 

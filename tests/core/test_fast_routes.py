@@ -11,7 +11,7 @@ from jaxjohn._kernels import reductions
 from jaxjohn._kernels.linalg import serial_inverse_cholesky
 from jaxjohn._newton import primal_dual, systems
 from jaxjohn._polytopes import zhang_gao
-from jaxjohn._working_set.interior import solve_near_ties
+from jaxjohn._working_set.near_ties import solve_near_ties
 
 
 @pytest.mark.slow

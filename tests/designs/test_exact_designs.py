@@ -106,7 +106,7 @@ def test_a_saturated_design_reaches_the_best_known(defaults):
 @pytest.mark.slow
 def test_the_best_candidates_may_lie_outside_the_pool(defaults, monkeypatch):
     """All 512 tie, so the pool is a small random part of them."""
-    monkeypatch.setattr("jaxjohn._designs.plan._POOL", 16)
+    monkeypatch.setattr("jaxjohn._designs.search._POOL", 16)
     F = np.column_stack([np.ones(512), grid(2, 9)])
     X = np.repeat(F, jaxjohn.exact_design(F, 10, KEY).counts, 0)
     assert abs(np.linalg.det(X)) == pytest.approx(73728)

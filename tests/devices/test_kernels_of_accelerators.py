@@ -11,8 +11,8 @@ from pretending import pretend
 from programs import assert_close
 
 from jaxjohn._kernels import lapack
-from jaxjohn._kernels.batch_factors import householder_qr, pivot_order
 from jaxjohn._kernels.chunks import gather_chunks
+from jaxjohn._kernels.lapack import householder_qr, pivot_order
 from jaxjohn._kernels.parallel import nearly_parallel
 from jaxjohn._kernels.rows import gram, map_blocks
 from jaxjohn._kernels.weightings import dense_weighting, fold

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from jaxjohn import Status, round_polytope
 from jaxjohn._rounding import cones, rounded
 from jaxjohn._rounding.constraints import NoPolytope, make_constraints
-from jaxjohn._rounding.dense_hull import dense_hull
-from jaxjohn._rounding.elimination import eliminate
+from jaxjohn._rounding.elimination import dense_hull, eliminate
 from jaxjohn._rounding.feasibility import feasible_point
 
 pytestmark = pytest.mark.usefixtures("defaults")

@@ -28,6 +28,29 @@ _MOST_STEPS = 24  # twice the usual number
 _MARGIN = 0.03  # the share of the weight that is spread over all rows at the start
 
 
+class Ties(NamedTuple):
+    """What the last round has shown."""
+
+    copies: Array  # whether merging near copies would shrink the support
+    few: Array  # whether gradient steps were slow, and interior-point steps can hold the support
+
+
+def no_ties() -> Ties:
+    return Ties(jnp.array(False), jnp.array(False))
+
+
+def ties_among(rows: Array, weights: Array, support: Array, room: int) -> Ties:
+    """The ties among the heaviest whitened `rows` of a `support`, for a set with this much `room`.
+
+    A row counts as the share `w_i / sum_j w_j cos_ij^16` of a distinct one.
+    """
+    squares = jnp.square(rows).sum(1, keepdims=True)
+    units = jnp.where(squares > 0, rows / jnp.sqrt(squares), 0)
+    nearby = matmul(matmul(units, units.T) ** 16, weights)
+    (distinct,) = joint_reduce(sums=[weights / jnp.maximum(nearby, 0.01)])
+    return Ties(distinct < 0.75 * support.astype(rows.dtype), distinct <= room / 2)
+
+
 class _State(NamedTuple):
     point: Point
     error: Array  # before the last step
