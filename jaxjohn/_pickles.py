@@ -30,7 +30,10 @@ _OLD_PATHS = {
 
 
 def serve_old_paths(public: dict[str, Any]) -> None:
-    """The classes that have no public name go on using their old paths."""
+    """Register the module paths that earlier releases wrote into pickles.
+
+    A stored class that has no public name also keeps its old path in new pickles.
+    """
     known = public | {"Axes": Axes, "Quadratics": Quadratics, "Sample": Sample}
     for path, names in _OLD_PATHS.items():
         for name in (f"jaxjohn.{path.partition('.')[0]}", f"jaxjohn.{path}"):

@@ -1,7 +1,8 @@
-"""The one door from a public function to its solver, and all that a plain call does on the host.
+"""The wrapper between every public function and its solver, and what a plain call does on the host.
 
-A call is plain if it is outside every JAX trace. An entry point checks its `arguments`, and hands
-them to `call.run`. The fields of its result say how they are cut and narrowed.
+A call is plain if it is outside every JAX trace. An entry point checks its arguments with
+`arguments.py`, and hands them to `call.run`. The fields of its result declare how their padding is
+cut off, and how they are rounded to float32.
 
 Read `call.py` first, then `arguments.py` and `results.py`.
 """

@@ -20,9 +20,9 @@ from jaxjohn._core.method import Method
 
 
 class Digits(enum.Enum):
-    """How an array bears on the precision of a call."""
+    """The part that an array's dtype plays in choosing the precision of a call."""
 
-    SET = enum.auto()  # its dtype sets the result's
+    SET = enum.auto()  # its dtype sets that of the result
     KEPT = enum.auto()  # a plain call computes in float64 if float32 cannot hold it
     FREE = enum.auto()  # it is rounded to the call's dtype
 
@@ -33,8 +33,8 @@ class Given(NamedTuple):
     value: Any
     digits: Digits = Digits.KEPT
     axis: int | None = None  # along which it has one entry for each row
-    fill: Any = 0  # of the padding; False marks a mask
-    name: str = ""  # if its columns must be within the dtype's range
+    fill: Any = 0  # the value to pad with; False also says that the array is a mask
+    name: str = ""  # if given, a column beyond the dtype's range raises an error with this name
     labels: tuple[Any, Any] = None, None  # of its rows and columns, if it came from pandas
 
 
@@ -48,7 +48,7 @@ class Options(NamedTuple):
 
 
 def matrix(value: Any, name: str, square: bool = True) -> Given:
-    """`value` as the n x d rows of a call. `square` says that it has d x d results."""
+    """Check `value` as the n x d rows of a call. `square` says that the call has d x d results."""
     if not hasattr(value, "shape") and (isinstance(value, Iterator) or callable(value)):
         raise TypeError(
             f"{name} must be an array. Chunks go to `solve_stream`, or for points `enclose_stream`."
@@ -71,7 +71,10 @@ def matrix(value: Any, name: str, square: bool = True) -> Given:
 
 
 def cloud(value: Any) -> Given:
-    """The same for points. Three of them in 30 dimensions are seldom meant."""
+    """Check `value` as the n x d points of a call.
+
+    It warns about a shape such as 3 x 30, which is usually meant to be transposed.
+    """
     points = matrix(value, "points")
     n, d = points.value.shape
     if n <= 3 and d >= 10 * n and is_plain(points.value):
@@ -86,7 +89,7 @@ def cloud(value: Any) -> Given:
 def per_row(
     value: Any, name: str, rows: Given, digits: Digits = Digits.FREE, fill: Any = 0
 ) -> Given:
-    """`value` as one number for each of the rows."""
+    """Check `value` as one number for each of the `rows`."""
     return Given(_along(0, value, name, rows), digits, 0, fill)
 
 
@@ -95,7 +98,10 @@ def initial_weights(value: Any, rows: Given) -> Given | None:
 
 
 def mask(value: Any, rows: Given) -> Given:
-    """`value` as one boolean for each of the rows. If it is None, only padding needs one."""
+    """Check `value` as one boolean for each of the `rows`.
+
+    If it is None, the solver gets a mask only if the rows are padded.
+    """
     if value is None:
         return Given(None, Digits.FREE, 0, False)
     array = real_array(tables.aligned(value, "mask", rows.labels[0]), "mask")
@@ -109,6 +115,7 @@ def center(value: Any, rows: Given) -> Given | None:
 
 
 def _along(axis: int, value: Any, name: str, rows: Given) -> Any:
+    """Check `value` as a vector with one entry for each row (`axis` 0) or column (`axis` 1)."""
     array = real_array(tables.aligned(value, name, rows.labels[axis]), name)
     sizes = rows.value.shape
     if array.shape != (sizes[axis],):
@@ -119,7 +126,10 @@ def _along(axis: int, value: Any, name: str, rows: Given) -> Any:
 
 
 def scalar(value: Any, name: str, wanted: str, accepts: Callable[[float], bool]) -> Any:
-    """`value` as a float that passes the test, or as a tracer, which cannot be tested."""
+    """Check `value` as a float that `accepts` allows.
+
+    A tracer cannot be checked, and is passed on.
+    """
     array = real_array(value, name)
     if not array.shape and is_traced(array):
         return array
@@ -129,7 +139,7 @@ def scalar(value: Any, name: str, wanted: str, accepts: Callable[[float], bool])
 
 
 def number(value: Any) -> Given | None:
-    """A checked scalar, which is rounded to the call's dtype."""
+    """Wrap a checked scalar, so that the solver gets it in the call's dtype."""
     array = value if value is None or is_traced(value) else np.array(value, float)
     return None if array is None else Given(array, Digits.FREE)
 
@@ -139,7 +149,10 @@ def tolerance(eps: Any) -> Any:
 
 
 def key(value: Any, user: str | None = None, hint: str = "") -> Any:
-    """`value` if it is a single PRNG key, typed or raw. It may be None unless a `user` needs it."""
+    """Check that `value` is a single PRNG key, typed or raw, and return it.
+
+    It may be None, unless `user` names a function that needs it or a `hint` for the error is given.
+    """
     if value is None and not hint:
         if user:
             raise ValueError(f"{user} needs a PRNG key, such as jax.random.key(0).")
@@ -165,7 +178,7 @@ def _key_hint(value: Any) -> str:
 
 
 def scale_symmetric(matrices: Any) -> np.ndarray | None:
-    """Finite matrices scaled to a unit diagonal, or None unless they are all symmetric."""
+    """Scale finite matrices to a unit diagonal. Return None unless all of them are symmetric."""
     matrices = on_host(matrices).astype(float)
     roots = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
     roots = np.where(roots > 0, roots, 1)
@@ -174,7 +187,10 @@ def scale_symmetric(matrices: Any) -> np.ndarray | None:
 
 
 def warn_unless_finite(result: Any, **arrays: Any) -> bool:
-    """Warn, and say so, if a bare `result` holds NaN because a row of these is not finite."""
+    """Warn if a `result` that has no status holds NaN because a row of the `arrays` is not finite.
+
+    It returns whether it has warned.
+    """
     if not is_local(result, *arrays.values()) or not np.isnan(on_host(result)).any():
         return False
     for name, array in arrays.items():
@@ -194,5 +210,9 @@ def warn_of_rows(faulty: np.ndarray, name: str) -> None:
 
 
 def require_plain(name: str, reason: str, *arrays: Any) -> None:
+    """Raise unless this is a plain call.
+
+    `reason` says what the function `name` does on the host.
+    """
     if not is_plain(*arrays):
         raise TypeError(f"{name} {reason} on the host, so it cannot be traced.")

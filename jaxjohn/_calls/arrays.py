@@ -16,7 +16,7 @@ from jaxjohn._calls.runtime import is_traced, settings
 
 MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
-# Zero is padding for rows, but for a cloud it is one more point.
+# For each argument, the advice on a masked array. Zero pads rows, but in a cloud it is a point.
 _UNMASK = {
     "points": "Remove those rows, or pass `points.data` with `mask=~points.mask.any(1)`.",
     "bounds": "Fill them with a number, or with NaN for no bound.",
@@ -36,7 +36,7 @@ _FOR_SPARSE = {
 
 
 def real_array(value: Any, name: str) -> Any:
-    """`value` as an array of real numbers, on whichever side of the device boundary it is."""
+    """Turn `value` into an array of real numbers, and leave it on the host or on its device."""
     array: Array | np.ndarray
     if (type(value) is np.ndarray and value.dtype != object) or isinstance(value, Array):
         array = value
@@ -50,7 +50,7 @@ def real_array(value: Any, name: str) -> Any:
 
 
 def real_matrix(value: Any, name: str) -> Any:
-    """The same on the host, where it may also be sparse."""
+    """Turn `value` into a NumPy array of real numbers, or check it if it is SciPy's sparse."""
     if scipy.sparse.issparse(value):
         real_array(np.empty(0, value.dtype), name)
         return value
@@ -65,7 +65,7 @@ def _kind(dtype: Any) -> str:
 
 
 def refuse_graph(value: Any, name: str) -> None:
-    """NumPy would read a networkx graph as the list of its nodes."""
+    """Raise for a networkx graph, which NumPy would silently read as the list of its nodes."""
     if hasattr(value, "number_of_edges"):
         raise TypeError(
             f"{name} must be a matrix, got a graph. Pass its rows of edges, "
@@ -84,7 +84,10 @@ def require_dense(value: Any, name: str) -> None:
 
 
 def unmasked_parts(value: Any, name: str) -> list[Any]:
-    """The arrays that nested sequences hold. NumPy would join them without their masks."""
+    """List the arrays within nested sequences, and raise if any has masked entries.
+
+    NumPy would join such arrays and drop their masks.
+    """
     parts, waiting = [], [value]
     while waiting:
         part = waiting.pop()
@@ -117,31 +120,32 @@ def _host_array(value: Any, name: str) -> np.ndarray:
 
 
 def on_host(x: Any) -> np.ndarray:
+    """Copy an array to NumPy, even if the caller has set a transfer guard."""
     with settings(transfer_guard_device_to_host="allow"):
         return np.asarray(x)
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
-    """The dtype of a result: float32 for it and narrower floats, else the widest JAX allows."""
+    """Return the dtype of a result: float32 for floats of up to 32 bits, or else JAX's widest."""
     sizes = [x.dtype.itemsize for x in arrays if _kind(x.dtype) == "float"]
     return SINGLE if 0 < max(sizes, default=0) <= 4 else jax.dtypes.canonicalize_dtype(float)
 
 
 def needs_double(main: Any, others: Sequence[Any]) -> bool:
-    """Whether float32 could lose digits of `main`, or would lose some of the smaller `others`."""
+    """Tell whether float32 could lose digits of `main`, by its dtype, or of `others`, by value."""
     if main.dtype.itemsize > 4 or _kind(main.dtype) != "float":
         return True
     return any(x.dtype != SINGLE and not is_single(on_host(x)) for x in others)
 
 
 def is_single(array: np.ndarray) -> bool:
-    """Whether float32 holds every entry exactly."""
+    """Tell whether float32 holds every entry exactly."""
     with np.errstate(over="ignore"):
         return np.array_equal(array.astype(np.float32), array, equal_nan=True)
 
 
 def convert(array: Any, dtype: np.dtype) -> Any:
-    """`array` as `dtype`. An entry beyond its range turns into infinity."""
+    """Convert `array` to `dtype`. An entry beyond that dtype's range silently becomes infinite."""
     if array.dtype == dtype:
         return array
     with np.errstate(over="ignore"):
@@ -149,7 +153,7 @@ def convert(array: Any, dtype: np.dtype) -> Any:
 
 
 def check_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:
-    """Refuse a column that narrowing would turn into infinities or zeros."""
+    """Raise for a column that converting to `dtype` would turn into infinities or zeros."""
     info = np.finfo(dtype)
     ends = np.array([array.max(0, initial=0), array.min(0, initial=0)], np.longdouble)
     peak = np.abs(ends).max(0)

@@ -3,7 +3,7 @@
 Under a trace this is little more than `jax.jit`. A plain call also does this on the host:
 
 1. It pads the rows to a shared size, and cuts the result back (`padding.py`).
-2. It runs a program that is kept for that size (`programs.py`), and can show its progress.
+2. It runs a program that is cached for that size (`programs.py`), and can show its progress.
 3. It computes float64 and integer data in float64, whatever JAX's setting. The result is then
    rounded to float32 where that keeps the promises (`narrowing.py`), and left in NumPy elsewhere.
 4. If float32 data stalls, it solves again in float64, and judges the rank as in float32.
@@ -30,7 +30,8 @@ from jaxjohn._core.method import Settings
 from jaxjohn._core.status import Status
 from jaxjohn._kernels import flatness, selection
 
-# From this much work on, a void lean run would cost more than a full program takes to compile.
+# From this many estimated seconds on, no lean program is tried. If its result had to be thrown
+# away, that would cost more than compiling the full program does.
 _LONGEST_LEAN = 8.0
 
 
@@ -52,14 +53,15 @@ def run(
     warns: bool = True,
     repeatable: bool = True,
 ) -> Any:
-    """`solver(*args)`, as the caller of a public function gets it.
+    """Call `solver(*args)`, and return the result as the caller of a public function gets it.
 
     Args:
-        args: each `Given`, `Options` or `Static` is prepared, and any other is passed on.
-        before: a program of its own, whose result the solver gets as one more argument.
+        args: a `Given` is converted and padded, `Options` become `Settings`, and a `Static` is
+            compiled in. Any other argument is passed on as it is.
+        before: a function that is compiled by itself. Its result is the solver's last argument.
         returns: how to hand over plain arrays. By default the solver returns a `Result`.
         effort: the work, as a multiple of that of `solve` on the same rows.
-        fewest: the most rows that all small problems are padded to.
+        fewest: small problems are padded to this many rows, or to fewer if that is costly.
         wide: the width from which float32 rows seldom get by with a lean program.
         lean: whether a lean program is possible. It is not if the solver calls public functions.
         long: whether it takes long whatever its size.
@@ -90,7 +92,8 @@ def run(
                 call.widen()
                 result = call.execute(compute)
             if not returns and call.pads and _padding_has_a_share(result, call.n):
-                # A zero row is never better than another, but it can tie.
+                # A design has put weight on a row of padding. Such a row is never better than a
+                # real one, but it can tie. So the call is repeated without padding.
                 call.pads, call.size = False, call.n
                 result = call.execute(compute)
             if bar is not None:
@@ -103,7 +106,17 @@ def run(
 
 
 class Call:
-    """The dtypes, the number of rows and the device of one call."""
+    """The choices of one call: its dtypes, its padded number of rows and its device.
+
+    Attributes:
+        plain: whether the call is outside every trace.
+        local: whether it is plain, and its arrays are on one device.
+        dtype, result_dtype: what it computes in, and what the caller should get.
+        narrows: whether those differ, so that the result is rounded to float32 if it can be.
+        n, size: the caller's number of rows, and that number after padding.
+        seconds: a rough estimate of the solver's time.
+        lean: whether a lean program is worth a try.
+    """
 
     def __init__(
         self,
@@ -150,7 +163,7 @@ class Call:
 
     @property
     def platform(self) -> str:
-        """That of the caller's device. Asking for it starts JAX's backend."""
+        """The platform of the caller's device. Asking for it starts JAX's backend."""
         return devices.platform_of(self.values)
 
     @property
@@ -160,23 +173,23 @@ class Call:
 
     @property
     def limit(self) -> str:
-        """What holds the precision down, if the caller can change it, as `advice` names it."""
+        """The word for what limits the precision, as `advice` takes it, or "" if nothing does."""
         if not self.local:
             return "trace" if self.dtype == SINGLE else ""
         return "float32" if self.input_dtype is SINGLE else ""
 
     def gains_from_double(self, result: Any) -> bool:
-        """Whether it has stalled in float32, short of a gap that float64 can show."""
+        """Tell whether `result` has stalled in float32, short of a gap that float64 can show."""
         stalled = self.local and self.dtype == SINGLE and on_host(result.status) == Status.STALLED
         wanted = stalled and self.eps > np.finfo(DOUBLE).eps
         return bool(wanted and devices.can_compute(self.platform, DOUBLE))
 
     def widen(self) -> None:
-        """Compute in float64 from now on. What stalls is seldom ordinary enough to be lean."""
+        """Compute in float64 from now on, with the full program, which input that stalls needs."""
         self.dtype, self.narrows, self.lean = DOUBLE, True, False
 
     def execute(self, compute: Callable[[Sequence[Any]], Any]) -> Any:
-        """The result, still padded and in the dtype that it was computed in."""
+        """Run `compute` on the prepared arguments. Its result is still padded, and not rounded."""
         if not self.local:
             devices.require_able(self.platform, self.dtype)
         args = [self._prepare(x) for x in self.args]
@@ -192,6 +205,7 @@ class Call:
             return compute(devices.moved_to(substitute, args) if self.moved else args)
 
     def _prepare(self, x: Any) -> Any:
+        """Convert and pad one argument for the solver."""
         if isinstance(x, Options):
             return self._settings(x)
         if not isinstance(x, Given):
@@ -211,10 +225,11 @@ class Call:
         return arrays.convert(value, dtype)
 
     def _settings(self, options: Options) -> Settings:
-        """`eps` becomes a scalar of one fixed type, so that a new value never retraces."""
+        """Fill in the defaults. `eps` gets one fixed type, so that a new value never retraces."""
         method, key, eps, lifted = options
         key = arguments.key(key, type(method).__name__ if method._needs_key() else None)
-        if self.local:  # as its words, so that one program serves with any key, wherever it is
+        # passed as plain words, a key of any type and on any device shares one program
+        if self.local:
             key = on_host(selection.words_of(key))
         default = method._default_eps or DEFAULT_EPS[self.result_dtype]
         eps = arguments.tolerance(default if eps is None else eps)
@@ -222,22 +237,23 @@ class Call:
             loose, known, eps = True, default, eps.astype(self.dtype)
         else:
             known = self.eps = min(eps, float(np.finfo(self.dtype).max))
-            # Nothing differentiates a plain call, so one program serves every eps. The caller's
-            # may have been rounded up to float32.
+            # A plain call is never differentiated, so it is never loose, and one program serves
+            # every eps. The factor allows for an eps that the caller has rounded up to float32.
             loose = not self.plain and known * (1 - 1e-6) > NEARLY_SOLVED_GAP
             eps = self.dtype.type(narrowing.working_eps(known) if self.narrows else known)
         method = method._with_sizes(self.size, min(self.size, self.d + lifted), known)
         return Settings(method, not self.plain, loose, key, eps)
 
     def deliver(self, result: Any, returns: Field | None) -> Any:
-        """`result` in the caller's size and dtype, and on the caller's device."""
+        """Cut the padding off `result`, and give it the caller's dtype and device."""
         if not (self.plain or returns):
             return result
         fields = [returns] if returns else list(result._declared.values())
         parts = [result] if returns else vars(result).values()
         parts = list(map(self._cut, parts, fields))
         single = self._narrow(parts, fields, result) if self.narrows else parts
-        if self.numpy:  # what the host has made is its own already, and may be large
+        # results that the host has made share no memory, and may be too large to copy
+        if self.numpy:
             parts = jax.tree.map(_writable, parts)
         elif single is None:
             parts = jax.tree.map(np.array, parts)
@@ -246,6 +262,7 @@ class Call:
         return parts[0] if returns else type(result)(*parts)
 
     def _cut(self, x: Any, how: Field) -> Any:
+        """Cut the padding off one field of the result."""
         if how.axis is None:
             return x
         rows = (self.n,) if how.shape is None else how.shape
@@ -256,10 +273,11 @@ class Call:
         return padding.reshape(x, (*x.shape[: how.axis], *rows, *x.shape[how.axis + 1 :]))
 
     def _narrow(self, parts: list[Any], fields: list[Field], result: Any) -> list[Any] | None:
-        """All parts in float32, or None if any of them cannot be."""
+        """Round all `parts` of a result to float32, or return None if any of them cannot be."""
         if self.eps is not None and not narrowing.shows(self.eps):
             return None
-        # The rounding of flat rows has drawn on the margin already, so no second one is left.
+        # Flat float32 rows lie off their span by their own rounding, which has used up the allowed
+        # margin. None is left for rounding the result.
         ranks = (on_host(x) for x, how in zip(parts, fields, strict=True) if how.rank)
         if self.coarse and any(rank < self.d for rank in ranks):
             return None
@@ -268,9 +286,10 @@ class Call:
         return None if any(x is None for x in single) else single
 
     def _place(self, tree: Any, how: Field) -> Any:
+        """Put one field of the result on the caller's device."""
         if how.selects and self.table:
             return on_host(tree)
-        if self.moved:  # by way of the host, which leaves it free to follow the default device
+        if self.moved:  # from the host, the array is free to follow JAX's default device again
             tree = jax.tree.map(on_host, tree)
         moves = self.sharding or np.ndarray in map(type, jax.tree_util.tree_leaves(tree))
         return jax.device_put(tree, self.sharding) if moves else tree
@@ -281,5 +300,6 @@ def _writable(x: Any) -> Any:
 
 
 def _padding_has_a_share(result: Any, n: int) -> bool:
+    """Tell whether a field that must sum to its total over the n real rows has some on padding."""
     shares = (getattr(result, name) for name, x in result._declared.items() if x.share)
     return any(on_host(x)[n:].any() for x in shares)

@@ -10,20 +10,20 @@ from jaxjohn._kernels.platforms import shortcoming
 
 
 def committed_sharding(tree: Any) -> Any:
-    """That of the first array that the caller has put on a device, or None."""
+    """Return the sharding of the first array that the caller has put on a device, or None."""
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     return next((x.sharding for x in arrays if not runtime.is_traced(x) and x.committed), None)
 
 
 def platform_of(tree: Any) -> str:
-    """Where JAX runs a program on these arguments, such as "cpu", "gpu" or "tpu"."""
+    """Return where JAX would run a program on these arguments, such as "cpu", "gpu" or "tpu"."""
     sharding = committed_sharding(tree)
     device = next(iter(sharding.device_set)) if sharding else runtime.setting("default_device")
     return getattr(device, "platform", device) or jax.default_backend()
 
 
 def host_device() -> Any:
-    """JAX's CPU, or None if `JAX_PLATFORMS` leaves it out."""
+    """Return JAX's CPU device, or None if `JAX_PLATFORMS` leaves it out."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -31,18 +31,22 @@ def host_device() -> Any:
 
 
 def allows_callbacks() -> bool:
-    """JAX transfers a callback's arguments to its CPU on XLA's threads, under the global guard."""
+    """Tell whether a host callback can run.
+
+    JAX moves a callback's arguments to its CPU device, on one of XLA's threads. So that device must
+    exist, and the global transfer guard must allow the move.
+    """
     guarded = "disallow_explicit" in runtime.global_settings().values()
     return host_device() is not None and not guarded
 
 
 def can_compute(platform: str, dtype: np.dtype) -> bool:
-    """Whether a plain call can use `dtype`, there or on the CPU."""
+    """Tell whether a plain call can use `dtype`, on `platform` or else on the CPU."""
     return not shortcoming(platform, dtype) or host_device() is not None
 
 
 def substitute(platform: str, dtype: np.dtype, prefers_host: bool) -> Any:
-    """The CPU if a plain call's work has to move there, and otherwise None."""
+    """Return the CPU device if a plain call has to move there, and otherwise None."""
     if not can_compute(platform, dtype):
         raise RuntimeError(
             f"{_obstacle(platform, dtype)} To compute on the CPU instead, start JAX with one, as "
@@ -52,14 +56,14 @@ def substitute(platform: str, dtype: np.dtype, prefers_host: bool) -> Any:
 
 
 def moved_to(device: Any, tree: Any) -> Any:
-    """`tree` with its JAX arrays on `device`. One left behind would draw the work back to it."""
+    """Move all JAX arrays of `tree` to `device`. Any that stayed would draw the work back to it."""
     return jax.tree.map(
         lambda x: jax.device_put(x, device) if isinstance(x, jax.Array) else x, tree
     )
 
 
 def require_able(platform: str, dtype: np.dtype) -> None:
-    """For a call that cannot move: one under a trace, or on a mesh."""
+    """Raise unless `platform` can compute in `dtype`. A traced or sharded call cannot be moved."""
     if shortcoming(platform, dtype):
         raise ValueError(
             f"{_obstacle(platform, dtype)} To compute on the CPU instead, make the call outside "

@@ -29,6 +29,7 @@ def require_working_backend() -> None:
 
 @functools.cache
 def _works(process: int) -> bool:
+    """Tell whether JAX can compute in the process with this id. Only a forked one is tested."""
     is_worker = multiprocessing.parent_process() is not None
     if process == _IMPORTED_BY and not (is_worker and multiprocessing.get_start_method() == "fork"):
         return True

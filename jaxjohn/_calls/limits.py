@@ -13,7 +13,7 @@ _WIDEST = 2**14
 
 
 def check_shape(shape: tuple[int, ...], name: str, square: bool = True) -> None:
-    """Refuse rows that no program can be built for. `square` says that it has d x d results."""
+    """Raise for rows that no program can be built for. `square` says that results are d x d."""
     if any(map(jax.export.is_symbolic_dim, shape)):
         raise ValueError(
             f"{name} must have a fixed shape, got {shape}. Pad it to a fixed number of rows. "
@@ -33,7 +33,7 @@ def check_shape(shape: tuple[int, ...], name: str, square: bool = True) -> None:
 
 
 def positive_integer(value: Any, name: str) -> int:
-    """`value` as a size or a count."""
+    """Check `value` as a size or a count, and return it as an `int`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if not 1 <= int(value) <= MOST_ROWS:
@@ -42,14 +42,14 @@ def positive_integer(value: Any, name: str) -> int:
 
 
 def check_options(method: Any) -> None:
-    """Every option of a method is a positive integer, or None where that is its default."""
+    """Check that each option of a method is a positive integer, or None if that is its default."""
     for name, value in vars(method).items():
         if value is not None or getattr(type(method), name) is not None:
             positive_integer(value, name)
 
 
 def reserve(size: int) -> np.ndarray:
-    """Bytes that the system has promised. They take up no memory until they are written."""
+    """Allocate `size` bytes, or raise a clear error. They take no memory until they are written."""
     try:
         return np.empty(size, np.uint8)
     except (MemoryError, ValueError):

@@ -1,7 +1,8 @@
 """Round what was computed in float64 to float32, if that keeps every promise.
 
-It runs on the host. A rule takes a field, and may look at the whole result and the caller's `eps`.
-It returns the field in float32, or None where that will not do.
+It runs on the host. Each field of a result names one of the rules here. A rule is called with the
+field, the whole result and the caller's `eps`. It returns the field in float32, or None if rounding
+would break a promise.
 """
 
 import math
@@ -22,21 +23,21 @@ _GAP_ROUNDING, _GAP_ROOM = 3 * _UNIT, 4 * _UNIT
 
 
 def working_eps(eps: float) -> float:
-    """The gap to reach in float64, so that `eps` still holds for the rounded weights."""
+    """Return the gap to reach in float64, so that `eps` still holds for the rounded weights."""
     return eps - _GAP_ROOM * (1 + eps) if shows(eps) else eps
 
 
 def shows(eps: float) -> bool:
-    """Whether weights in float32 can show a gap as small as `eps`."""
+    """Tell whether weights in float32 can have a gap as small as `eps`."""
     return eps >= 4 * _GAP_ROOM
 
 
 def never(*_: Any) -> None:
-    """For what must keep the precision that it was computed in."""
+    """The rule for a field that must keep the precision that it was computed in."""
 
 
 def values(tree: Any, *_: Any) -> Any:
-    """Arrays whose entries matter only next to the largest of each."""
+    """The rule for arrays in which each entry matters only relative to the largest."""
     peaks = [np.abs(x).max(initial=0) for x in jax.tree.leaves(tree) if x.dtype == DOUBLE]
     if peaks and not _in_range(np.array(peaks)):
         return None
@@ -44,40 +45,53 @@ def values(tree: Any, *_: Any) -> Any:
 
 
 def gap(value: Any, *_: Any) -> np.ndarray:
-    """An upper bound for the rounded weights, too."""
+    """The rule for a gap, which is raised so that it holds for the rounded weights too."""
     bound = float(value) + _GAP_ROUNDING * (1 + float(value))
     return np.asarray(bound if bound < _LARGEST else math.inf, SINGLE)
 
 
 def efficiency(value: np.ndarray, result: Any, _: float) -> np.ndarray:
+    """The rule for an efficiency, which follows from the raised gap."""
     return np.asarray(1 / (1 + float(gap(result.gap))), SINGLE)
 
 
 def gram(matrix: np.ndarray, *_: Any) -> np.ndarray | None:
-    """A semidefinite matrix. It holds squares, so it leaves the range sooner than its factor."""
+    """The rule for a semidefinite matrix, which leaves float32's range before its factor does."""
     return matrix.astype(SINGLE) if _in_range(matrix.diagonal()) else None
 
 
 def whitener(matrix: np.ndarray, *_: Any) -> np.ndarray | None:
-    """Its scores survive rounding if the ellipsoid that it is the factor of would."""
+    """The rule for a whitener.
+
+    Its scores survive rounding if an ellipsoid with that factor would.
+    """
     return narrow_ellipsoid((np.zeros(len(matrix)), matrix), 0) and values(matrix)
 
 
 def around(ellipsoid: Any, _: Any, eps: float) -> Any:
+    """The rule for an enclosing ellipsoid, which must grow to make up for the rounding."""
     return narrow_ellipsoid(ellipsoid, 1, eps)
 
 
 def inside(ellipsoid: Any, _: Any, eps: float) -> Any:
+    """The rule for an inscribed ellipsoid, which must shrink to make up for the rounding."""
     return narrow_ellipsoid(ellipsoid, -1, eps)
 
 
 def inside_slabs(ellipsoid: Any, result: Any, eps: float) -> Any:
-    """The same for the polar of the result's enclosing ellipsoid, which may be flat."""
+    """The rule for the inscribed ellipsoid of `solve`, which is the polar of the enclosing one.
+
+    It may be flat, and the enclosing factor spares computing its pseudo-inverse.
+    """
     return narrow_ellipsoid(ellipsoid, -1, eps, on_host(result.enclosing.factor))
 
 
 def information(matrix: np.ndarray, _: Any, eps: float) -> np.ndarray | None:
-    """A matrix that will be inverted. Rounding moves `log det M` by `u sum |M^-1| |M|` at most."""
+    """The rule for a matrix that the caller will invert.
+
+    Rounding moves `log det M` by at most `u sum |M^-1| |M|`, which must be within the allowed
+    margin.
+    """
     single, d = gram(matrix), len(matrix)
     if single is None or np.isnan(matrix[0, 0]):
         return single
@@ -89,7 +103,10 @@ def information(matrix: np.ndarray, _: Any, eps: float) -> np.ndarray | None:
 
 
 def narrow_ellipsoid(ellipsoid: Any, side: int, eps: float = 0.0, polar: Any = None) -> Any:
-    """One that holds the given ellipsoid (`side` = 1), lies in it (-1), or is just near it (0).
+    """Round an ellipsoid to float32, or return None if that needs too large a margin.
+
+    The result holds the given ellipsoid if `side` is 1, lies in it if that is -1, and is just near
+    it if that is 0.
 
     Let `G` be the factor with its rows' norms `r` divided out. One rounding of the factor, of the
     caller's points or constraints, or of a check in float32, moves a point of the unit ball by `u`
@@ -103,7 +120,7 @@ def narrow_ellipsoid(ellipsoid: Any, side: int, eps: float = 0.0, polar: Any = N
     if not (norms.size and norms.min() > _SMALLEST and (norms + sizes).max() < _LARGEST):
         if not _in_range(norms) or not _in_range(norms + sizes):
             return None
-        if not (valid := np.isfinite(norms + sizes).all(-1)).all():  # a failed one has no promise
+        if not (valid := np.isfinite(norms + sizes).all(-1)).all():  # NaN members need no margin
             fits = narrow_ellipsoid((center[valid], factor[valid]), side, eps)
             return fits and jax.tree.map(lambda x: x.astype(SINGLE), ellipsoid)
         norms = np.where(norms > 0, norms, np.inf)
@@ -117,10 +134,12 @@ def narrow_ellipsoid(ellipsoid: Any, side: int, eps: float = 0.0, polar: Any = N
     offset = np.hypot.reduce((reach * (sizes / norms)[..., None, :]).sum(-1), -1)
     # A hundredth of the allowance is left for the margin that the solver took in float64.
     allowed = 0.99 * allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, rank)
-    # A check's own sum of squares is off by 4 roundoffs. The offset counts for the centre and the
-    # point, and in a constraint's slack also for its bound and the product.
+    # A caller's check sums squares, which is off by 4 roundoffs. The offset is rounded twice, in
+    # the centre and in the point. In a constraint's slack it is rounded twice more, in the bound
+    # and in the product.
     shift = _UNIT * (4 + (4 if side < 0 else 2) * offset)
-    # Those three roundings, and one to spare if the allowance has room for it.
+    # First allow for the three roundings that the docstring names, and one to spare. If that is too
+    # much, try the sharper spread with none to spare.
     if not ((margin := shift + rounding_margin(_UNIT, spread, 4)) <= allowed).all():
         if not (shift <= allowed).all():
             return None
@@ -137,7 +156,7 @@ def _norm(matrix: np.ndarray) -> np.ndarray:
 
 
 def _pseudoinverse(shape: np.ndarray) -> tuple[np.ndarray, Any]:
-    """With the rank. Only zero columns count as flat."""
+    """Return the pseudo-inverse and the rank of a factor. Only its zero columns count as flat."""
     used = np.asarray(shape.any(-2))
     if used.all():
         return _inverse(shape), shape.shape[-1]
@@ -153,7 +172,7 @@ def _pseudoinverse(shape: np.ndarray) -> tuple[np.ndarray, Any]:
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Huge, but with finite squares, if `matrix` is singular."""
+    """Invert `matrix`. If it is singular, the entries are huge, but their squares are finite."""
     try:
         return np.linalg.inv(matrix).clip(-1e100, 1e100)
     except np.linalg.LinAlgError:
@@ -161,6 +180,9 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def _in_range(sizes: np.ndarray) -> bool:
-    """Zero, NaN and infinity are the same in every dtype."""
+    """Tell whether float32 can hold these sizes.
+
+    Zero, NaN and infinity are the same in any dtype.
+    """
     lost = ((sizes > 0) & (sizes < _SMALLEST)) | ((sizes > _LARGEST) & (sizes < math.inf))
     return not lost.any()

@@ -1,7 +1,7 @@
 """Round numbers of rows up to a few sizes, so that plain calls share their programs.
 
-That happens on the host, where a new size compiles nothing. Only a large array on an accelerator
-stays where it is, and then compiles a copy for each size.
+The padding is done on the host, where a new size compiles nothing. Only a large array on an
+accelerator is padded where it is, which compiles a small program for each size.
 """
 
 import functools
@@ -20,30 +20,32 @@ from jaxjohn._kernels.platforms import tuning_of
 # Padding may cost this many seconds, or this share of the call, whichever is more.
 _SPARE_SECONDS = 5e-4
 _SPARE_SHARE = 1 / 5
-_MOST_ON_HOST = 2**27  # entries of a NumPy array that take as long to copy as a solver to compile
+_MOST_ON_HOST = 2**27  # a larger NumPy array takes longer to copy than a solver takes to compile
 # XLA reads a host array in place if it starts at a multiple of this many bytes.
 _ALIGNMENT = 64
 _SMALL_BYTES = 2**16  # below this, JAX's copy takes less time than aligning does
 
 
 def rough_seconds(n: int, d: int) -> float:
-    """The one figure of work: how long two CPU cores take to `solve` n rows of d columns.
+    """Estimate how long two CPU cores take to `solve` n rows of d columns.
 
-    That is reading the rows twice, two products with them, and a hundred products with a working
-    set of 20 d. `benchmarks/constants.py` refits the three rates. Others state a multiple of it.
+    The terms are reading the rows twice, two products with them, and a hundred products with a
+    working set of 20 d rows. `benchmarks/constants.py` refits the three rates. Every other entry
+    point states its work as a multiple of this, which is its `effort`.
     """
     rank = min(n, d)
     return 2.4e-9 * n * d + 8e-11 * n * d * rank + 4e-9 * min(n, 20 * rank) * rank**2
 
 
 def is_padded(array: Any) -> bool:
+    """Tell whether `array` is small enough that copying it, to share a program, pays."""
     if isinstance(array, np.ndarray):
         return array.size <= _MOST_ON_HOST
     return array.size <= tuning_of(platform_of(array)).most_padded
 
 
 def on_host_if_small(array: Any) -> Any:
-    """`array` on the host, if it is small enough to be padded or cut there."""
+    """Move `array` to the host if it is small enough to be padded or cut there."""
     if isinstance(array, np.ndarray) or array.size > tuning_of(platform_of(array)).most_fetched:
         return array
     return on_host(array)
@@ -51,10 +53,12 @@ def on_host_if_small(array: Any) -> Any:
 
 @functools.lru_cache(256)
 def shared_size(n: int, d: int, effort: float, fewest: int = 256) -> int:
-    """The top of the widest range around n within which the work differs little.
+    """Return the number of rows that n rows are padded to.
 
-    The ranges tried start at 1 and end at `fewest` or a half of it, a quarter and so on. After
-    those comes the octave that holds n, then its halves, its quarters and so on.
+    It is the top of the widest range around n within which the work differs little. The first
+    ranges that are tried start at 1, and end at `fewest`, at half of it, at a quarter and so on.
+    After those comes the range between the two powers of two around n, then its halves, its
+    quarters and so on.
     """
 
     def cheap(top: int, width: int) -> bool:
@@ -74,7 +78,7 @@ def shared_size(n: int, d: int, effort: float, fewest: int = 256) -> int:
 
 
 def pad(array: Any, size: int, fill: Any, dtype: np.dtype, axis: int = 0) -> Any:
-    """`array` as `dtype`, filled up to `size` along `axis`.
+    """Convert `array` to `dtype`, and pad it with `fill` up to `size` along `axis`.
 
     A copy on the host is aligned, so it takes the place of the slower one that JAX would make.
     """
@@ -94,12 +98,13 @@ def pad(array: Any, size: int, fill: Any, dtype: np.dtype, axis: int = 0) -> Any
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Allocate an empty NumPy array at an address where XLA can read it without a copy."""
     raw = limits.reserve(math.prod(shape) * dtype.itemsize + _ALIGNMENT)
     return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _ALIGNMENT)
 
 
 def reshape(x: Any, shape: tuple[int, ...]) -> Any:
-    """`x.reshape(shape)`, on the host where JAX would compile a program for it."""
+    """Reshape `x`. In a plain call that is done on the host, since JAX would compile a program."""
     if x.shape == shape:
         return x
     return (on_host_if_small(x) if is_local(x) else x).reshape(shape)

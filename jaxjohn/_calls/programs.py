@@ -21,14 +21,15 @@ from jaxjohn._kernels.flatness import input_dtype
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
 
-# Linux lets a process map 65,530 regions of memory. These are rough counts for one program, which
-# `benchmarks/constants.py` takes again.
+# The cache is limited by the regions of memory that its programs map, since Linux allows a process
+# only 65,530. `_MAPS` holds rough counts for one program, which `benchmarks/constants.py` measures
+# again.
 _MOST_MAPS = 18_000
 _MAPS = {"light": 60, "lean": 280, "full": 600}
-LONG_SECONDS = 1.0  # from this estimate on, a call is watched
-_FULL_PROGRAM_SLOWDOWN = (
-    30  # input that needs the full program, such as near ties, may take this much longer
-)
+LONG_SECONDS = 1.0  # a call that may take longer runs on its own thread, so that Ctrl-C works
+# Input that needs the full program, such as near ties, may take this many times longer than
+# `rough_seconds` estimates.
+_FULL_PROGRAM_SLOWDOWN = 30
 
 
 @jax.tree_util.register_static
@@ -40,10 +41,12 @@ class Static:
 
 
 class _Variant(NamedTuple):
+    """The way in which a function is traced, compiled and run."""
+
     light: bool = False  # a few formulas, and not a solver
     lean: bool = False
     watched: bool = False  # it runs on a thread of its own
-    polls: bool = False  # and reports to a progress bar
+    polls: bool = False  # it also reports to a progress bar, by a host callback
     hot: bool = False  # a short loop that takes nearly all of a call's time
 
 
@@ -64,7 +67,7 @@ def run(
     light: bool = False,
     bar: Any = None,
 ) -> Any:
-    """`function(*args)`, compiled. Outside a trace it waits, in a way that Ctrl-C can break.
+    """Compile and call `function(*args)`. Outside a trace it waits, in a way that Ctrl-C can break.
 
     Args:
         seconds: a rough estimate of its time.
@@ -91,7 +94,11 @@ def run(
 
 
 def cached_jit(function: Callable[..., Any], hot: bool = False) -> Callable[..., Any]:
-    """`jax.jit` for a host loop's formulas, with its programs among those that are kept."""
+    """Compile `function` like `jax.jit`, but keep its programs in this module's bounded cache.
+
+    It is for the small functions that a host loop calls. `hot` says that it is one short, busy
+    loop.
+    """
 
     def start(*args: Any) -> Any:
         if not runtime.is_plain(*args):
@@ -107,6 +114,7 @@ def _start(function: Any, variant: _Variant, args: tuple[Any, ...], bar: Any = N
 
 
 def _key(function: Any, variant: _Variant, args: tuple[Any, ...]) -> Any:
+    """Return all that a compiled program depends on, including the settings that JAX cannot see."""
     leaves, structure = jax.tree.flatten(args)
     kinds = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
     context = runtime.setting("enable_x64"), input_dtype(), devices.platform_of(leaves)
@@ -115,7 +123,11 @@ def _key(function: Any, variant: _Variant, args: tuple[Any, ...]) -> Any:
 
 @cachetools.cached(_programs, _key, threading.Lock())
 def _program(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Program:
-    """JAX frees a program with the function that it was compiled from, so each gets its own."""
+    """Compile one variant of `function` for these arguments.
+
+    JAX frees a program only with the Python function that it came from. So each program gets a new
+    wrapper, and is freed when the cache drops it.
+    """
     watch = Watch() if variant.watched else None
     platform = devices.platform_of(args)
     staged = _stage(function, variant, watch if variant.polls else None, platform)
@@ -129,11 +141,16 @@ def _program(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Progra
 
 @functools.cache
 def _traced(function: Callable[..., Any], light: bool) -> Any:
+    """Return the one `jax.jit` of `function` that all calls under a caller's trace share."""
     return jax.jit(_stage(function, _Variant(light), None, None))
 
 
 def _stage(function: Any, variant: _Variant, watch: Watch | None, platform: str | None) -> Any:
-    """A solver minds the mesh itself, since it places rows and batches by hand."""
+    """Wrap `function` so that it is traced as this `variant`, and for this `platform`.
+
+    Only a light function is wrapped in `on_any_mesh`. A solver applies that itself, since it places
+    rows and batches on the mesh by hand.
+    """
     inner = on_any_mesh(for_any_trace(function)) if variant.light else for_any_trace(function)
 
     def whole(*args: Any) -> Any:

@@ -18,14 +18,14 @@ from jaxjohn._core.status import Status, advice
 
 
 class Field(NamedTuple):
-    """A field of a result, or all that a function returns."""
+    """How a plain call hands over one field of a result, or all that a function returns."""
 
     narrow: Callable[..., Any] = narrowing.values
     axis: int | None = None  # along which it has one entry for each row
-    shape: tuple[int, ...] | None = None  # that this axis stands for, if not the rows'
-    share: bool = False  # whether padding can take some of it, which the real rows must have
-    selects: bool = False  # whether it stays NumPy's for a table, which cannot index by JAX's
-    shown: bool = False  # in the repr
+    shape: tuple[int, ...] | None = None  # the shape to give that axis, if it is not (n,)
+    share: bool = False  # whether it shares a total among the rows, of which padding must get none
+    selects: bool = False  # whether it stays NumPy's for a DataFrame, which JAX's cannot index
+    shown: bool = False  # whether the repr shows it
     rank: bool = False  # whether it counts dimensions, and so tells whether the rows are flat
 
 
@@ -43,8 +43,8 @@ class Result(Record):
     """
 
     _declared: ClassVar[dict[str, Field]]
-    _arguments: ClassVar[str]  # those of its function that advice may name
-    _messages: ClassVar[dict[Status, str]] = {}  # in place of the usual ones
+    _arguments: ClassVar[str]  # the arguments of its function that a warning may advise changing
+    _messages: ClassVar[dict[Status, str]] = {}  # these replace the usual messages
 
     status: Array
 
@@ -79,7 +79,10 @@ class Result(Record):
             raise RuntimeError(failure)
 
     def _failure_message(self, limit: str = "") -> str:
-        """Empty if all converged. `limit` is one more key of the remedies: see `advice`."""
+        """Describe the first problem that has not converged, or return "" if all have.
+
+        `limit` says what limits the precision, as `advice` explains.
+        """
         codes = on_host(self.status)
         if not (codes.any() if codes.ndim else codes):
             return ""
@@ -97,7 +100,7 @@ class Result(Record):
         return {name: getattr(self, name) for name, x in self._declared.items() if x.shown}
 
     def __repr__(self) -> str:
-        """One line, also for batches, tracers and trees of non-arrays."""
+        """Summarise the result in one line, even for a batch, tracers or leaves of other types."""
         name = type(self).__name__
         if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray):
             return f"{name}(status={self.status!r})"

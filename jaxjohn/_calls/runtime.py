@@ -1,4 +1,8 @@
-"""What plain calls need from JAX beyond arrays. Each hint has a way round for a JAX without it."""
+"""What plain calls need from JAX beyond arrays: its settings, compiler options and trace state.
+
+A later JAX may take two of these away. If XLA does not know a compiler option, the call compiles
+without it. If JAX has no quick test for being inside a trace, a slower one is used.
+"""
 
 import concurrent.futures
 import contextlib
@@ -24,13 +28,14 @@ NEUTRAL = {
     "transfer_guard_device_to_host": "allow",
 }
 
-# A solver's kernels are mostly too small to gain from running side by side.
+# Run kernels one after another, since most of a solver's are too small to gain from overlapping.
 _IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 _OPTIONS: dict[str, Any] = {**_IN_ORDER}
-if jax.__version_info__ < (0, 11):  # whose older code generator compiles in half the time
+if jax.__version_info__ < (0, 11):  # its older code generator compiles in half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# Small arrays gain nothing from vectorised loops, from sums split into a tree or from hoisting, all
-# slow to compile. Their kernels are short, so LLVM should get them in few batches: two per core.
+# Options for programs on small arrays. Those gain nothing from vectorised loops, from sums split
+# into a tree or from moving code out of loops, and all three are slow to compile. Their kernels are
+# short, so LLVM gets them in few batches: two for each core.
 _SMALL_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2 * min(os.cpu_count() or 1, 16),
@@ -39,11 +44,11 @@ _SMALL_OPTIONS = {
 _SMALL_ENTRIES = 2**11
 # A short program that runs for long repays the newer code generator, and a CPU's widest vectors.
 _HOT_OPTIONS = {"xla_cpu_prefer_vector_width": 512, **_IN_ORDER}
-_refused: set[str] = set()  # it only grows, so threads need no lock
+_refused: set[str] = set()  # options that XLA has refused; it only grows, so it needs no lock
 
 
 def _on_new_thread(function: Callable[[], Any]) -> Any:
-    """There no trace is under way, and JAX's settings are the global ones."""
+    """Call `function` on a new thread, where no trace is under way and the global settings hold."""
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         return thread.submit(function).result()
 
@@ -57,7 +62,7 @@ except Exception:  # `jax.extend` is public, but may change with any release
 
 
 def is_plain(*arrays: Any) -> bool:
-    """Whether a call on these arrays is outside `jit`, `vmap`, `grad` and every other trace."""
+    """Tell whether a call on these arrays is outside every trace, such as `jit` or `grad`."""
     if _NO_TRACE is not None:
         return get_opaque_trace_state() == _NO_TRACE
     # `jit` traces even constants. The other transformations matter only through their arguments.
@@ -65,7 +70,7 @@ def is_plain(*arrays: Any) -> bool:
 
 
 def is_local(*arrays: Any) -> bool:
-    """Whether a call on these arrays is plain and on one device."""
+    """Tell whether a call on these arrays is plain, and has all of them on one device."""
     if not (is_plain(*arrays) and jax.sharding.get_abstract_mesh().empty):
         return False
     shardings = (x.sharding for x in arrays if isinstance(x, jax.Array))
@@ -73,7 +78,10 @@ def is_local(*arrays: Any) -> bool:
 
 
 def cpu_options(args: tuple[Any, ...], hot: bool) -> dict[str, Any]:
-    """The compiler's options for a CPU's program. `hot` says that it is one short, busy loop."""
+    """Return the compiler's options for a CPU.
+
+    `hot` says that the program is one short, busy loop.
+    """
     small = all(np.size(x) <= _SMALL_ENTRIES for x in jax.tree.leaves(args))
     return _HOT_OPTIONS if hot else _OPTIONS | (_SMALL_OPTIONS if small else {})
 
@@ -81,7 +89,10 @@ def cpu_options(args: tuple[Any, ...], hot: bool) -> dict[str, Any]:
 def compile_with_options(
     function: Callable[..., Any], args: tuple[Any, ...], wanted: dict[str, Any]
 ) -> tuple[Any, Any]:
-    """`jax.jit(function)` with the options that this XLA takes, and its program for `args`."""
+    """Compile `function` for `args`, with those of the `wanted` options that this XLA takes.
+
+    It returns the jitted function and the compiled program.
+    """
     options = {name: value for name, value in wanted.items() if name not in _refused}
     jitted = jax.jit(function, compiler_options=options)
     try:
@@ -94,23 +105,26 @@ def compile_with_options(
 
 
 def setting(name: str) -> Any:
-    """One of JAX's settings on this thread. A transfer guard that is not set allows all."""
+    """Return one of JAX's settings on this thread.
+
+    A transfer guard that is not set reads "allow".
+    """
     value = getattr(jax.config, "jax_" + name)
     return NEUTRAL.get(name) if value is None else value
 
 
 def current_settings() -> dict[str, Any]:
-    """All that a call may change."""
+    """Return this thread's values of all the settings that a call may change."""
     return {name: setting(name) for name in (*NEUTRAL, "enable_x64", "default_device")}
 
 
 def global_settings() -> dict[str, Any]:
-    """Those that hold on a new thread, such as one of XLA's."""
+    """Return the values that those settings have on a new thread, such as one of XLA's."""
     return _on_new_thread(current_settings)
 
 
 def settings(**wanted: Any) -> contextlib.AbstractContextManager[Any]:
-    """JAX's settings changed for this thread, until the end of the `with` that it stands in."""
+    """Change JAX's settings for this thread, from this call to the end of its `with` block."""
     changed = [name for name, value in wanted.items() if setting(name) != value]
     if not changed:
         return contextlib.nullcontext()

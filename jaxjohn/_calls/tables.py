@@ -7,20 +7,20 @@ import numpy as np
 
 
 def is_table(value: Any) -> bool:
-    """Whether it is a pandas DataFrame or Series."""
+    """Tell whether `value` is a pandas DataFrame or Series, without importing pandas."""
     return hasattr(value, "iloc")
 
 
 def labels_of(value: Any) -> tuple[Any, Any]:
-    """Those of its rows and of its columns, each None if there are none."""
+    """Return the labels of a table's rows and of its columns. Each is None if there are none."""
     return (value.index, getattr(value, "columns", None)) if is_table(value) else (None, None)
 
 
 def aligned(value: Any, name: str, *wanted: Any) -> Any:
-    """`value` with each axis in the order of the `wanted` labels, if it and they have labels.
+    """Reorder each axis of the table `value` to match the `wanted` labels, if both have labels.
 
-    If the two have different labels, they pair up by position only where one has pandas' default
-    labels 0, 1, 2 and so on. Another length is left to the check of shapes.
+    If the labels differ, it raises, unless one side has pandas' default labels 0, 1, 2 and so on.
+    The two are then paired by position. An axis of another length is left to the check of shapes.
     """
     for axis, (own, labels) in enumerate(zip(labels_of(value), wanted, strict=False)):
         if own is None or labels is None or len(own) != len(labels) or own.equals(labels):
@@ -38,7 +38,7 @@ def aligned(value: Any, name: str, *wanted: Any) -> Any:
 
 
 def to_array(table: Any, name: str) -> np.ndarray:
-    """Missing values become NaN."""
+    """Convert a table of numbers to a NumPy array, with NaN for its missing values."""
     array = np.asarray(table)
     if array.dtype.kind in "biuf":
         return array

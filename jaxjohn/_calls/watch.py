@@ -18,7 +18,7 @@ from jaxjohn._calls.arrays import on_host
 
 
 def progress_bar(wanted: Any, possible: bool = True, **options: Any) -> Any:
-    """A context that gives a tqdm bar, or None unless one is `wanted` and `possible`."""
+    """Return a context that gives a tqdm bar if one is `wanted` and `possible`, or else None."""
     if not isinstance(wanted, bool | np.bool_):
         raise TypeError(f"progress must be True or False, got {wanted!r}.")
     if not (wanted and possible):
@@ -38,20 +38,23 @@ def show(bar: Any, steps: Any, gap: Any) -> None:
 
 
 def wait_for(future: concurrent.futures.Future[Any]) -> Any:
-    """Its result. The wait is in short spells, since on Windows Ctrl-C cannot break one."""
+    """Return the future's result.
+
+    It waits in short spells, since on Windows Ctrl-C cannot end one.
+    """
     while not concurrent.futures.wait([future], 0.1).done:
         pass
     return future.result()
 
 
 class Watch:
-    """What one watched program talks to. Calls of that program take turns."""
+    """The host's side of one watched program. Calls of that program take turns."""
 
     def __init__(self) -> None:
         self._turn, self._stop, self._bar = threading.Lock(), threading.Event(), None
 
     def poll(self, unfinished: Any, *report: Any) -> np.bool_:
-        """Whether a loop may go on. The driver's own loop reports its steps and its gap."""
+        """Tell a loop whether it may go on. The main loop also reports its steps and its gap."""
         if self._stop.is_set():
             return np.False_
         if report:
@@ -61,6 +64,7 @@ class Watch:
         return np.bool_(np.asarray(unfinished))
 
     def run(self, compiled: Any, args: tuple[Any, ...], bar: Any) -> Any:
+        """Run the program on a new thread, and tell it to stop if this thread is interrupted."""
         stop, future = threading.Event(), concurrent.futures.Future[Any]()
         settings = runtime.current_settings()  # a new thread starts from the global ones
 

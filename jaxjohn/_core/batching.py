@@ -1,4 +1,4 @@
-"""How a batch of problems shares the machine."""
+"""A `vmap` rule for solvers, which decides how a batch of problems shares the machine."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ _LONE_GROUPS = 4
 
 
 def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> Callable[..., Tree]:
-    """`function`, with a `vmap` rule that suits the platform.
+    """Wrap the solver `function` in a `vmap` rule that suits the platform.
 
     An accelerator runs the batch in lockstep. A CPU gains nothing from that and would make every
     problem wait for the slowest, so it takes them one at a time, or up to `group` together if
@@ -29,7 +29,8 @@ def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> C
     compiled = jax.jit(on_any_mesh(function), inline=True)
 
     def single(*args: Any) -> Tree:
-        # A `vmap` rule runs with the mesh spelled out. Doing so always saves a second trace.
+        # JAX traces a `vmap` rule with the mesh set explicitly. Setting it here too lets both share
+        # one cached trace.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             return compiled(*args)
 
@@ -37,6 +38,7 @@ def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> C
 
     @on_any_mesh
     def run(size: int, flags: tuple[Any, ...], *args: Any) -> Tree:
+        """Solve a batch of `size` problems. `flags` marks the arguments that have a batch axis."""
         axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
         lockstep = jax.vmap(single, axes)
 
@@ -68,7 +70,11 @@ def batched(function: Callable[..., Tree], group: int = 1, fewest: int = 0) -> C
 
 
 def _in_groups(solve: Callable[[Array], Tree], size: int, most: int) -> Tree:
-    """Equal groups, so that one compiled body serves; the last problem fills the last group."""
+    """Call `solve` on the indices of `size` problems, in groups of up to `most`.
+
+    All groups have one size, so that they share one compiled body. Copies of the last problem fill
+    the last group.
+    """
     groups = -(-size // most)
     indices = jnp.minimum(lax.iota(jnp.int32, groups * -(-size // groups)), size - 1)
     results = lax.map(solve, indices.reshape(groups, -1))

@@ -1,4 +1,4 @@
-"""The gap of a weighting, over all rows, with a bound on its own rounding error."""
+"""Compute the gap of some weights over all rows, with a bound on its own rounding error."""
 
 import math
 from collections.abc import Callable
@@ -19,15 +19,19 @@ from jaxjohn._kernels.shards import shard_count
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import Whitening, amplification, scaled_transform, whiten
 
-# Plain scores serve while they have two digits, and the gap is this many times their error. That is
-# twice the ratio at which `loop.record` begins to suspect rounding.
+# Scores from an ordinary product are good enough while their error is below the first number, and
+# the gap is more than the second number times that error. That is twice the ratio at which
+# `loop.record` begins to suspect that rounding has stopped the progress.
 _USEFUL_ERROR, _FAR = 0.01, 64
 
 
 def certify(
     problem: Problem, weighting: Weighting, eps: Array, only_highest: bool = False
 ) -> tuple[Certificate, Array]:
-    """The weighting's certificate, and every row's `score` under it."""
+    """Scale the weights to sum to the rank, and return their certificate and every row's score.
+
+    `only_highest` is explained in `score`.
+    """
     rows, active = problem.rows, problem.active
     total = weighting.weights.sum()
     share = active.sum(dtype=rows.dtype) / jnp.where(total > 0, total, 1)
@@ -39,20 +43,23 @@ def certify(
 
 
 def whitening_accuracy(rows: Rows, eps: Array) -> Array:
+    """Return the relative error to allow in a whitening, so that it hardly adds to `eps`."""
     return jnp.minimum(eps / 64, roundoff(rows) ** (2 / 3))
 
 
 def score(
     rows: Rows, active: Array, whitening: Whitening, eps: Array, only_highest: bool = False
 ) -> tuple[Array, Array]:
-    """All scores `a' Q^-1 a`, and the rounding error of one that is near 1.
+    """Return the scores `a' Q^-1 a` of all rows, and the rounding error of a score near 1.
 
-    For the roundoff `u`, a plain product errs by `u * amplification`. A split one divides that by
-    `2^extra_bits`, and leaves the error `2 u sqrt(d)` of the sum of squares. It costs five times as
-    much. With `only_highest`, it is spent on just the rows that may decide the gap.
+    With the unit roundoff `u`, an ordinary product errs by `u * amplification`. If that is too much
+    for `eps`, a split product is used (`accurate_matmul`). It divides that error by `2^extra_bits`,
+    leaves the error `2 u sqrt(d)` of the sum of squares, and costs five times as much. With
+    `only_highest`, it is used only for the rows that may decide the gap.
     """
     unit, tiny = roundoff(rows), jnp.finfo(rows.dtype).tiny
-    # A singular weighting has no scores. The rows' sizes are the next best guide for a method.
+    # Singular weights give no scores. The rows' squared lengths then take their place, so that a
+    # method can still choose rows.
     identity = jnp.eye(len(active), dtype=rows.dtype)
     whitener = jnp.where(whitening.valid, scaled_transform(whitening), identity)
     whitener = jnp.where(active, whitener, 0)
@@ -60,7 +67,8 @@ def score(
     floor = 2 * unit * math.sqrt(len(active))
     thin = whitening.refined & (error > jnp.maximum(eps / 16, 4 * floor))
 
-    # Folding the scale into the whitener saves a pass, unless the result would leave the range.
+    # Multiplying the columns' scale into the whitener saves a pass over the rows. That cannot be
+    # done if the scale is so extreme that the product would leave the dtype's range.
     magnitudes = jnp.where(active, whitening.scale, 1)
     extreme = ((magnitudes < tiny / unit**2) | (magnitudes > unit**2 / tiny)).any()
     needed = whitening.valid & (thin | extreme)
@@ -80,24 +88,27 @@ def score(
         flushed = 2 * flushed + sensitivity(whitener, least) ** 2
         return scores, jnp.where(thin, smaller, error) + flushed
 
-    # Rows that are spread over devices are all taken again, so that none has to move.
+    # If the rows are spread over devices, all of them get the split product, since picking the
+    # highest would move rows between devices.
     if only_highest and len(rows) > highest_block(rows) and shard_count(rows) == 1:
         rough = plain()
         far = ~extreme & (error < _USEFUL_ERROR) & (rough[0].max() - 1 > _FAR * error)
         scores, bound = rare_update(needed & ~far, lambda x: split(x[0]), rough)
     else:
         scores, bound = rare_cond(needed, split, plain)
-    # Else XLA may merge a sum of the scores into their own sums, and store every square for it.
+    # Without the barrier, XLA may fuse a later sum of the scores with the sums of squares that make
+    # them, and store all n x d squares to do so.
     return lax.optimization_barrier(scores), bound
 
 
 def _rescored(
     per_row: Callable[[Array], Array], rows: Rows, rough: Array, error: Array
 ) -> tuple[Array, Array, Array]:
-    """The `rough` scores with the highest taken again by `per_row`, and the maxima of its bounds.
+    """Replace the highest of the `rough` scores by the accurate ones that `per_row` gives.
 
-    Rounding has moved the root of a score by at most the share `error / 2`. Four times that is
-    allowed for, so that the rows of the support are taken again with those that set the gap.
+    It also returns the maxima of the two bounds of `_split_scores`. Rounding has moved the root of
+    a rough score by at most the share `error / 2`. Four times that is allowed for, so that the rows
+    of the support are scored again along with those that set the gap.
     """
 
     def add(old: tuple[Array, Array], picked: Array, _: Array) -> tuple[tuple[Array, Array], Array]:
@@ -113,15 +124,18 @@ def _rescored(
 def _split_scores(
     active: Array, whitening: Whitening, whitener: Array, least: Array
 ) -> Callable[[Array], Array]:
-    """A function that gives each row a score that is accurate for a thin ellipsoid, and two bounds.
+    """Build a function that scores a block of rows by a split product, and bounds their errors.
 
-    The first is the largest `|a_j| / sqrt(Q_jj)`, which `amplification` takes to be 1. With many
-    columns it is far less. The second is `f' |Q^-1 a|`, for the entries `f` below `least`, which
-    are read as zero. They move a score by twice that, plus `f' Q^-1 f`. Both bounds are for rows
-    that are scaled to score at most 1.
+    For each row it returns three numbers. The first is the score. The second is the largest
+    `|a_j| / sqrt(Q_jj)`, which `amplification` takes to be 1, and which is far less with many
+    columns. The third is `f' |Q^-1 a|`, where `f` holds the entries below `least` that XLA reads as
+    zero. Those move a score by twice that, plus `f' Q^-1 f`. Both bounds are for a row that is
+    scaled to score at most 1.
     """
     fine = jnp.where(active, whitening.fine, 0)
-    split = whitening._replace(refined=np.True_)  # spares a branch, and `I` splits exactly
+    # This always takes the split product, which spares a branch. If the whitening was not refined,
+    # that product is with the identity, and is exact.
+    split = whitening._replace(refined=np.True_)
     norms = jnp.where(active, jnp.sqrt(diagonal(whitening.gram)), jnp.inf)
 
     def per_row(block: Array) -> Array:

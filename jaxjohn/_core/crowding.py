@@ -27,23 +27,29 @@ def make_room(
     fewer: Array | None = None,
     rare: bool = True,
 ) -> Array:
-    """Weights on at most `keep` rows: merge the alike into the best, then drop the lightest.
+    """Thin a working set out, so that at most `keep` of its rows have weight.
+
+    Nearly parallel rows are merged into the one that scores highest, and then the lightest rows are
+    dropped.
 
     Args:
-        members: gives the set's whitened rows and their scores.
+        members: a function that returns the set's whitened rows and their scores.
         crowded: whether to do anything. By default, whether more than `keep` rows have weight.
+        cap: a limit on each weight, if there is one.
         fewer: a smaller number to keep, which may be traced.
         rare: whether a lean program may leave this out.
     """
 
     def thin() -> Array:
         rows, scores = members()
-        # Merging rows at a squared sine `s` moves a score by about `s`, a small part of the gap.
+        # Merging two rows whose angle has the squared sine `s` moves a score by about `s`. That is
+        # kept to a small part of the gap.
         closeness = jnp.minimum(gap, 0.1) / 16
         ranks = jnp.where(weights > 0, 1 - scores, jnp.inf)
         leaders = nearly_parallel(rows, ranks, closeness, seed)
         merged = scatter_add(len(weights), leaders, weights)
-        if cap is not None:  # a group's weight fills its members in turn
+        # the merged weight fills one row of its group to the cap, then the next
+        if cap is not None:
             order = jnp.argsort(leaders)
             ordered = take(leaders, order)
             turn = lax.iota(jnp.int32, len(order)) - jnp.searchsorted(ordered, ordered)

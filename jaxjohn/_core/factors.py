@@ -1,4 +1,4 @@
-"""The factors of a whitening's two ellipsoids."""
+"""Compute the factors of the inner and the outer ellipsoid from a whitening."""
 
 from typing import NamedTuple
 
@@ -15,17 +15,21 @@ from jaxjohn._kernels.whitening import Whitening, scaled_transform, transform
 
 
 class Factors(NamedTuple):
+    """The matrices that map the unit ball onto the two ellipsoids, before any margin."""
+
     inner: Array  # (d, d), of `{x : x' Q x <= 1}` within the row space
-    outer: Array  # (d, d), of its polar
-    whitener: Array  # (d, k); acts on the rows as `inner` does, through the span's columns alone
+    outer: Array  # (d, d), of the polar of that, which holds the rows
+    whitener: Array  # (d, k): gives a row the same image as `inner`, from the span's columns alone
 
 
 def factors(A: Rows, span: Span, whitening: Whitening) -> Factors:
+    """Return the factors for all d columns, from a whitening of the span's k columns."""
     k, d = span.expansion.shape
     compact = transform(whitening, span.active)
     outer = outer_factor(span, whitening)
     whitener = to_columns(span, compact)
-    if isinstance(A, Cloud):  # which has no use for an inner ellipsoid
+    # a cloud has no inner ellipsoid, so this need not lie in the row space
+    if isinstance(A, Cloud):
         inner = whitener
     else:
         flat = ~span.active.all() | (k < d)
@@ -35,25 +39,30 @@ def factors(A: Rows, span: Span, whitening: Whitening) -> Factors:
 
 
 def outer_factor(span: Span, whitening: Whitening) -> Array:
-    """The (d, k) matrix whose product with its own transpose is `Q`."""
+    """Return the (d, k) matrix `L` with `L L' = Q`."""
     ratio = jnp.where(span.active, whitening.scale / from_columns(span, span.scale), 0)
     root = invert_upper(scaled_transform(whitening)) * ratio[:, None]
     return matmul(span.expansion.T, jnp.where(span.active, root, 0)) * span.scale[:, None]
 
 
 def _into_row_space(span: Span, whitener: Array, outer: Array) -> Array:
-    """The transposed pseudo-inverse of `outer`, which acts on the rows as `whitener` does."""
+    """Return the inner factor for flat rows, which is the transposed pseudo-inverse of `outer`.
+
+    It gives every row the same image as `whitener` does, but its columns lie in the row space.
+    """
     independent = to_columns(span, span.active.astype(outer.dtype)) > 0
-    # The unit of a column that takes part in no relation has no bearing on the dependent columns'
-    # rows. But if it is tiny, the rounding of the others hides its axis. So it gets the largest.
+    # A column that takes part in no linear relation can be rescaled without changing the rows of
+    # the result that belong to dependent columns. If its unit is tiny, the rounding of the other
+    # columns would hide it. So it is rescaled to the largest unit.
     ties = jnp.where(independent, 0, jnp.abs(span.expansion)).max(1)
     apart = span.active & (ties <= flat_tolerance(outer, len(outer)))
     apart = to_columns(span, apart.astype(outer.dtype))[:, None] > 0
     unit = span.scale.max()
     inner = graded_inverse(jnp.where(apart, outer / span.scale[:, None] * unit, outer), span.active)
-    # An error here would break containment. So keep only the dependent columns' rows, and take
-    # what they add to `A @ inner` off the whitener. That comes from the expansion, since `outer`
-    # holds an inverse, whose error would be multiplied by the condition number once more.
+    # An error in the pseudo-inverse would break containment. So only its rows for the dependent
+    # columns are kept, and what they add to `A @ inner` is subtracted from the whitener. That
+    # amount is computed from the expansion and not from `outer`, whose error would be multiplied by
+    # the condition number once more.
     inner = jnp.where(independent[:, None], 0, inner)
     added = matmul(span.expansion, inner * span.scale[:, None])
     return inner + to_columns(span, whitener - added / from_columns(span, span.scale)[:, None])

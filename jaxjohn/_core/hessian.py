@@ -1,7 +1,8 @@
-"""Solve with the Hessian of an optimum.
+"""Solve linear systems with the Hessian at an optimum, for the derivative rule.
 
-Ties make it singular, and a right-hand side outside its range marks a kink. Every route then
-returns a least-squares solution.
+Tied rows make the Hessian singular. If the right-hand side is then outside its range, the optimum
+has a kink, and no derivative exists. Every solver here returns a least-squares solution in that
+case.
 """
 
 import functools
@@ -21,17 +22,17 @@ from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_ma
 from jaxjohn._kernels.reductions import length, total
 from jaxjohn._kernels.tracing import varying
 
-_LARGEST_DIRECT = 127
+_LARGEST_DIRECT = 127  # rows of a Hessian that is inverted, and not solved by iteration
 LARGEST_FORMED = 600  # a larger Hessian is only multiplied by, and never written out
 _CHUNK = 256
 
 
 def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -> Array:
-    """A solution of `H x = right` that is zero where `weights` is; NaN if none could be found.
+    """Solve `H x = right`, with `x` zero where the weight is. It is NaN if the iteration fails.
 
-    `H = K * K` with `K = rows @ rows'` is the symmetric problem's Hessian, for whitened `rows`.
-    `H @ weights` is the vector of scores. That part of `right` is split off and solved by
-    inspection, and for the gradient of a log volume it is all there is.
+    `H = K * K` with `K = rows @ rows'` is the Hessian of the symmetric problem, for whitened
+    `rows`. Since `H @ weights` is the vector of scores, the part of `right` along the scores needs
+    no solve. For the gradient of a log volume there is no other part.
     """
     scores = jnp.square(rows).sum(1)
     right = jnp.where(weights > 0, right, 0)
@@ -55,8 +56,13 @@ def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -
 def solve_symmetric(
     multiply: Callable[[Array], Array], live: Array, right: Array, tolerance: Array, costly: bool
 ) -> Array:
-    """The same for any symmetric matrix that is zero off `live` and has entries of order 1."""
-    product = jax.linearize(multiply, right)[1]  # does what all products share only once
+    """Solve `multiply(x) = right` for any symmetric matrix whose entries are of order 1.
+
+    The matrix must be zero outside the rows and columns marked `live`. It is formed and
+    diagonalised if it is small, unless its products are `costly`. Otherwise conjugate residuals
+    solve it.
+    """
+    product = jax.linearize(multiply, right)[1]  # computes what all products share only once
     right = jnp.where(live, right, 0)
     if costly or len(right) > LARGEST_FORMED:
         return _solve_iteratively(product, right, tolerance)
@@ -65,13 +71,14 @@ def solve_symmetric(
 
 
 def _least_squares(matrix: Array, live: Array, right: Array) -> Array:
+    """Apply the pseudo-inverse of a symmetric `matrix` to `right`, by its eigenvalues."""
     values, vectors = lapack.eigh(matrix)
     kept = jnp.abs(values) > 4 * len(right) * roundoff(right) * abs(values).max()
     return jnp.where(live, matmul(vectors, jnp.where(kept, matmul(right, vectors) / values, 0)), 0)
 
 
 def _direct(rows: Array, live: Array, right: Array) -> Array:
-    """By elimination if `H` is clearly regular, and by its eigenvalues if not."""
+    """Solve with a small `H`: by elimination if it is clearly regular, or else by eigenvalues."""
     identity, unit = jnp.eye(len(rows), dtype=rows.dtype), roundoff(rows)
     hessian = jnp.where(live & live[:, None], small_matmul(rows, rows.T) ** 2, identity)
     inverse = inverse_definite(hessian)
@@ -84,7 +91,11 @@ def _direct(rows: Array, live: Array, right: Array) -> Array:
 
 
 def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
-    """`x -> H x`. A large `H` is not formed, and its cost ends with the last live row."""
+    """Build the function `x -> H x`.
+
+    A large `H` is never formed. Its product reads the rows in chunks, and stops after the last one
+    that is `live`.
+    """
     size = len(rows)
     if size <= LARGEST_FORMED:
         return functools.partial(matmul, jnp.square(matmul(rows, rows.T)))
@@ -100,6 +111,7 @@ def _product(rows: Array, live: Array) -> Callable[[Array], Array]:
 
 
 def _solve_iteratively(multiply: Callable[[Array], Array], right: Array, tolerance: Array) -> Array:
+    """Solve by conjugate residuals. Return NaN unless the result is a least-squares solution."""
     size, flat = length(right), 4 * math.sqrt(roundoff(right))
     x, _ = conjugate_residuals(multiply, right, tolerance * size, 10 * len(right), flat=flat)
     # The recurrence can drift, so check the normal equations afresh.

@@ -1,4 +1,9 @@
-"""The one derivative rule: an optimum moves so that its optimality conditions keep holding."""
+"""The one derivative rule: an optimum moves so that its optimality conditions keep holding.
+
+This is the implicit function theorem. Each problem supplies a model, which is a function that
+writes its answer in terms of the data and of `stationary`. `with_model` gives the solver's answer
+the derivatives of that model, so no solver is ever differentiated.
+"""
 
 import functools
 import operator
@@ -17,27 +22,30 @@ from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.reductions import max_of
 from jaxjohn._kernels.tracing import for_any_trace, is_traced, scan
 
-# Up to this gap the weights tell the support, which derivatives need.
+# At this gap or below, the weights show which rows are in the support. Derivatives need that.
 SUPPORT_GAP = 1e-6
-# From this gap it takes Newton's method only a step or two to get there, so it always does.
+# From this gap, Newton's method needs only a step or two to reach `SUPPORT_GAP`. So a Newton solver
+# that is asked for this gap or less always takes those steps.
 NEARLY_SOLVED_GAP = 1e-4
 
 
 class Optimum(NamedTuple):
-    """A solved problem. All of it counts as constant."""
+    """The solution of a problem, as `stationary` takes it. It has no derivative of its own."""
 
     point: Array
-    free: Array  # the entries of `point` that no bound holds
+    free: Array  # marks the entries of `point` that are not held at a bound
     gap: Array
     context: Any = None
 
 
 class Conditions(NamedTuple):
-    """A kind of problem."""
+    """The optimality conditions of one kind of problem."""
 
-    # `(data, point, context) -> (gradient, aux)`. The gradient's free entries stay constant.
+    # `(data, point, context) -> (gradient, aux)`. The conditions say that the free entries of this
+    # gradient stay constant when the data change.
     gradient: Callable[..., tuple[Array, Any]]
-    # `(aux, right, tolerance) -> x`, where there is a faster way than the general one.
+    # `(aux, right, tolerance) -> x` solves with the negated Hessian, if the problem has a faster
+    # way than `solve_symmetric`.
     solve: Callable[..., Array] | None = None
     costly: bool = False  # whether a gradient reads all rows, so its Jacobian must not be formed
 
@@ -45,13 +53,14 @@ class Conditions(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @for_any_trace
 def stationary(conditions: Conditions, data: Any, optimum: Optimum) -> Array:
-    """`optimum.point` as a function of `data`. Only its derivative needs computing."""
+    """Return `optimum.point`, with the derivative in `data` that keeps the `conditions` true."""
     return optimum.point
 
 
 @stationary.defjvp
 @for_any_trace
 def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """For the gradient `g`, solve `-(dg/dpoint) move = (dg/ddata) tangent` on the free entries."""
     data, optimum = primals
     point, free = stationary(conditions, data, optimum), optimum.free
     tolerance = jnp.clip(16 * optimum.gap, 1e-12 + 16 * roundoff(point), 1e-4)
@@ -66,7 +75,7 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
         return jax.jvp(lambda point: gradient(data, point)[0], (point,), (-x * free,))[1]
 
     def solve(multiply: Callable[[Array], Array], right: Array) -> Array:
-        # The solvers square `right`, whose size is the caller's and may be anything.
+        # The solvers square `right`, whose size comes from the caller's tangent and could overflow.
         scale = power_of_two(max_of(jnp.abs(jnp.where(free, right, 0))))
         right = jnp.where(free, right, 0) / scale
         if conditions.solve:
@@ -78,16 +87,17 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
 
 
 def constant(tree: Any) -> Any:
-    """`tree` with no tangents, and no cost outside a trace."""
+    """Apply `stop_gradient` to the traced arrays of `tree`. Outside a trace it costs nothing."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 @jax.custom_jvp
 @for_any_trace
 def is_differentiated(data: Any) -> Array:
-    """1 if a derivative in `data` is being taken, and else 0.
+    """Return 1 if a derivative in `data` is being taken, and 0 if not.
 
-    A solver is traced before JAX knows which. The value is a constant by the time it is compiled.
+    A solver is traced before JAX knows which, so this cannot be a Python boolean. It is a constant
+    by the time that the program is compiled, so XLA drops the code that depends on it.
     """
     return jnp.zeros((), jnp.float32)
 
@@ -101,11 +111,12 @@ def _differentiated_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def with_model(
     model: Callable[..., Any], data: Any, answer: Any, names: str, optimum: Any = None
 ) -> Any:
-    """A solver's `answer`, whose fields of these `names` get derivatives in `data`.
+    """Give some fields of a solver's `answer` the derivatives of a `model` in `data`.
 
-    They are those of `model(data, answer)`, which returns the same fields as a dict. It runs only
-    when a derivative is taken, so a plain call pays nothing for it. If there is a more accurate
-    answer, the model gets that `optimum` instead.
+    `names` lists those fields, separated by spaces, and `model(data, answer)` returns them in a
+    dict. Their values stay the solver's. The model runs only when a derivative is taken, so a plain
+    call pays nothing for it. If a more accurate answer is at hand as `optimum`, the model gets that
+    instead.
     """
     if not _any_traced(data):
         return answer
@@ -116,6 +127,7 @@ def with_model(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @for_any_trace
 def _attach(model: Callable[..., Any], data: Any, values: Any, context: Any) -> Any:
+    """Return `values`, with the derivatives that `model(data, context)` has in `data`."""
     return values
 
 
@@ -136,10 +148,11 @@ def differentiable_newton(
     settings: Settings,
     **groups: int,
 ) -> Any:
-    """`solver(*data, seed, eps)` with the derivatives of a `model`, as for `with_model`.
+    """Call a Newton `solver(*data, seed, eps)`, and give its answer the derivatives of a `model`.
 
-    Newton's method ends sharply on its working set, so only a loose answer is solved again. The
-    `groups` are options of `batched`.
+    `model` and `names` are as for `with_model`, and `groups` are options of `batched`. At a small
+    `eps`, Newton's last steps reach `SUPPORT_GAP` anyway. Only at a larger one is the problem
+    solved a second time, to find the support.
     """
     solve = batched(solver, **groups)
     problem = *data, selection.seed_from(settings.key)
@@ -151,14 +164,14 @@ def differentiable_newton(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _loose_and_sharp(solve: Callable[..., Any], problem: tuple, eps: Array) -> tuple[Any, Any]:
-    """The answer at `eps`, and one that tells the support if a derivative is being taken."""
+    """Return the answer at `eps` twice. Under a derivative, the second one shows the support."""
     return (solve(*problem, eps),) * 2
 
 
 @_loose_and_sharp.defjvp
 @for_any_trace
 def _both_rule(solve: Callable[..., Any], primals: Any, _: Any) -> tuple[Any, Any]:
-    """Both come from one loop, so that the solver is compiled once. Their tangents are zero."""
+    """Solve at both gaps in one loop, so that the solver is compiled once. No tangent results."""
     problem, eps = constant(primals)
     gap = SUPPORT_GAP if eps.dtype == jnp.float64 else NEARLY_SOLVED_GAP
     targets = jnp.stack([eps, jnp.full_like(eps, gap)])

@@ -1,4 +1,8 @@
-"""Alternate certificates and steps until the gap is small, or it is clear that it will not be."""
+"""The loop that every solver shares: certify the current iterate, then improve it.
+
+It keeps the best certificate so far, and ends when the gap is small enough or when it is clear that
+it never will be. An iterate that has yet to be certified is called a proposal.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,60 +20,68 @@ from jaxjohn._kernels.floats import roundoff
 
 
 class Limits(NamedTuple):
-    """When to stop."""
+    """The conditions under which the loop stops."""
 
     eps: Array
     max_steps: int
     floor: float  # the smallest gap that the dtype can show
-    patience: int = 3  # steps in a row that may fail to improve a gap near that floor, or infinite
+    # The steps in a row that may fail to improve a gap which is near that floor, or infinite.
+    patience: int = 3
 
 
 class Judgement(NamedTuple):
-    """What one pass over the rows shows about a proposal."""
+    """What one pass over the rows has shown about a proposal."""
 
     certificate: Any  # a pytree with a `gap` and its rounding `error`
-    scores: Any  # for the next step
+    scores: Any  # what the next step needs from the pass, such as every row's score
     usable: Array | np.bool_  # whether the certificate may become the answer
-    finite: Array | np.bool_  # whether the input is
+    finite: Array | np.bool_  # false if the input holds NaN or infinity
 
 
 class Outcome(NamedTuple):
-    """The best certificate so far, and why the search ended if it has."""
+    """The best certificate so far, and why the loop has ended if it has."""
 
     best: Any
     steps: Array
-    idle: Array
+    idle: Array  # the steps in a row that have been stuck; see `Limits.patience`
     status: Array
 
 
 class Polish(NamedTuple):
-    """Go on after the answer has been found, to the smaller gap that a derivative needs."""
+    """How to go on after the answer has been found, to the smaller gap that a derivative needs."""
 
     wanted: Array
     limits: Limits
-    judge: Callable[[Judgement], Judgement]  # turns a judgement into one by these limits
+    judge: Callable[[Judgement], Judgement]  # turns a judgement into one for these limits
     start: Outcome
 
 
 class _State(NamedTuple):
     proposal: Any
-    judgement: Judgement | None  # of the proposal, in a loop that begins with a step
+    judgement: Judgement | None  # the proposal's, if the loop begins with a step
     outcome: Outcome
     polished: Outcome | None
 
 
 def precision_floor(rows: Rows) -> float:
+    """Return the smallest gap that the dtype can show: 8 roundoffs in each of d random terms."""
     return 8 * roundoff(rows) * math.sqrt(rows.shape[1])
 
 
 def target(rows: Rows, eps: Array) -> Array:
-    """What a method aims for: below eps, to leave room for the certificate's own error."""
+    """Return the gap that a method aims for.
+
+    It is below `eps`, to leave room for rounding error.
+    """
     floor = precision_floor(rows)
     return jnp.maximum(jnp.maximum(0.8 * eps - floor, eps / 4), floor / 4)
 
 
 def begin(blank: Any, steps: Array | int = 0, status: Array | int = RUNNING) -> Outcome:
-    """`blank` is a certificate with an infinite gap, which the first finite one replaces."""
+    """Return the outcome that a loop starts from.
+
+    `blank` is a certificate with an infinite gap, which the first finite one replaces.
+    """
     return Outcome(blank, jnp.int32(steps), jnp.int32(0), jnp.int32(status))
 
 
@@ -104,9 +116,10 @@ def iterate_and_polish(
     once: bool,
     polish: Polish | None,
 ) -> tuple[Outcome, Outcome | None]:
-    """The outcome of `iterate`, and that of the `polish`, whose steps run in the same loop.
+    """Run `iterate`, and then the steps of the `polish` in the same loop. Return both outcomes.
 
-    The third argument of `step` says whether the answer has been found.
+    Sharing the loop compiles the method only once. `step` gets a third argument here, which says
+    whether the answer has been found, so that the step is a polishing one.
     """
 
     def running(state: _State) -> Array:
@@ -122,7 +135,7 @@ def iterate_and_polish(
             return old._replace(outcome=outcome), judgement
         found = polish.wanted & (old.outcome.status != RUNNING)
         polished = record(old.polished, polish.judge(judgement), polish.limits)
-        # Its own count of steps begins when the answer has been found.
+        # The polish counts its own steps, from the moment that the answer has been found.
         polished = polished._replace(steps=polished.steps * found, idle=polished.idle * found)
         new = old._replace(outcome=tree_where(found, old.outcome, outcome), polished=polished)
         return new, judgement
@@ -140,7 +153,7 @@ def iterate_and_polish(
         return new._replace(proposal=proposal)
 
     def single(old: _State) -> _State:
-        """One judgement, on the assumption that it converges."""
+        """The lean form of the loop: judge once, and assume that the gap is small enough."""
         last = judge(proposal if first is None else stepped(old, first))
         ending = record(old.outcome, last, limits).status
         staging.rarely((start.status != RUNNING) | (ending != Status.CONVERGED.value))
@@ -162,7 +175,10 @@ def iterate_and_polish(
 
 
 def record(old: Outcome, judgement: Judgement, limits: Limits) -> Outcome:
-    """Keep the best certificate and decide whether to go on; if so, count the step to come."""
+    """Keep the better of the old and the new certificate, and decide whether to go on.
+
+    If the loop goes on, the step that is about to be taken is counted already.
+    """
     latest = judgement.certificate
     bound = latest.gap + latest.error
     best_bound = old.best.gap + old.best.error

@@ -11,10 +11,12 @@ from jaxjohn._kernels.flatness import input_dtype
 from jaxjohn._kernels.staging import rarely
 
 DEFAULT_EPS = {np.dtype("float32"): 1e-4, np.dtype("float64"): 1e-6}
-# Roundings that a margin allows for: of the input, the factor, and the caller's own check.
+# The number of roundings that a margin allows for: those of the input, of the factor, and of the
+# caller's own check.
 ROUNDINGS = 8
-# Up to this share of a margin stands for roundings that change the volume themselves. It is most
-# for a distant cloud, whose margin is one rounding of the points and one of the centre.
+# A margin guards against roundings, and some of those roundings change the volume themselves. They
+# make up at most this share of the margin. The worst case is a distant cloud, whose margin is one
+# rounding of the points and one of the centre.
 _REAL_SHARE = 1 / 2
 # A matrix scaled to a unit diagonal counts as symmetric and semidefinite if it is so to within
 # this. It is what a GPU's default product leaves, which rounds to 10 bits.
@@ -22,7 +24,7 @@ MATRIX_NOISE = 1e-3
 
 
 def rounding_margin(unit: float, spread: Any, roundings: int) -> Any:
-    """The relative change of radius after `roundings` that each move it by `unit * spread`.
+    """Bound the relative change of radius after `roundings` that each cause `unit * spread`.
 
     A check through the quadratic form errs by `unit * spread^2` for each of its own roundings.
     That is allowed for up to `unit^(2/3)`, which is well below the default gap of either dtype.
@@ -33,27 +35,31 @@ def rounding_margin(unit: float, spread: Any, roundings: int) -> Any:
 
 
 def allowed_margin(e: Any, d: int, rank: Any) -> Any:
-    """The margin that loses `m` on each of `rank` axes, with `(1 + m)^rank <= (1 + e)^max(d, 100)`.
+    """Return the largest margin that may go unreported, under the promise of `CONVERGED`.
 
-    `m` is the tangent at `e = 0`, which Bernoulli's inequality puts on the safe side. The roundings
-    that a margin guards against may go the other way, and add to its loss. Those of the `rank` or
-    more touching rows are independent, so their mean is smaller by the root of that number.
+    The promise allows a relative loss `m` on each of `rank` axes if
+    `(1 + m)^rank <= (1 + e)^max(d, 100)`. By Bernoulli's inequality, `m = e max(d, 100) / rank` is
+    safe.
+
+    The roundings that a margin guards against may also shrink the volume, and so add to its loss.
+    They are independent among the `rank` or more touching rows, so their mean is smaller than the
+    worst by the root of that number.
     """
     axes = rank + (rank == 0)
     return e * max(d, 100) / (axes + _REAL_SHARE * axes**0.5)
 
 
 def allowance(eps: Array, d: int, rank: Array | int) -> Array:
-    """The margin that a converged result may leave out of its gap."""
+    """Return `allowed_margin` for the larger of `eps` and the default gap of the input's dtype."""
     e = jnp.maximum(eps, max(DEFAULT_EPS[eps.dtype], DEFAULT_EPS[input_dtype() or eps.dtype]))
     return allowed_margin(e, d, jnp.asarray(rank, eps.dtype))
 
 
 def with_margin(gap: Array, status: Array, margin: Array, allowed: Array) -> tuple[Array, Array]:
-    """The gap and status to report once the radius has changed by the fraction `margin`.
+    """Return the gap and the status to report once the radius has changed by the share `margin`.
 
-    A margin that is too large to leave out makes the gap `(1 + gap) (1 + loss)^2 - 1`, where the
-    loss is the margin and the roundings behind it.
+    A margin beyond what is `allowed` turns `CONVERGED` into `STALLED`, and makes the gap
+    `(1 + gap) (1 + loss)^2 - 1`. The loss is the margin plus the roundings that it guards against.
     """
     too_large = rarely(~(margin <= allowed))
     overruled = too_large & (status == Status.CONVERGED.value)

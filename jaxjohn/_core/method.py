@@ -1,4 +1,4 @@
-"""What the driver and a method exchange."""
+"""The interface between the driver and a method for the symmetric problem."""
 
 import abc
 import dataclasses
@@ -16,7 +16,7 @@ State = TypeVar("State")
 
 
 class Problem(NamedTuple):
-    """The rows in the coordinates of their span."""
+    """A symmetric problem as a method sees it: the rows, in the k columns that span them."""
 
     rows: Rows  # (n, k)
     active: Array  # (k,); the other columns are dependent and must be ignored
@@ -26,7 +26,10 @@ class Problem(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    """A weighting that sums to the rank, or for a design to 1, and what is proven about it."""
+    """Some weights and the gap that is proved for them.
+
+    They sum to the rank, or for a design to 1.
+    """
 
     weighting: Weighting
     whitening: Whitening
@@ -36,53 +39,61 @@ class Certificate(NamedTuple):
 
 
 class Start(NamedTuple, Generic[State]):
-    """A method's first weighting, and the steps that it already stands for."""
+    """A method's first weights and state, and the number of steps that finding them counts as."""
 
     weighting: Weighting
     state: State
     steps: Array
-    solved: bool = False  # whether it is the answer as a rule
-    empty: bool = False  # whether it has no weight at all, so that judging it would be a waste
+    solved: bool = False  # whether these weights are usually the answer already
+    empty: bool = False  # whether they say nothing yet, so that the loop should begin with a step
 
 
 class Method(Generic[State], metaclass=Public):
-    """A frozen dataclass of static options that proposes ever better weightings, of any sum."""
+    """An algorithm that proposes ever better weights, of any sum, for the driver to certify.
+
+    A subclass is a frozen dataclass, whose fields are its static options.
+    """
 
     max_steps: int
-    _default_eps: ClassVar[float | None] = None  # None stands for the dtype's own
+    _default_eps: ClassVar[float | None] = None  # None stands for the default of the call's dtype
     _effort: ClassVar[float] = 1  # its work, as a multiple of the default method's
-    _polishes: ClassVar[bool] = False  # whether a few more steps reach the gap of a derivative
+    # whether a few more steps reach the gap that a derivative needs
+    _polishes: ClassVar[bool] = False
 
     def _needs_key(self) -> bool:
         return False
 
     def _with_sizes(self, n: int, d: int, eps: float) -> "Method":
-        """The method with every option settled for n rows in d coordinates."""
+        """Return the method with every size chosen, for n rows in d coordinates."""
         return self
 
     def _picks_rows(self, problem: Problem) -> bool:
-        """Whether the method reads only a few rows, so that a cloud need not be written out."""
+        """Tell whether a step reads only a few rows, so that a cloud need not be copied."""
         return False
 
     @abc.abstractmethod
     def _init(self, problem: Problem, weights: Array | None) -> Start[State]:
-        """The first weighting, from the caller's weights if there are any."""
+        """Propose the first weights, starting from the caller's `weights` if there are any."""
 
     @abc.abstractmethod
     def _step(
         self, problem: Problem, state: State, latest: Certificate, scores: Array
     ) -> tuple[Weighting, State]:
-        """Better weights than `latest`, given `a' Q^-1 a` under it; NaN where that overflows."""
+        """Propose better weights than those of `latest`, given each row's score under them.
+
+        A score that has overflowed is NaN.
+        """
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Settings:
-    """How to solve a problem, with every default filled in."""
+    """The options of one solve, with every default filled in."""
 
     method: Method = dataclasses.field(metadata={"static": True})
     differentiable: bool = dataclasses.field(metadata={"static": True})  # false in a plain call
-    # Whether, besides, `eps` may be too large for Newton's method to end sharply.
+    # Whether a derivative may be taken, and `eps` may also be too large for a Newton solver's
+    # answer to show the support.
     loose: bool = dataclasses.field(metadata={"static": True})
     key: Array | None
     eps: Array

@@ -17,7 +17,10 @@ class PublicEnum(enum.EnumType):
 
 
 def _reduce(kind: Any) -> Any:
-    """Setting `__module__` would do the same, but hide the source from editors and `inspect`."""
+    """Tell `pickle` to find a public class by its public name.
+
+    Setting `__module__` would do that too, but it would hide the source from editors and `inspect`.
+    """
     name = kind.__name__
     if getattr(sys.modules["jaxjohn"], name, None) is kind:
         return pkgutil.resolve_name, (f"jaxjohn:{name}",)

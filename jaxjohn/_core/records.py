@@ -15,8 +15,8 @@ Kind = TypeVar("Kind", bound=type)
 class Record(metaclass=Public):
     """A frozen pytree whose leaves all start with the same batch axes, or with none.
 
-    There is no `__iter__`, which would make pandas take a single one for a list. Python iterates
-    over a batch by its indices instead.
+    It has no `__iter__`, because pandas would then take a single record for a list. Python still
+    iterates over a batch, through `__getitem__`.
     """
 
     @property
@@ -30,7 +30,7 @@ class Record(metaclass=Public):
         return self._batch("has no len()")[0]
 
     def __getitem__(self, index: Any) -> Self:
-        """The members of a batch that `index` picks, as it would from an array."""
+        """Return the members of a batch that `index` picks, as it would from an array."""
         batch = self._batch("cannot be indexed")
         parts = index if isinstance(index, tuple) else (index,)
         parts = tuple(np.asarray(x) if isinstance(x, list) else x for x in parts)

@@ -54,7 +54,7 @@ RUNNING = -1  # the status inside a loop; no result ever holds it
 
 
 def select_status(status: Array | int, *rules: tuple[ArrayLike, Status]) -> Array:
-    """The outcome of the last rule whose condition holds, or else `status`."""
+    """Return the status of the last `(condition, status)` rule that holds, or else `status`."""
     result = jnp.int32(status)
     for condition, outcome in rules:
         result = jnp.where(condition, outcome.value, result)
@@ -62,10 +62,11 @@ def select_status(status: Array | int, *rules: tuple[ArrayLike, Status]) -> Arra
 
 
 def advice(status: Status, arguments: Collection[str]) -> str:
-    """The message, and the remedies open to a function that has these `arguments`.
+    """Return the status's message, and the remedies that a function with these `arguments` offers.
 
-    Two more names say what holds the precision down: "float32" for input that has only its digits,
-    and "trace" for a call that cannot turn to float64 by itself.
+    `arguments` may also hold one of two words that say what limits the precision: "float32" for
+    input that has only that dtype's digits, and "trace" for a call that cannot turn to float64 by
+    itself.
     """
     remedies = (text for name, text in _REMEDIES.get(status, {}).items() if name in arguments)
     return " ".join([status.message, *remedies])
@@ -94,7 +95,7 @@ _MORE_DIGITS = {
         'run `jax.config.update("jax_enable_x64", True)` first, and keep the data as precise.'
     ),
 }
-# For each status, what an argument of that name can do.
+# For each status, the advice to give if the function has an argument of that name.
 _REMEDIES = {
     Status.MAX_STEPS: {
         "method": "For a smaller one, give a method with a larger max_steps.",

@@ -1,4 +1,8 @@
-"""A model of an optimal design, where every weight between its bounds scores the same."""
+"""Derivatives of an optimal design, by the implicit function theorem.
+
+At the optimum, all candidates whose weights are strictly between 0 and the cap have the same score.
+That score is called the level.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -18,6 +22,8 @@ from jaxjohn._kernels.weightings import Weighting
 
 
 class Data(NamedTuple):
+    """The arrays that state a design problem."""
+
     F: Array
     prior: Array | None
     cap: Array | None
@@ -30,10 +36,11 @@ class _White(NamedTuple):
     blocks: Array
     prior: Array
     cost: Array | None  # the criterion is `tr(cost M^-1)`, or else the determinant
-    fixed: Array  # the weights that a bound holds
+    fixed: Array  # the weights that are at the cap, and zero elsewhere
 
 
 def differentiable_design(name: str, room: int, data: Data, settings: Settings) -> DesignAnswer:
+    """Solve a design, so that JAX can differentiate its weights and information in `data`."""
     solver = functools.partial(design_answer, name=name, room=room)
     model = functools.partial(_model, name)
     return differentiable_newton(solver, model, "weights information", data, settings)
@@ -43,6 +50,7 @@ def differentiable_design(name: str, room: int, data: Data, settings: Settings) 
 @on_any_mesh
 @for_any_trace
 def _model(name: str, data: Data, answer: DesignAnswer) -> dict[str, Array]:
+    """Write the weights and the information as smooth functions of the `data`."""
     (indices, held), d = answer.weighting, data.F.shape[-1]
     found, identity = (held > 0).any(), jnp.eye(d, dtype=held.dtype)
     # These masks stop NaN from a failed problem on its way back to the input.
@@ -71,7 +79,7 @@ def _model(name: str, data: Data, answer: DesignAnswer) -> dict[str, Array]:
 def _bounds_held(
     weights: Array, scores: Array, leverages: Array, cap: Array | None
 ) -> tuple[Array, Array, Array]:
-    """Which weights are free, which are at the cap, and the score that the free ones share.
+    """Return which weights are free, which are at the cap, and the level of the free ones.
 
     An interior-point method leaves a weight just off its bound. At the optimum either its room or
     its score's distance from the level is zero, so the larger of the two tells which. The room is
@@ -88,6 +96,7 @@ def _bounds_held(
 
 
 def _cost(name: str, F: Array, basis: Array) -> Array | None:
+    """Return the matrix `L` of the criterion `tr(L M^-1)` in the `basis`, or None for "D"."""
     if name == "D":
         return None
     rows = basis if name == "A" else matmul(F.reshape(-1, len(basis)), basis)
@@ -97,6 +106,7 @@ def _cost(name: str, F: Array, basis: Array) -> Array | None:
 
 
 def _scores(white: _White, weights: Array) -> Array:
+    """Return each candidate's score, which is minus the gradient of the log criterion."""
     whitener = inverse_cholesky(block_gram(white.blocks, weights) + white.prior)
     rows = matmul(white.blocks, whitener)
     if white.cost is None:
@@ -106,7 +116,7 @@ def _scores(white: _White, weights: Array) -> Array:
 
 
 def _gradient(white: _White, point: Array, context: Any) -> tuple[Array, None]:
-    """Of the Lagrangian, in the free weights and the multiplier of their sum."""
+    """Return the Lagrangian's gradient, in the free weights and in the multiplier of their sum."""
     units, level = context
     weights = white.fixed + units * point[:-1]
     return jnp.append(units * (_scores(white, weights) / level - point[-1]), -weights.sum()), None

@@ -13,7 +13,7 @@ from jaxjohn._designs.driver import room_for_cap
 
 
 def experiment(F: Any, prior: Any) -> tuple[Given, Given | None]:
-    """`F` as rows or blocks, and `prior` as a matrix."""
+    """Check `F` as rows or as blocks of rows, and `prior` as a semidefinite matrix."""
     require_dense(F, "F")
     if len(getattr(F, "shape", ())) > 1:  # a file or a table is not read yet
         limits.check_shape(F.shape, "F")
@@ -32,7 +32,10 @@ def experiment(F: Any, prior: Any) -> tuple[Given, Given | None]:
 
 
 def _spectrum(prior: Any) -> np.ndarray | None:
-    """The eigenvalues of a concrete, finite prior scaled to a unit diagonal, once it is checked."""
+    """Raise unless `prior` is semidefinite. Return its eigenvalues at a unit diagonal.
+
+    A prior that is traced or not finite cannot be checked, and gives None.
+    """
     if is_traced(prior) or not np.isfinite(on_host(prior)).all():
         return None
     scaled = arguments.scale_symmetric(prior)
@@ -42,7 +45,10 @@ def _spectrum(prior: Any) -> np.ndarray | None:
 
 
 def criterion(name: Any, plain: bool) -> str:
-    """One of "D", "A" and "I"."""
+    """Check the criterion's `name`, and return "D", "A" or "I".
+
+    "G" becomes "D", which is right only for a `plain` design with no prior or cap.
+    """
     if not isinstance(name, str) or name not in ("D", "G", "A", "I"):
         raise ValueError(f'criterion must be "D", "G", "A" or "I", got {name!r}.')
     if name == "G" and not plain:
@@ -51,7 +57,10 @@ def criterion(name: Any, plain: bool) -> str:
 
 
 def cap(max_weight: Any, F: Any) -> tuple[Given | None, Static]:
-    """A cap under which the weights can sum to 1, and the room that it needs in a working set."""
+    """Check that weights under `max_weight` can sum to 1.
+
+    It returns the cap, and the room that the capped candidates need in a working set.
+    """
     if max_weight is None:
         return None, Static(0)
     value, n, dtype = real_array(max_weight, "max_weight"), len(F), float_dtype(F)
@@ -67,7 +76,10 @@ def cap(max_weight: Any, F: Any) -> tuple[Given | None, Static]:
 
 
 def earlier(value: Any, candidates: Given) -> Given | None:
-    """None, or the earlier runs as rows. They may be blocks if the candidates are."""
+    """Check the earlier runs, and return them as rows, or None if there are none.
+
+    They may be given as blocks if the candidates are.
+    """
     if value is None:
         return None
     value, F = tables.aligned(value, "earlier", None, candidates.labels[1]), candidates.value
@@ -76,13 +88,13 @@ def earlier(value: Any, candidates: Given) -> Given | None:
         raise ValueError(f"earlier must have shape (m, {d}), like rows of F, got {rows.shape}.")
     limits.check_shape(rows.shape, "earlier")
     rows = padding.reshape(rows, (rows.size // d, d))
-    if len(rows) and is_local(F, rows):  # zero rows, so that each new run compiles nothing
+    if len(rows) and is_local(F, rows):  # pad with zero rows, so that a new run compiles nothing
         rows = padding.pad(on_host(rows), max(32, 1 << (len(rows) - 1).bit_length()), 0, rows.dtype)
     return Given(rows) if len(rows) else None
 
 
 def runs(value: Any, F: Any, prior: Given | None, earlier: Given | None, repeats: Any) -> int:
-    """A number of runs that could identify the model."""
+    """Check `value` as a number of runs, and raise if so few cannot identify the model."""
     count, (n, *responses, d) = limits.positive_integer(value, "runs"), F.shape
     if not isinstance(repeats, bool | np.bool_):
         raise TypeError(f"repeats must be True or False, got {repeats!r}.")
@@ -101,6 +113,7 @@ def runs(value: Any, F: Any, prior: Given | None, earlier: Given | None, repeats
 
 
 def _rank_at_most(given: Given | None) -> int:
+    """Return the rank of the `given` rows, or an upper bound if it cannot be computed."""
     if given is None:
         return 0
     if is_traced(rows := given.value) or not np.isfinite(values := on_host(rows) * 1.0).all():

@@ -1,4 +1,9 @@
-"""Optimal designs with any criterion, prior, cap or blocks, on the driver's loop."""
+"""Find an optimal design with any criterion, prior, cap or blocks, on the shared loop.
+
+Each step solves a working set of candidates by Newton's method. The set holds those that have
+weight, and those whose scores say that they deserve some. The helpers that size, start and thin
+that set are at the end.
+"""
 
 import math
 from typing import NamedTuple
@@ -34,7 +39,7 @@ _VOLUME = Criterion(None)
 
 
 class DesignAnswer(NamedTuple):
-    """The information is NaN and the weights are zero where there is no design."""
+    """An optimal design. If there is none, the information is NaN and the weights are zero."""
 
     weights: Array
     information: Array
@@ -42,7 +47,7 @@ class DesignAnswer(NamedTuple):
     rank: Array
     steps: Array
     status: Array
-    # The rest is for the derivative rule and for rounding.
+    # The remaining fields serve the derivative rule, and the rounding to whole runs.
     weighting: Weighting
     whitener: Array
     root: Array | None = None  # rows whose Gram matrix is the prior
@@ -52,7 +57,7 @@ class DesignAnswer(NamedTuple):
 class _Proposal(NamedTuple):
     weighting: Weighting
     cold: Array
-    tolerance: Array  # that it was solved to
+    tolerance: Array  # the error to which its working set was solved
     seed: Array
 
 
@@ -67,10 +72,11 @@ def design_answer(
     name: str,
     room: int,
 ) -> DesignAnswer:
-    """Solve one problem, with `room` for capped candidates in its working set."""
+    """Solve one design, with `room` for capped candidates in its working set."""
     n, responses, d = F.shape
     root = None if prior is None else root_rows(prior)
-    if earlier is not None:  # never squared, which would lose the digits of a thin design
+    # The earlier runs stay rows. Their Gram matrix would lose the digits of a thin design.
+    if earlier is not None:
         earlier = lapack.triangle_of_qr(earlier) if len(earlier) > max(8 * d, 64) else earlier
         root = earlier if root is None else jnp.concatenate([root, earlier])
     rows = information.with_prior(F.reshape(-1, d), root)
@@ -111,7 +117,7 @@ def _optimise(
     target, yes = loop.target(F[0], eps), jnp.array(True)
 
     def judge(proposal: _Proposal) -> loop.Judgement:
-        """By concavity, no design beats this one by more than the best weighted sum of scores."""
+        """Certify a design. By concavity, none beats it by more than `_best_sum` of its scores."""
         whitening = whitening_of(F, root, proposal.weighting, eps)
         scores, fixed, error = all_scores(experiment, whitening, eps)
         best, level = _best_sum(scores, cap, proposal.weighting)
@@ -145,10 +151,11 @@ def _optimise(
 
 
 def _best_sum(scores: Array, cap: Array | None, weighting: Weighting) -> tuple[Array, Array]:
-    """The largest `weights @ scores` of any design, and the score at which weight is deserved.
+    """Return the largest `weights @ scores` of any design, and the level of the scores.
 
-    Under a cap that is `level + cap * sum max(score - level, 0)`, at the least `level` that no more
-    than `1 / cap` scores exceed.
+    A candidate deserves more weight if its score is above the level. Under a cap the largest sum is
+    `level + cap * sum max(score - level, 0)`, for the least level that at most `1 / cap` scores
+    exceed.
     """
     highest = safe_max(scores)
     if cap is None:
@@ -167,16 +174,20 @@ def _best_sum(scores: Array, cap: Array | None, weighting: Weighting) -> tuple[A
 
 
 def room_for_cap(cap: float | None) -> int:
-    """Three times the candidates that a cap holds, as a power of two so that caps share it."""
+    """Return the room in a working set for three times the `1 / cap` capped candidates.
+
+    It is rounded up to a power of two, so that similar caps share a program.
+    """
     return 0 if cap is None else 2 ** math.ceil(math.log2(3 / cap))
 
 
 def set_size(n: int, d: int, room: int) -> int:
+    """Return the number of candidates in a working set."""
     return n if n <= FEW_ROWS else newton_capacity(n, d, d * (d + 1) // 2, room + d + 16)
 
 
 def first_weighting(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.dtype) -> Weighting:
-    """Equal weights on the anchors and on a sample, with no candidate twice."""
+    """Return equal weights on the `anchors` and on a sample, with no candidate twice."""
     indices = lax.iota(jnp.int32, n)
     if size < n:
         indices = selection.largest(selection.noise(n, seed).at[anchors].set(2, mode="drop"), size)
@@ -186,8 +197,9 @@ def first_weighting(n: int, size: int, anchors: Array, seed: Array, dtype: jnp.d
 def thinned_weights(
     white: Experiment, weights: Array, cap: Array | None, cold: Array, excess: Array, seed: Array
 ) -> Array:
-    """The weights, with room for violators where ties have left too little."""
-    # A sample's weights say nothing, so it keeps only its rank, through the anchors at its front.
+    """Drop or merge some of a working set's weights, if ties have left no room for violators."""
+    # The first sample's weights say nothing about the optimum. So only the anchors at its front are
+    # kept, which keep the rank full.
     front = lax.iota(jnp.int32, len(weights)) < anchor_count(white.blocks.shape[-1])
     weights = jnp.where(cold & ~front, 0, weights)
     # A tiny weight can carry a whole direction, so rank by the share of the information.
@@ -196,5 +208,5 @@ def thinned_weights(
     def members() -> tuple[Array, Array]:
         return white.blocks.reshape(len(weights), -1), white.scores()
 
-    keep = len(weights) * 3 // 4  # on a grid there are more as a rule
+    keep = len(weights) * 3 // 4  # on a grid, more than this usually have weight
     return make_room(weights * unit, keep, members, excess, seed, cap=cap, rare=False) / unit

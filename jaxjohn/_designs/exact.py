@@ -94,14 +94,15 @@ def exact_design(
     plan = SearchPlan(name, runs, bool(repeats), positive_integer(starts, "starts"))
     options = Options(DEFAULT_METHOD, arguments.key(key, "exact_design"), None)
     args = Static(plan), rows, known, done, options
-    # As two programs, ties in the weights do not make the search compile or run twice.
+    # The weights and the search are two programs. So if ties make the weights need a full program,
+    # the search is not compiled or run twice.
     return run(_exact, *args, before=_weights, effort=EFFORT, long=plan.is_long, progress=progress)
 
 
 def _weights(
     plan: SearchPlan, F: Array, prior: Array | None, earlier: Array | None, settings: Settings
 ) -> DesignAnswer:
-    """The optimal weights, with what is already known put on the scale of one run."""
+    """Find the optimal weights, after scaling the prior and the earlier runs to a single run."""
     cap: Any = None if plan.repeats else F.dtype.type(1 / plan.runs)
     prior = None if prior is None else prior / plan.runs
     earlier = None if earlier is None else earlier / plan.runs**0.5
@@ -112,6 +113,7 @@ def _weights(
 def _exact(
     plan: SearchPlan, F: Array, prior: Any, earlier: Any, settings: Settings, optimum: DesignAnswer
 ) -> ExactDesign:
+    """Search for whole numbers of runs near the `optimum`, and build the result."""
     blocks = F.reshape(len(F), -1, F.shape[-1])
     search = batched(functools.partial(exact_answer, plan=plan))
     counts, gap, starts, status = search(constant(blocks), optimum, settings.key)

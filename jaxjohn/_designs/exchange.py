@@ -21,12 +21,15 @@ class _Walk(NamedTuple):
     white: Experiment  # in coordinates where the information of the counts is `I`
     loss: Array
     place: Array  # the candidate whose run was last offered for exchange
-    failures: Array  # since the last exchange
+    failures: Array  # offers that have failed since the last exchange
     exchanges: Array
 
 
 def exchange_runs(experiment: Experiment, counts: Array, runs: int, most: int) -> Array:
-    """Offer each run in turn for the best candidate, until a whole round changes nothing."""
+    """Try to swap each run in turn for the best candidate, until no swap improves the design.
+
+    No candidate gets more than `most` runs.
+    """
     unit = roundoff(experiment.blocks)
     index = lax.iota(jnp.int32, len(counts))
 
@@ -57,15 +60,16 @@ def exchange_runs(experiment: Experiment, counts: Array, runs: int, most: int) -
 
 
 def _gains(white: Experiment, place: Array, runs: int) -> Array:
-    """For each candidate, the relative gain from giving it one run of the candidate at `place`.
+    """Return each candidate's relative gain from taking over one run of the one at `place`.
 
-    The change has the rows `Z` of both, with signs `S`. Eliminating `S + Z Z'` gives the change of
-    the determinant by its pivots, and that of the variances by Woodbury's identity.
+    The information changes by `Z' S Z`, where `Z` holds the rows of both candidates, and `S` is 1
+    for the one that enters and -1 for the one that leaves. Eliminating `S + Z Z'` gives the change
+    of the determinant by its pivots, and that of the variances by Woodbury's identity.
     """
     size, responses, _ = white.blocks.shape
 
     def products(blocks: Array) -> Array:
-        """`Z Z'`, of shape (2r, 2r, candidates)."""
+        """Return `Z Z'` for each candidate, with the shape (2r, 2r, candidates)."""
         own = (blocks[:, :, None] * blocks[:, None]).sum(-1)
         cross = matmul(blocks, blocks[place].T)
         leaving = jnp.broadcast_to(own[place], own.shape)

@@ -18,11 +18,12 @@ from jaxjohn._newton.criteria import Criterion, Experiment
 
 
 def with_prior(rows: Array, root: Array | None) -> Array:
+    """Append the rows whose Gram matrix is the prior, if there is one."""
     return rows if root is None else jnp.concatenate([rows, root])
 
 
 def whitening_of(F: Array, root: Array | None, weighting: Weighting, eps: Array) -> Whitening:
-    """The whitening of the design's information, prior included."""
+    """Return the whitening of a design's information, prior included."""
     _, responses, d = F.shape
     rows = with_prior(take(F, weighting.indices).reshape(-1, d), root)
     weights = jnp.repeat(weighting.weights, responses)
@@ -31,7 +32,10 @@ def whitening_of(F: Array, root: Array | None, weighting: Weighting, eps: Array)
 
 
 def criterion_of(name: str, F: Array, eps: Array) -> Criterion:
-    """A targets the parameters, and I the predictions at all candidates."""
+    """Build the criterion "D", "A" or "I".
+
+    The targets of "A" are the parameters, and those of "I" are the predictions at all candidates.
+    """
     d = F.shape[-1]
     if name != "I":
         return Criterion(jnp.eye(d, dtype=F.dtype)[None] if name == "A" else None)
@@ -48,7 +52,7 @@ def criterion_of(name: str, F: Array, eps: Array) -> Criterion:
 
 
 def whitened_candidates(experiment: Experiment, indices: Array, whitening: Whitening) -> Experiment:
-    """Some of the candidates, in the whitening's coordinates."""
+    """Return the experiment with only the candidates at `indices`, in whitened coordinates."""
     active = jnp.ones(len(whitening.scale), bool)
     chosen = experiment._replace(blocks=take(experiment.blocks, indices))
     whiten_rows = functools.partial(apply_whitening, whitening, active)
@@ -58,7 +62,7 @@ def whitened_candidates(experiment: Experiment, indices: Array, whitening: White
 def all_scores(
     experiment: Experiment, whitening: Whitening, eps: Array
 ) -> tuple[Array, Array, Array]:
-    """Every candidate's score, the prior's, and the rounding error of their weighted sum."""
+    """Return every candidate's score, the prior's score, and the rounding error of a score."""
     n, _, d = experiment.blocks.shape
     white = whitened_candidates(experiment, jnp.zeros(1, jnp.int32), whitening)
     cost_root = white.criterion.cost_root(white.blocks)
@@ -69,11 +73,12 @@ def all_scores(
 
 
 def criterion_margin(experiment: Experiment, prior: Array | None, whitening: Whitening) -> Array:
-    """By what share rounding the input, and taking the prior's root, can move the criterion.
+    """Bound the share by which rounding the input, or the prior's root, moves the criterion.
 
-    In white coordinates it moves by `tr(L dM)`, for `L = lens lens'`. With the whitener `W` and the
-    roots `n` of `diag M`, rounding the candidates gives at most `2 u sum_j n_j |(W L)_j|`. The
-    prior gives `sum |W L W'| |dP|`, where `dP` is its rounding and the misfit of its root.
+    In whitened coordinates it moves by `tr(L dM)`, for `L = cost_root cost_root'`. With the
+    whitener `W` and the roots `n` of `diag M`, rounding the candidates gives at most `2 u sum_j n_j
+    |(W L)_j|`. The prior gives `sum |W L W'| |dP|`, where `dP` is its rounding and the misfit of
+    its root.
     """
     whitener, scale, unit = scaled_transform(whitening), whitening.scale, roundoff(whitening.scale)
     white = jax.tree.map(lambda x: matmul(x / scale, whitener), experiment.criterion)

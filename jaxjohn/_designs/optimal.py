@@ -90,11 +90,12 @@ def optimal_design(
 
 
 def _is_john(name: str, F: Any, *extras: Any) -> bool:
+    """Tell whether this design is a plain D-optimal one, which is a John ellipsoid."""
     return name == "D" and all(x is None for x in extras) and F.shape[1:-1] in ((), (1,))
 
 
 def optimal_weights(name: str, room: int, data: Data, settings: Settings) -> DesignAnswer:
-    """The plain D-optimal design is the John ellipsoid's, which has a faster method."""
+    """Solve any design. A plain D-optimal one goes to the faster solver of John ellipsoids."""
     F = data.F
     if not _is_john(name, *data):
         data = data._replace(F=F.reshape(len(F), -1, F.shape[-1]))

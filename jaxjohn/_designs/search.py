@@ -1,7 +1,8 @@
-"""Search for the best whole numbers of runs, from one start after another.
+"""Find an exact design: search near the optimal weights, and bound the result against them.
 
-The first start is given. Later ones are built greedily: in turn from nothing, and from the best
-design so far with some of its runs removed.
+`SearchPlan` decides how the effort is spent, `exact_answer` runs its stages, and `best_counts`
+searches from one start after another. The first start is the rounded weights. Later ones are built
+greedily: in turn from nothing, and from the best design so far with some of its runs removed.
 """
 
 import math
@@ -27,17 +28,20 @@ from jaxjohn._newton.criteria import Experiment
 
 # Most starts look at this many candidates: those that the optimal weights score highest.
 _POOL = 4096
-_MOST_PAIRS = 2**24  # of a run and a candidate, in one move
-# A budget, and not a fit: the default 64 starts may take about as long as compiling the search.
+_MOST_PAIRS = 2**24  # the most pairs of a run and a candidate that one move compares
+# This is a budget, and was not fitted: the default 64 starts may take about as long as compiling
+# the search does.
 _DEFAULT_STARTS, _DEFAULT_SECONDS = 64, 1.8
 _FEWEST_WALKS = 8
-_REMOVED = 0.4  # the share of its candidates that each lose a run
+_REMOVED = 0.4  # in a restart, this share of the best design's candidates each lose a run
 
 
 class Stage(NamedTuple):
+    """One stage of a search: how many candidates it looks at, and how hard it tries."""
+
     candidates: int
     starts: int
-    moves: int  # at most, from each start
+    moves: int  # the most moves from each start
 
 
 class SearchPlan(NamedTuple):
@@ -58,9 +62,11 @@ class SearchPlan(NamedTuple):
         return self.starts > _DEFAULT_STARTS
 
     def stages(self, n: int, shape: tuple[int, ...], support: int) -> list[Stage]:
-        """For n candidates of this shape, with room for the `support` of the optimal weights.
+        """Plan the search among n candidates of this `shape`.
 
-        Among very many, a pool gets some of the effort, and fewer starts among all get the rest.
+        `support` is the most candidates that the optimal weights can use. If there are very many
+        candidates, a pool of the best gets a quarter of the effort, and a wider search gets the
+        rest.
         """
         slots, pool = min(self.runs, MOST_SLOTS), max(_POOL, support)
         if math.prod(shape[:-1]) > 1:
@@ -72,22 +78,27 @@ class SearchPlan(NamedTuple):
         return [self._stage(pool, shape[-1], few), self._stage(reach, shape[-1], self.starts - few)]
 
     def _stage(self, n: int, d: int, effort: int) -> Stage:
-        """A few long walks beat many short ones, so their number gives way before their length."""
+        """Fit the starts and the moves into the time that `effort` allows.
+
+        A few long walks beat many short ones, so the number of starts is cut before their length
+        is.
+        """
         slots = min(self.runs, MOST_SLOTS)
         affordable = effort * _DEFAULT_SECONDS / _DEFAULT_STARTS / self._move_seconds(n, d)
         moves = max(min(int(affordable / min(effort, _FEWEST_WALKS)), self._longest(n)), slots, 8)
         return Stage(n, min(max(round(affordable / (moves + slots / 3)), 2), effort), moves)
 
     def _longest(self, n: int) -> int:
-        """More candidates take longer to explore."""
+        """Return the most moves that are useful from one start, which grows with the n candidates."""
         slots = min(self.runs, MOST_SLOTS)
         return min(max(2 * n, 4 * slots), 40 * slots)
 
     def _move_seconds(self, n: int, d: int) -> float:
-        """From the shapes alone, so that the result is the same on any machine.
+        """Estimate the time of one move from the shapes alone, so that any machine plans alike.
 
-        The rates are for a move, a pair that it weighs, and an entry. `benchmarks/constants.py`
-        refits them. These are on the high side, so that a slow machine keeps the budget too.
+        The three rates are for the move itself, for each pair that it compares, and for each entry
+        of the candidates. `benchmarks/constants.py` refits them. They are on the high side, so that
+        a slow machine keeps the budget too.
         """
         forms = 1 if self.criterion == "D" else 2
         return 4e-5 + forms * n * min(self.runs, MOST_SLOTS) * 1e-9 + 4e-10 * n * d
@@ -97,9 +108,9 @@ class SearchPlan(NamedTuple):
 def exact_answer(
     F: Array, optimum: DesignAnswer, key: Array, plan: SearchPlan
 ) -> tuple[Array, ...]:
-    """The best counts found, their gap, the starts that were tried, and the status.
+    """Search, and return the best counts, their gap, the number of starts, and the status.
 
-    Their `1 + gap` is that of `optimum`, times their loss against it.
+    `1 + gap` is that of the `optimum`, times the ratio by which the counts are worse than it.
     """
     n, eps = len(F), jnp.asarray(1e-6, F.dtype)
     whitening = whitening_of(F, optimum.root, optimum.weighting, eps)
@@ -126,7 +137,10 @@ def exact_answer(
 
 
 def _pool(scores: Array, kept: Array, size: int, seed: Array) -> Array:
-    """The candidates that are `kept`, and those that score highest, with ties broken at random."""
+    """Choose `size` candidates: those that are `kept`, and then those that score highest.
+
+    Ties are broken at random.
+    """
     if size == len(scores):
         return lax.iota(jnp.int32, size)
     shaken = scores * (1 + 1e-3 * selection.noise(len(scores), seed))
@@ -149,9 +163,11 @@ def best_counts(
     wanted: Array,
     seed: Array,
 ) -> tuple[Array, Array]:
-    """The best counts, and the starts used. Nothing is done unless `wanted`.
+    """Run one `stage` from the counts `first`. Return the best counts and the starts used.
 
     `experiment` is in coordinates where the optimal `weights` have the information `I`.
+
+    Nothing is done unless `wanted`.
     """
     runs, most, n = plan.runs, plan.most, len(weights)
     live = (experiment.leverages() > 0) | (weights > 0)  # zero candidates are padding
@@ -165,7 +181,8 @@ def best_counts(
             counts = starts.apportion(jnp.where(given, first, counts), weights, runs, most)
             return exchange_runs(experiment, counts, runs, most)
         lost = selection.noise(n, old.seed + 2) < _REMOVED * min(1, MOST_SLOTS / runs)
-        # Without repeats no run is sure, and filling in very many would take a pass for each.
+        # Without repeats, a start from nothing must add every run by a pass over the candidates.
+        # That is too slow for very many runs.
         fresh = (old.starts % 2 == 1) & (runs <= MOST_SLOTS or plan.repeats)
         kept = jnp.where(fresh, sure, jnp.maximum(old.counts - lost, 0))
         kept = jnp.where(given, first, kept)

@@ -1,4 +1,4 @@
-"""Whole numbers of runs to start a search from, and how they are judged."""
+"""Build whole numbers of runs for a search to start from, and judge them."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,16 +11,16 @@ from jaxjohn._kernels.tracing import fori_loop, while_loop
 from jaxjohn._newton.criteria import Experiment
 
 _GREEDY_RIDGE = 1e-3  # makes the variances finite until the runs span
-# By this share a greedy start misjudges each candidate, so that starts differ.
+# A greedy start misjudges each candidate at random by up to this share, so that starts differ.
 _DOUBT = 0.1
 
 
 def evaluate_runs(
     experiment: Experiment, counts: Array, runs: int, ridge: float = 0
 ) -> tuple[Array, Array]:
-    """The whitener of the runs' information, and their loss against the optimal weights.
+    """Return the whitener of the runs' information, and their loss against the optimal weights.
 
-    A ridge lets a singular start work its way out.
+    A `ridge` keeps the loss of singular runs finite, so that a search can improve them.
     """
     d, dtype = experiment.blocks.shape[-1], experiment.blocks.dtype
     ridge = max(ridge, 1e-10, 32 * d * roundoff(experiment.blocks))
@@ -33,7 +33,7 @@ def evaluate_runs(
 
 
 def round_weights(weights: Array, runs: int, most: int) -> Array:
-    """Pukelsheim and Rieder's efficient rounding."""
+    """Round `weights` to whole `runs`, by Pukelsheim and Rieder's efficient rounding."""
     counts = jnp.ceil((runs - (weights > 0).sum() / 2) * weights).astype(jnp.int32)
     return apportion(jnp.clip(counts, 0, most), weights, runs, most)
 
@@ -52,12 +52,12 @@ def apportion(counts: Array, weights: Array, runs: int, most: int) -> Array:
 
 
 def certain(weights: Array, runs: int) -> Array:
-    """The runs that rounding leaves in no doubt."""
+    """Return the runs that any good rounding of `weights` has: one fewer than rounding down."""
     return jnp.maximum(jnp.floor(runs * weights).astype(jnp.int32) - 1, 0)
 
 
 def draw_runs(counts: Array, chances: Array, runs: int, seed: Array) -> Array:
-    """The counts with runs added at random, up to `runs` in all."""
+    """Add runs to `counts` at random, in proportion to `chances`, up to `runs` in all."""
     draws, levels = min(runs, 2 * len(counts)), jnp.cumsum(chances)
     chosen_levels = selection.noise(draws, seed).astype(levels.dtype) * levels[-1]
     picked = jnp.searchsorted(levels, chosen_levels)
@@ -68,9 +68,9 @@ def draw_runs(counts: Array, chances: Array, runs: int, seed: Array) -> Array:
 def fill_runs(
     experiment: Experiment, counts: Array, allowed: Array, runs: int, seed: Array
 ) -> Array:
-    """The counts with runs added one by one, each where the prediction is least certain.
+    """Add runs to `counts` one by one, each where the prediction has the largest variance.
 
-    Each lowers the inverse `V` by `V f f' V / (1 + f' V f)`, and the variances with it.
+    A run at `f` lowers the inverse information `V` by `V f f' V / (1 + f' V f)`.
     """
     whitener = evaluate_runs(experiment, counts, runs, _GREEDY_RIDGE)[0].astype(jnp.float32)
     rows = (experiment.blocks[:, 0] / runs**0.5).astype(jnp.float32)

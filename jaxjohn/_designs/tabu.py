@@ -26,7 +26,8 @@ from jaxjohn._kernels.rows import scatter_add, take
 from jaxjohn._kernels.tracing import slice_at, while_loop
 from jaxjohn._newton.criteria import Experiment
 
-# With more runs than this, a walk moves a sample of them, and a few of each candidate's.
+# A slot is a run that the walk may move. With more runs than slots, those are a sample, with at
+# most `_COPIES` of each candidate's runs.
 MOST_SLOTS, _COPIES = 64, 3
 _SHORTEST_BAN, _LONGEST_BAN = 5, 20
 _FEW_PAIRS = 2**13
@@ -34,7 +35,10 @@ _LEAST_RATIO = 1e-2  # a swap that shrinks the determinant further would spoil t
 
 
 class _Forms(NamedTuple):
-    """`v` for every candidate, and `g` for every slot and candidate; or else `p` and `h`."""
+    """The quadratic forms of `V` or of `V L V` that the gain of a swap needs.
+
+    `own` is `v` or `p` for every candidate, and `cross` is `g` or `h` for every slot and candidate.
+    """
 
     own: Array
     cross: Array
@@ -43,7 +47,7 @@ class _Forms(NamedTuple):
 class _Walk(NamedTuple):
     slots: Array  # the candidate of each run that may move
     room: Array  # for each candidate, how many more runs it may take
-    banned: Array  # the move from which it may return
+    banned: Array  # for each candidate, the first move at which it may return
     inverse: Array
     forms: tuple[_Forms, ...]
     value: Array  # `tr(L V)`, or the log determinant of `V`
@@ -56,7 +60,10 @@ class _Walk(NamedTuple):
 def tabu_search(
     experiment: Experiment, counts: Array, allowed: Array, runs: int, moves: int, seed: Array
 ) -> Array:
-    """The best counts on a walk, which ends once half of `moves` in a row find none better."""
+    """Walk from `counts` for up to `moves` swaps, and return the best counts on the way.
+
+    The walk ends early once half that many moves in a row have found nothing better.
+    """
     whitener = evaluate_runs(experiment, counts, runs, 1e-5)[0]
     rows = (experiment.blocks[:, 0] / runs**0.5).astype(jnp.float32)
     columns = matmul(whitener.T.astype(jnp.float32), rows.T)
@@ -108,7 +115,7 @@ def _forms(columns: Array, slots: Array) -> _Forms:
 
 
 def _slots(counts: Array, runs: int, seed: Array) -> tuple[Array, Array]:
-    """The candidates of the runs that may move, and which of those places are in use."""
+    """Choose the runs that may move. Return their candidates, and a mask of the slots in use."""
     size = min(runs, MOST_SLOTS)
     ends = jnp.cumsum(counts if runs == size else jnp.minimum(counts, _COPIES))
     index, spare = lax.iota(jnp.int32, size), jnp.maximum(ends[-1] - size, 0)
@@ -119,7 +126,10 @@ def _slots(counts: Array, runs: int, seed: Array) -> tuple[Array, Array]:
 
 
 def _best_swap(walk: _Walk, movable: Array) -> tuple[Array, Array, Array]:
-    """The slot, the candidate, and the gain of `r - 1` or in `tr(L V)`."""
+    """Return the slot, the candidate and the gain of the best swap that is allowed.
+
+    The gain is `r - 1` for the determinant, and otherwise the fall of `tr(L V)`.
+    """
     theirs, crosses = map(list, zip(*walk.forms, strict=True))
     ours = [take(own, walk.slots) for own in theirs]
     ours[0] = jnp.where(movable, ours[0], jnp.nan)
@@ -140,7 +150,10 @@ def _best_swap(walk: _Walk, movable: Array) -> tuple[Array, Array, Array]:
 
 
 def _gains(ours: list[Array], theirs: list[Array], crosses: list[Array]) -> Array:
-    """A swap for the same regressors is none, and would keep the walk in place."""
+    """Compute the gains of swaps, by the formulas at the top of this file.
+
+    Swapping a run for the same regressors would keep the walk in place, so it gets minus infinity.
+    """
     (u, *q), (v, *p), (g, *h) = ours, theirs, crosses
     growth = v - u - u * v + g * g
     valid = (growth > _LEAST_RATIO - 1) & (u + v - 2 * jnp.abs(g) > 1e-4 * u)
@@ -151,9 +164,10 @@ def _gains(ours: list[Array], theirs: list[Array], crosses: list[Array]) -> Arra
 def _swapped(
     old: _Walk, cost: Array | None, columns: Array, slot: Array, slots: Array
 ) -> tuple[Array, tuple[_Forms, ...]]:
-    """`V` gains `Z' C Z` for a diagonal `C`, by Sherman and Morrison's formula taken twice.
+    """Update `V` and the quadratic forms after the run in `slot` has been swapped.
 
-    `V L V` then gains `Z' C Y + Y' C Z`, for `Y = Z L V + Z L Z' C Z / 2`.
+    By Sherman and Morrison's formula, taken twice, `V` gains `Z' C Z` for a diagonal `C`. Then `V L
+    V` gains `Z' C Y + Y' C Z`, for `Y = Z L V + Z L Z' C Z / 2`.
     """
     f, x = (slice_at(columns, take(chosen, slot), 1)[:, 0] for chosen in (slots, old.slots))
     first = matmul(old.inverse, f)
@@ -164,7 +178,10 @@ def _swapped(
     here = lax.iota(jnp.int32, len(slots)) == slot
 
     def updated(forms: _Forms, entering: Array, left: Array, right: Array) -> _Forms:
-        """For a change of `left' right`, given the entering run's row of products before it."""
+        """Update `forms` for a matrix that gains `left' right`.
+
+        `entering` holds the new run's products with all candidates, under the old matrix.
+        """
         cross = jnp.where(here[:, None], entering, forms.cross)
         cross += sum(a[:, None] * b for a, b in zip(left[:, slots], right, strict=True))
         return _Forms(forms.own + sum(left * right), cross)

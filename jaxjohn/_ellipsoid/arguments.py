@@ -11,6 +11,7 @@ from jaxjohn._calls.tables import aligned, labels_of
 
 
 def center_and_square(center: Any, square: Any, name: str) -> tuple[Given, Given]:
+    """Check a centre and a matrix of matching shapes. `name` is the matrix's, for the error."""
     names = labels_of(center)[0]
     square = aligned(square, name, names, names)
     center, square = real_array(center, "center"), real_array(square, name)
@@ -23,7 +24,7 @@ def center_and_square(center: Any, square: Any, name: str) -> tuple[Given, Given
 
 
 def size(value: Any, name: str, batch: tuple[int, ...]) -> Any:
-    """A length or a ratio: one for all, or one for each member of a batch."""
+    """Check `value` as a non-negative number, or as one for each member of a `batch`."""
     value = real_array(value, name)
     if batch and value.shape not in ((), batch):
         raise ValueError(f"{name} must have shape () or {batch}, got {value.shape}.")
@@ -33,7 +34,10 @@ def size(value: Any, name: str, batch: tuple[int, ...]) -> Any:
 
 
 def is_accepted(matrix: Any, factor: Any, center: Any) -> bool:
-    """Whether each finite matrix is symmetric and has a factor. NaN stands for a failed solve."""
+    """Tell whether each finite `matrix` is symmetric, and its `factor` has been found.
+
+    A matrix that is not finite comes from a failed solve, and is no error.
+    """
     matrix = on_host(matrix)
     finite = np.isfinite(matrix).all((-2, -1)) & np.isfinite(on_host(center)).all(-1)
     symmetric = scale_symmetric(matrix[finite]) is not None
@@ -41,7 +45,7 @@ def is_accepted(matrix: Any, factor: Any, center: Any) -> bool:
 
 
 def check_pair(center: tuple[int, ...], other: tuple[int, ...]) -> None:
-    """The shapes of two ellipsoids' centres."""
+    """Raise unless two ellipsoids, whose centres have these shapes, can be compared."""
     fits = all(a == b or 1 in (a, b) for a, b in zip(center[::-1], other[::-1], strict=False))
     if center[-1] != other[-1] or not fits:
         raise ValueError(

@@ -22,7 +22,7 @@ Svd = tuple[Array, Array, Array]
 
 
 def singular_pairs(factor: Array) -> tuple[Array, Array]:
-    """The lengths `s` and the rotation `U` of a finite factor."""
+    """Return the singular values `s` of a finite factor, and its left singular vectors `U`."""
     d, k = factor.shape[-2:]
     left, lengths, _ = _svd(0, factor)
     return jnp.pad(lengths, [(0, 0)] * (lengths.ndim - 1) + [(0, d - k)]), left
@@ -31,7 +31,10 @@ def singular_pairs(factor: Array) -> tuple[Array, Array]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @for_any_trace
 def _svd(order: int, factor: Array) -> Svd:
-    """`(U, s, V)`, inside a derivative of this `order`."""
+    """Return the SVD `(U, s, V)`, with signs that make `U` a rotation.
+
+    `order` counts the derivatives that are being taken around this call.
+    """
     left, lengths, right = lapack.svd(factor)
     signs = jnp.sign(jnp.take_along_axis(left, jnp.abs(left).argmax(-2, keepdims=True), -2))
     signs = signs.at[..., -1].multiply(jnp.sign(lapack.determinant(left * signs))[..., None])
@@ -40,10 +43,11 @@ def _svd(order: int, factor: Array) -> Svd:
 
 
 def _separated(lengths: Array) -> Array:
-    """Equal lengths moved apart by the root of the roundoff.
+    """Move equal `lengths` apart, by the root of the roundoff.
 
-    The second derivative of a function `f` of the lengths holds `(f_i - f_j) / (s_i - s_j)`. No
-    rule here can know its limit at a tie, but from lengths just apart the caller's `f` supplies it.
+    The second derivative of a function `f` of the lengths holds the term `(f_i - f_j) / (s_i -
+    s_j)`. Its limit at a tie depends on `f`, which is not known here. With the lengths slightly
+    apart, the caller's own `f` supplies it.
     """
     steps = (1 + roundoff(lengths) ** 0.5) ** jnp.arange(lengths.shape[-1], dtype=lengths.dtype)
     return jnp.maximum(lengths, lax.cummax(lengths * steps, lengths.ndim - 1, reverse=True) / steps)
@@ -52,7 +56,7 @@ def _separated(lengths: Array) -> Array:
 @_svd.defjvp
 @for_any_trace
 def _svd_rule(order: int, primals: Any, tangents: Any) -> tuple[Svd, Svd]:
-    """Equal axes have no preferred directions, so theirs are held still."""
+    """Apply the formulas at the top of this file. Equal axes have no direction, so do not turn."""
     left, lengths, right = found = _svd(order + 1, *primals)
     change = matmul(left.mT, matmul(tangents[0], right))
     row, column = lengths[..., None], lengths[..., None, :]

@@ -18,16 +18,17 @@ from jaxjohn._kernels import selection
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.tracing import for_any_trace, varying
 
-# With fewer columns a whole SVD takes under a millisecond, or under 20 for the second limit. A
-# trace compiles a query for each width, so it needs the larger gain.
+# The least width at which zero columns are left out. Below the first, a whole SVD takes under 1 ms,
+# and below the second under 20 ms. A trace has to compile the query for several widths, so it needs
+# the larger gain.
 _WIDE, _WIDE_IF_TRACED = 64, 256
 _FEWEST = 8
 
 
 def used_columns(factor: Any) -> Any:
-    """The factor's non-zero columns, filled up to a power of two so that few programs compile.
+    """Return the factor's non-zero columns, padded to a power of two so that few programs compile.
 
-    It is the factor itself if that would save little, or if its values are not at hand.
+    It returns the whole factor if that would save little, or if its values cannot be read.
     """
     d = factor.shape[-1]
     if d < _WIDE or is_traced(factor) or not getattr(factor, "is_fully_addressable", True):
@@ -39,13 +40,16 @@ def used_columns(factor: Any) -> Any:
 
 
 def by_rank(query: Callable[..., Any], factor: Any) -> Callable[..., Any]:
-    """`query`, which for a wide traced `factor` picks its width when it runs."""
+    """Wrap `query` so that it skips the zero columns of a wide, traced `factor` at run time."""
     return _switched(query) if is_traced(factor) and factor.shape[-1] >= _WIDE_IF_TRACED else query
 
 
 @functools.cache
 def _switched(query: Callable[..., Any]) -> Callable[..., Any]:
-    """A query's arguments are the factor alone, or the centre, the factor and some points."""
+    """Build a form of `query` that switches among three widths, by the factor's used columns.
+
+    The query takes either the factor alone, or the centre, the factor and some points.
+    """
 
     @jax.custom_jvp
     @for_any_trace

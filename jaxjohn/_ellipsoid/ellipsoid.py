@@ -35,7 +35,8 @@ _NEEDS_DOUBLE = (
     "or move it to the origin with `affine`, or turn on jax_enable_x64."
 )
 _EFFORT = 1 / 2  # one pass over the points
-# An ellipsoid that needs float64 with x64 off answers in NumPy, where it can stay so.
+# With x64 off, an ellipsoid that is held in float64 answers with NumPy's arrays, which keep that
+# precision.
 _ANSWER = Field(narrowing.never)
 
 
@@ -126,6 +127,7 @@ class Ellipsoid(Record):
 
     @classmethod
     def _make(cls, function: Any, name: str, wanted: str, *args: Any) -> Self:
+        """Build an ellipsoid by `function`, from a centre and a matrix that must be as `wanted`."""
         center, matrix = arguments.center_and_square(args[0], args[1], name)
         parts = run(
             function, center, matrix, *args[2:], returns=Field(precision.narrowed), light=True
@@ -139,7 +141,7 @@ class Ellipsoid(Record):
 
     @classmethod
     def _unchecked(cls, center: Any, factor: Any) -> Self:
-        """One that holds just these, which need not be arrays."""
+        """Build an ellipsoid from these two leaves, without checking or copying them."""
         ellipsoid = object.__new__(cls)
         vars(ellipsoid).update(center=center, factor=factor)
         return ellipsoid
@@ -460,10 +462,12 @@ class Ellipsoid(Record):
         return np.shape(self.center)[:-1]
 
     def _of_shape(self, function: Callable[[Array], Any]) -> Any:
+        """Run a query that needs only the factor."""
         factor = Given(used_columns(self.factor), Digits.SET)
         return _answer(by_rank(function, self.factor), factor)
 
     def _against(self, function: Callable[..., Array], other: Any) -> Any:
+        """Run a query on this ellipsoid and an `other` one."""
         if not isinstance(other, Ellipsoid):
             raise TypeError(f"other must be an Ellipsoid, got {type(other).__name__}.")
         arguments.check_pair(self.center.shape, other.center.shape)
@@ -472,7 +476,10 @@ class Ellipsoid(Record):
     def _given(
         self, center: Digits = Digits.FREE, *others: Any, whole: bool = False
     ) -> tuple[Given, Given]:
-        """The centre and the factor, whose zero columns are left out unless it must be `whole`."""
+        """Return the centre and the factor as arguments for `run`.
+
+        The factor's zero columns are left out, unless it must be `whole`.
+        """
         double = isinstance(self.factor, np.ndarray) and self.factor.itemsize > 4
         rounded = double and not (runtime.setting("enable_x64") or runtime.is_local(*others))
         if rounded and narrowing.narrow_ellipsoid(self, 0) is None:
@@ -481,6 +488,7 @@ class Ellipsoid(Record):
         return Given(self.center, center), Given(factor, Digits.SET)
 
     def _mapped(self, function: Callable[..., Any], *args: Any, whole: bool = False) -> Self:
+        """Run a `function` that returns a new centre and factor, and make an ellipsoid of them."""
         returns = Field(
             functools.partial(precision.narrowed, rounded=self.factor.dtype.itemsize < 8)
         )
@@ -489,12 +497,14 @@ class Ellipsoid(Record):
         return self._unchecked(*run(function, *given, returns=returns, light=True))
 
     def _membership(self, function: Callable[..., Array], points: Any) -> Any:
+        """Run a test of membership, which for float32 points allows for their rounding."""
         points = real_array(points, "x")
         coarse = self.factor.dtype.itemsize > 4 and not needs_double(points, [])
         function = membership.for_single_points(function) if coarse else function
         return self._over_points(function, points, "x")
 
     def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
+        """Check the shape of `points`, and run a query on them as one list for each ellipsoid."""
         points, (*batch, d) = real_array(points, name), self.center.shape
         shape = (1,) * len(batch) + points.shape if points.ndim == 1 else points.shape
         leading, own = shape[: len(batch)], shape[len(batch) : -1]
@@ -536,7 +546,7 @@ def _answer(
 
 
 def _copies(*arrays: Any) -> tuple[Any, ...]:
-    """An ellipsoid owns its arrays, and JAX would share the memory of the caller's."""
+    """Copy the arrays, since JAX might otherwise share their memory with the caller."""
     plain = runtime.is_plain(*arrays)
     own = functools.partial(jax.device_put, may_alias=False) if plain else lambda x: x
     return tuple(own(x) if isinstance(x, Array) else np.array(x) for x in arrays)

@@ -27,12 +27,14 @@ _INFLATION_STEPS = 48
 
 
 def quadratic_form(factor: Array) -> Array:
+    """Return `M = F^+' F^+`."""
     factor, valid = stand_in(factor, 2)
     inverse = pseudoinverse(factor)
     return where_valid(valid, matmul(inverse.mT, inverse))
 
 
 def log_volume(factor: Array) -> Array:
+    """Return `log |det F|` plus the log volume of the unit ball."""
     (d, k), (factor, valid) = factor.shape[-2:], stand_in(factor, 2)
     if k < d:
         return where_valid(valid, jnp.full(valid.shape, -jnp.inf, factor.dtype))
@@ -41,7 +43,7 @@ def log_volume(factor: Array) -> Array:
 
 
 def volume(factor: Array) -> tuple[Array, Array]:
-    """With its logarithm, from which a plain call mends one that has left the dtype's range."""
+    """Return the volume and its logarithm. A plain call uses the latter if the former overflows."""
     logarithm = log_volume(factor)
     valid = ~jnp.isnan(logarithm)
     return where_valid(valid, jnp.exp(where_valid(valid, logarithm, 0))), logarithm
@@ -59,7 +61,7 @@ def _log_determinant(factor: Array) -> Array:
 @_log_determinant.defjvp
 @for_any_trace
 def _log_determinant_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """`tr(F^+ dF)`. If the ellipsoid is flat, that is the derivative within its own hull."""
+    """The derivative is `tr(F^+ dF)`. For a flat ellipsoid, that is within its own hull."""
     (factor,), scale = primals, row_scale(*primals)
     value = _log_determinant(factor)
     flat = batch_max((value == -jnp.inf).any())
@@ -76,7 +78,7 @@ def principal_axes(factor: Array) -> tuple[Array, Array]:
 
 
 def support(center: Array, factor: Array, directions: Array) -> Array:
-    """`v'c + |F'v|`."""
+    """Return `v'c + |F'v|` for each direction `v`."""
     center, factor, valid = valid_ellipsoid(center, factor)
     directions, valid = stand_in(directions, 1, valid[..., None])
     radius = safe_norm(matmul(directions, factor))
@@ -84,7 +86,7 @@ def support(center: Array, factor: Array, directions: Array) -> Array:
 
 
 def bounds(center: Array, factor: Array) -> tuple[Array, Array]:
-    """`c` less and plus the norms of the factor's rows."""
+    """Return `c - r` and `c + r`, where `r` holds the norms of the factor's rows."""
     center, factor, valid = valid_ellipsoid(center, factor)
     radii = safe_norm(factor)
     return where_valid(valid, center - radii), where_valid(valid, center + radii)
@@ -97,7 +99,10 @@ def scaled(center: Array, factor: Array, ratio: Array) -> tuple[Array, Array]:
 
 
 def _spread(center: Array, factor: Array, size: Array) -> tuple[Array, Array, Array]:
-    """A sound ellipsoid for each `size`, which must be finite and not negative."""
+    """Broadcast an ellipsoid against `size`, and apply `valid_ellipsoid`.
+
+    A member is not valid if its size is negative or not finite.
+    """
     (d, k), batch = factor.shape[-2:], jnp.broadcast_shapes(center.shape[:-1], size.shape)
     center, factor = jnp.broadcast_to(center, (*batch, d)), jnp.broadcast_to(factor, (*batch, d, k))
     center, factor, valid = valid_ellipsoid(center, factor)
@@ -105,7 +110,7 @@ def _spread(center: Array, factor: Array, size: Array) -> tuple[Array, Array, Ar
 
 
 def from_matrix(center: Array, matrix: Array) -> tuple[Array, Array]:
-    """`F' M F = I`. It is NaN unless `M` is definite."""
+    """Return the centre, and `F` with `F' M F = I`. Both are NaN unless `M` is definite."""
     root = jnp.vectorize(inverse_cholesky, signature="(d,d)->(d,d)")
     matrix = matrix / 2 + matrix.mT / 2
     matrix, valid = stand_in(matrix, 2, jnp.isfinite(root(lax.stop_gradient(matrix))).all((-2, -1)))
@@ -113,7 +118,7 @@ def from_matrix(center: Array, matrix: Array) -> tuple[Array, Array]:
 
 
 def from_covariance(center: Array, covariance: Array, radius: Array) -> tuple[Array, Array]:
-    """`F F' = radius^2 S`. It is NaN unless `S` is semidefinite."""
+    """Return the centre, and `F` with `F F' = radius^2 S`. They are NaN unless `S` is semidefinite."""
     root = jnp.vectorize(covariance_root, signature="(d,d)->(d,d)")
     valid = jnp.isfinite(root(lax.stop_gradient(covariance))).all((-2, -1))
     return scaled(where_valid(valid, center), root(stand_in(covariance, 2, valid)[0]), radius)
@@ -122,6 +127,7 @@ def from_covariance(center: Array, covariance: Array, radius: Array) -> tuple[Ar
 def affine_image(
     center: Array, factor: Array, matrix: Array, shift: Array | None
 ) -> tuple[Array, Array]:
+    """Return `matrix @ c + shift`, and a square factor for `matrix @ F`."""
     center, factor, valid = valid_ellipsoid(center, factor)
     matrix, mappable = stand_in(matrix, 2)
     image = matmul(matrix, factor)
@@ -134,16 +140,16 @@ def affine_image(
 
 
 def _squared_up(factor: Array) -> Array:
-    """A tall factor, with zero columns added to make it square."""
+    """Append zero columns to a tall factor, to make it square."""
     d, k = factor.shape[-2:]
     return jnp.pad(factor, [(0, 0)] * (factor.ndim - 1) + [(0, d - k)])
 
 
 def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]:
-    """For any `g > 0`, the shape `(1 + r / g) (F F' + g r I)` holds all points within `r`.
+    """Return an ellipsoid that holds all points within the radius `r` of the given one.
 
-    Its volume is least where `g^2` is the mean of the squared lengths `s^2`, weighted by
-    `1 / (s^2 + g r)` (Halder 2018).
+    The shape `(1 + r / g) (F F' + g r I)` does that for any `g > 0`. Its volume is least where
+    `g^2` is the mean of the squared lengths `s^2`, weighted by `1 / (s^2 + g r)` (Halder 2018).
     """
     center, factor, valid = _spread(center, factor, radius)
     d, grows = factor.shape[-2], valid & (radius > 0)
@@ -160,13 +166,13 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
     g = fori_loop(0, _INFLATION_STEPS, improve, jnp.ones_like(r)) * scale
     ball = (jnp.sqrt(g) * jnp.sqrt(r))[..., None] * jnp.eye(d, dtype=factor.dtype)
     grown = square_factor(jnp.concatenate([factor, ball], -1)) * jnp.sqrt(1 + r / g)[..., None]
-    grown *= 1 + 4 * unit  # for QR, two roots and a product
+    grown *= 1 + 4 * unit  # allows for the rounding of the QR, two roots and a product
     grown = where_valid(grows, grown, _squared_up(factor))
     return where_valid(valid, center), where_valid(valid, grown)
 
 
 def polar(center: Array, factor: Array) -> tuple[Array, Array]:
-    """With `z = F^+ c` and `v = F' y`, the polar is the ellipsoid `z'v + |v| <= 1`."""
+    """Return the polar set. With `z = F^+ c` and `v = F' y`, it is the ellipsoid `z'v + |v| <= 1`."""
     center, factor, valid = valid_ellipsoid(center, factor)
     inverse = pseudoinverse(factor)
     z = matmul(inverse, center[..., None])
@@ -178,7 +184,11 @@ def polar(center: Array, factor: Array) -> tuple[Array, Array]:
 
 
 def sample(count: int, center: Array, factor: Array, key: Array) -> Array:
-    """Uniform in the ball of the factor's row space, so that a flat ellipsoid is covered evenly."""
+    """Draw `count` uniform points.
+
+    They come from the unit ball of the factor's row space, so that a flat ellipsoid is covered
+    evenly.
+    """
     center, factor, valid = valid_ellipsoid(center, factor)
     shape = lax.stop_gradient(factor / row_scale(factor))
     inverse = pseudoinverse(shape)

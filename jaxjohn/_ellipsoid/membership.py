@@ -18,7 +18,7 @@ from jaxjohn._kernels.staging import shortcut
 
 
 class Gauge(NamedTuple):
-    """A finite ellipsoid, made ready for rows of points: `x = center + (u @ shape) * scale`."""
+    """A finite ellipsoid, prepared for measuring points: `x = center + (u @ shape) * scale`."""
 
     center: Array
     scale: Array
@@ -31,11 +31,11 @@ class Gauge(NamedTuple):
         return cls(center[..., None, :], scale.mT, shape.mT, pseudoinverse(shape).mT)
 
     def squares(self, points: Array) -> Array:
-        """`|F^+ (x - c)|^2`; infinite if `x` is farther from the hull than rounding."""
+        """Return `|F^+ (x - c)|^2`, or infinity if `x` is off the hull by more than rounding."""
         return self._locate(points)[1]
 
     def surely_contains(self, points: Array) -> Array:
-        """Whether `squares` is at most 1, in whatever order another program takes its sums.
+        """Tell whether `squares` is at most 1, in whatever order another program adds up.
 
         That order moves the residual by about 2 roundoffs of its terms, and the sum by 4.
         """
@@ -46,10 +46,11 @@ class Gauge(NamedTuple):
         return squares + first + second <= 1 - 4 * roundoff(u)
 
     def _locate(self, points: Array) -> tuple[Array, Array]:
-        """`u`, refined once, and `squares`."""
+        """Return the coordinates `u` of the points, refined once, and their `squares`."""
         center, scale, shape, inverse = self
         d, shifted = shape.shape[-1], points - center
-        # A solver calls a cloud flat up to twice its tolerance, next to each coordinate's size.
+        # A solver treats a cloud as flat if it is within twice this tolerance of a hull, relative
+        # to each coordinate's size.
         tolerance = flat_tolerance(shape, d)
         grain = 2 * tolerance * jnp.abs(center)
         # A coordinate with no extent has no unit either, so only the centre's rounding is allowed.
@@ -64,11 +65,12 @@ class Gauge(NamedTuple):
         squares = jnp.square(u).sum(-1)
 
         height = jnp.linalg.norm(lax.stop_gradient(offsets - matmul(u, shape)), axis=-1)
-        # That allows `2 sqrt(d)` tolerances over d normals, in units up to 4 times those of
-        # `scale`, since both are rounded to powers of two. Outside it grows with the distance.
+        # The solver allows `2 sqrt(d)` tolerances over d normals. Its units may be 4 times those of
+        # `scale`, since both are rounded to powers of two. For a point outside, the allowance grows
+        # with its distance.
         thickness = 8 * math.sqrt(d) * tolerance * jnp.sqrt(jnp.maximum(squares, 1))
         thickness += jnp.linalg.norm(jnp.where(pinned, 0, grain / scale), axis=-1)
-        # A thin solid one can leave as large a residual, but it has no hull to be off.
+        # A thin but solid ellipsoid can leave as large a residual, and no point is off its hull.
         flat = rank(shape, inverse)[..., None] < d
         checked = jnp.where(unpinned | (flat & (height > thickness)), jnp.inf, squares)
         # A square factor that is flat has already asked for a rare route, in `pseudoinverse`.
@@ -87,7 +89,7 @@ def contains(center: Array, factor: Array, points: Array) -> Array:
 
 @functools.cache
 def for_single_points(query: Callable[..., Array]) -> Callable[..., Array]:
-    """`query` for points that were float32. A flat ellipsoid is then as thick as their rounding."""
+    """Wrap `query` for points that were float32, so that a flat ellipsoid allows their rounding."""
 
     def in_single(*args: Array) -> Array:
         with given_as(np.dtype("float32")):

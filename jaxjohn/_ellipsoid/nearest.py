@@ -22,16 +22,21 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import for_any_trace, while_loop
 
 _MOST_STEPS = 100
-_FARTHEST_MOVE = 8  # of a foot along an axis, in lengths of one roundoff in each coordinate
+# The farthest that `_pulled_inside` moves a point along an axis, as a multiple of the length of one
+# roundoff in every coordinate.
+_FARTHEST_MOVE = 8
 
 
 class _Foot(NamedTuple):
+    """The nearest point, or foot, as the `u`, `e` and `t` of the equations above."""
+
     u: Array
     e: Array
     t: Array
 
 
 def project(center: Array, factor: Array, points: Array) -> Array:
+    """Return the nearest points, moved in just far enough that `contains` accepts them."""
     center, factor, valid = valid_ellipsoid(center, factor)
     points, valid = stand_in(points, 1, valid[..., None])
     scaled, offsets, scale = in_own_units(center, factor, points)
@@ -47,7 +52,7 @@ def project(center: Array, factor: Array, points: Array) -> Array:
 def _pulled_inside(
     center: Array, factor: Array, points: Array, along: Array, inside: Array, s: Array, right: Array
 ) -> Array:
-    """The feet with coordinates `along` the axes, each moved in until `contains` must agree.
+    """Move each foot, given by its coordinates `along` the axes, in until `contains` must agree.
 
     Far from the origin, or across a thin axis, rounding a point can take it outside. So it moves
     towards the centre by one length along every axis. That length starts at the finest rounding
@@ -84,23 +89,27 @@ def distance(center: Array, factor: Array, points: Array) -> Array:
 
 
 def in_own_units(center: Array, factor: Array, points: Array) -> tuple[Array, Array, Array]:
-    """The factor and the offsets in units of its size, so that squares stay in range; and that."""
+    """Divide the factor and the points' offsets by the factor's size, so that no square overflows.
+
+    It returns both, and that size.
+    """
     peak = jnp.abs(factor).max((-2, -1), keepdims=True)
     scale = jnp.where(peak > 0, power_of_two(peak), 1)
     return factor / scale, (points - center[..., None, :]) / scale, scale
 
 
 def axes_of(factor: Array) -> tuple[Array, Array, Array]:
-    """`U`, `s` and `V'`. An axis that rounding could have made has length zero."""
+    """Return the thin SVD `U`, `s` and `V'`, with zero for any length that is only rounding."""
     left, lengths, right = lapack.thin_svd(factor)
     lengths = jnp.where(lengths > roundoff(factor) * lengths[..., :1], lengths, 0)
     return left, lengths[..., None, :], right
 
 
 def solve_secular(top: Array, bottom: Array) -> tuple[Array, Array]:
-    """The least `t >= 0` at which `u = top / (bottom + t)` has `|u| <= 1`; and those divisors.
+    """Find the least `t >= 0` at which `u = top / (bottom + t)` has `|u| <= 1`.
 
-    Newton's method on `1 / |u(t)| = 1` rises to the root (More and Sorensen, 1983).
+    It returns `t` and the divisors `bottom + t`. Newton's method on `1 / |u(t)| = 1` rises to the
+    root from below (More and Sorensen, 1983).
     """
 
     def divisors(t: Array) -> Array:
@@ -123,6 +132,7 @@ def solve_secular(top: Array, bottom: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 @for_any_trace
 def foot(factor: Array, offsets: Array) -> _Foot:
+    """Solve the equations at the top of this file, for each of the `offsets`."""
     left, s, right = axes_of(factor)
     y = matmul(offsets, left)
     t, divisor = solve_secular(s * y, s * s)
@@ -135,9 +145,10 @@ def foot(factor: Array, offsets: Array) -> _Foot:
 @foot.defjvp
 @for_any_trace
 def _foot_rule(primals: Any, tangents: Any) -> tuple[_Foot, _Foot]:
-    """With `g = dr - dF u`: `(F'F + t) du = F'g + dF'e - dt u`, `u'du = 0` and `de = g - F du`.
+    """Differentiate the equations of the foot.
 
-    This needs no derivative of the axes, which have none where they are equal.
+    With `g = dr - dF u`, they give `(F'F + t) du = F'g + dF'e - dt u`, `u'du = 0` and `de = g - F
+    du`. This needs no derivative of the axes, which have none where they are equal.
     """
     (factor, _), (change, moves) = primals, tangents
     u, e, t = found = foot(*primals)

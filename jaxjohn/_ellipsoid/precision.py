@@ -1,4 +1,4 @@
-"""Whether a plain call hands over an ellipsoid or its volume in float32, or in NumPy's float64."""
+"""Decide whether a plain call returns an ellipsoid or a volume in float32, or in NumPy's float64."""
 
 from typing import Any
 
@@ -13,9 +13,9 @@ _NEAR = 2**11
 
 
 def narrowed(pair: tuple[Any, Any], *_: Any, rounded: bool = False) -> tuple[Any, ...] | None:
-    """The centre and the factor in float32, unless that would round away what sets the ellipsoid.
+    """Round a centre and a factor to float32, or return None if that would change the ellipsoid.
 
-    A factor that was `rounded` to float32 before has no digits to lose, however thin it is.
+    A factor that has been `rounded` to float32 before has no digits to lose, however thin it is.
     """
     center, factor = pair
     extent = np.abs(factor).max(-1)
@@ -26,7 +26,7 @@ def narrowed(pair: tuple[Any, Any], *_: Any, rounded: bool = False) -> tuple[Any
 
 
 def within_range(volume: Any, logarithm: Any) -> Any:
-    """`volume`, or in a plain call NumPy's float64 if any has turned into zero or infinity."""
+    """Return `volume`, or in a plain call NumPy's float64 if it has overflowed or underflowed."""
     if not runtime.is_local(volume):
         return volume
     found, logarithm = on_host(volume), on_host(logarithm).astype(float)

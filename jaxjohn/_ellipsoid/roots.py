@@ -16,7 +16,10 @@ from jaxjohn._kernels.tracing import for_any_trace
 
 
 def root_rows(matrix: Array) -> Array:
-    """Rows whose Gram matrix is `matrix`, with its rank; NaN unless it is positive semidefinite."""
+    """Return rows whose Gram matrix is `matrix`, and whose rank is the same.
+
+    They are NaN unless it is positive semidefinite.
+    """
     sizes = jnp.abs(diagonal(matrix))
     scale = jnp.where(sizes > 0, power_of_two(jnp.sqrt(sizes)), 1)
     scaled = (matrix + matrix.T) / 2 / scale / scale[:, None]
@@ -31,7 +34,7 @@ def root_rows(matrix: Array) -> Array:
 @jax.custom_jvp
 @for_any_trace
 def square_factor(wide: Array) -> Array:
-    """The lower triangular `L` with `L L' = wide wide'` and no negative diagonal entry."""
+    """Return the lower triangular `L` with `L L' = wide wide'` and no negative diagonal entry."""
     upper = lapack.triangle_of_qr(wide.mT)
     return upper.mT * jnp.where(jnp.diagonal(upper, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
 
@@ -39,7 +42,7 @@ def square_factor(wide: Array) -> Array:
 @square_factor.defjvp
 @for_any_trace
 def _square_factor_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """`G = dB B' L^+'` moves the ellipsoid rightly at any rank. A rotation keeps `L` triangular."""
+    """For `B = wide`, the change `G = dB B' L^+'` moves the ellipsoid rightly at any rank."""
     lower = square_factor(*primals)
     inverse = pseudoinverse(lower)
     change = matmul(tangents[0], matmul(inverse, primals[0]).mT)
@@ -49,14 +52,14 @@ def _square_factor_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 @for_any_trace
 def covariance_root(matrix: Array) -> Array:
-    """The same `L` with `L L' = matrix`. A flat one ends in columns of zeros."""
+    """Return the lower triangular `L` with `L L' = matrix`. A flat one ends in zero columns."""
     return square_factor(root_rows(matrix)[::-1].T)
 
 
 @covariance_root.defjvp
 @for_any_trace
 def _covariance_root_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """`G = (I - L L^+ / 2) dS L^+'` has `G L' + L G' = dS` for any change that keeps the rank."""
+    """The change `G = (I - L L^+ / 2) dS L^+'` has `G L' + L G' = dS` if `dS` keeps the rank."""
     lower = covariance_root(*primals)
     inverse = pseudoinverse(lower)
     change = matmul(tangents[0] + tangents[0].T, inverse.T) / 2
@@ -64,5 +67,6 @@ def _covariance_root_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _triangular(lower: Array, inverse: Array, change: Array) -> Array:
+    """Add a rotation to a factor's `change`, which keeps the ellipsoid and makes it triangular."""
     above = jnp.triu(matmul(inverse, change), 1)
     return change + matmul(lower, above.mT - above)

@@ -22,7 +22,7 @@ from jaxjohn._kernels.tracing import for_any_trace
 
 
 def signed_distance(center: Array, factor: Array, points: Array) -> Array:
-    """A flat ellipsoid has no inside, so there it is the distance."""
+    """Return the signed distances. A flat ellipsoid has no inside, so none is negative there."""
     if factor.shape[-1] < factor.shape[-2]:
         return nearest.distance(center, factor, points)
     center, factor, valid = valid_ellipsoid(center, factor)
@@ -32,7 +32,8 @@ def signed_distance(center: Array, factor: Array, points: Array) -> Array:
     solid = nearest.axes_of(lax.stop_gradient(factor))[1][..., -1] > 0
     ball = jnp.eye(factor.shape[-1], dtype=factor.dtype)
     signed = _signed(jnp.where(solid[..., None], factor, ball), offsets)
-    # Outside, the value is that of `distance`, whose own second derivative cancels at the surface.
+    # Outside, the value comes from `distance`, so that the two agree. The derivatives come from
+    # `_signed`, since the second one of `distance` cancels at the surface.
     value = jnp.where(solid & (outside == 0), jnp.minimum(signed, 0), outside)
     smooth = jnp.where(solid, signed, outside)
     value = lax.stop_gradient(value) + (smooth - lax.stop_gradient(smooth))
@@ -49,7 +50,7 @@ def _signed(factor: Array, offsets: Array) -> Array:
 @_signed.defjvp
 @for_any_trace
 def _signed_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """It is the largest `n'r - |F'n|` over unit vectors, so the change of `n` does not count."""
+    """The distance is the largest `n'r - |F'n|` over unit vectors `n`, so `n` is held fixed."""
     (factor, _), (change, moves) = primals, tangents
     w, _ = _normal(*primals)
     slip = moves - matmul(matmul(w, factor), change.mT)
@@ -59,7 +60,10 @@ def _signed_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 @for_any_trace
 def _normal(factor: Array, offsets: Array) -> tuple[Array, Array]:
-    """`w` and `t`. The unknown is `t + s_min^2`, which keeps its digits near a tie."""
+    """Solve the equations at the top of this file for `w` and `t`.
+
+    The unknown is `t + s_min^2`, which keeps its digits near a tie.
+    """
     left, s, _ = nearest.axes_of(factor)
     y, least = matmul(offsets, left), s[..., -1:]
     # Nearer than this to a tie, the squares in Newton's method could leave the range.
@@ -76,11 +80,12 @@ def _normal(factor: Array, offsets: Array) -> tuple[Array, Array]:
 @_normal.defjvp
 @for_any_trace
 def _normal_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`(F F' + t) dw = dr - dF u - F dF'w - dt w`, and `u'(dF'w + F'dw) = 0`."""
+    """Solve `(F F' + t) dw = dr - dF u - F dF'w - dt w` and `u'(dF'w + F'dw) = 0`."""
     (factor, _), (change, moves) = primals, tangents
     w, t = found = _normal(*primals)
     left, s, _ = nearest.axes_of(lax.stop_gradient(factor))
-    # Near a tie the two terms of `dw` are huge and cancel. The floor errs as much as they would.
+    # Near a tie, the two terms of `dw` are huge and cancel. This floor limits them, and causes no
+    # more error than that cancellation would.
     divisor = jnp.maximum(s * s + lax.stop_gradient(t), roundoff(s) ** 0.5 * s * s)
 
     def multiply(v: Array) -> Array:

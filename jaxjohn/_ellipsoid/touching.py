@@ -23,22 +23,27 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import fori_loop
 
 _HALVINGS = 44
-# A flat shape's peak is at an end, so derivatives hold `p` a margin `m = roundoff^_HOLD` from it.
-# That errs by `m`, while a smaller one magnifies rounding. The two balance at this exponent, as
-# `benchmarks/constants.py` measures for first and second derivatives.
+# With a flat shape, the peak is at `p = 0` or at infinity. So derivatives keep `p` away from those
+# ends, by the margin `m = roundoff^_HOLD`. That causes an error of `m`, and a smaller margin would
+# magnify rounding. The two balance at this exponent, as `benchmarks/constants.py` measures for
+# first and second derivatives.
 _HOLD = 0.42
 
 
 class _Pencil(NamedTuple):
-    """`basis' S basis` is diagonal for both shapes, and zero off the span of the two."""
+    """A basis in which both shapes are diagonal, and those two diagonals.
+
+    The basis is zero outside the span of the two shapes.
+    """
 
     basis: Array
     first: Array
     second: Array
-    off_span: Array  # the projector
+    off_span: Array  # the projector onto the complement of that span
     balance: Array  # the first one's size over the second's
 
     def diagonal(self, p: Array) -> Array:
+        """Return the diagonal of `(1 + 1 / p) S_1 + (1 + p) S_2`, with 1 outside the span."""
         both = self.first + self.second > 0
         return jnp.where(both, (1 + 1 / p) * self.first + (1 + p) * self.second, 1)
 
@@ -56,7 +61,7 @@ class _Pair(NamedTuple):
 
 
 def touching_scale(*ellipsoids: Array) -> Array:
-    """Infinite for flat ellipsoids that no growth brings together."""
+    """Return `k` for each pair. It is infinite for flat ones that no growth brings together."""
     scale, valid = _over_pairs(_touching_scale, *ellipsoids)
     return where_valid(valid, scale)
 
@@ -67,7 +72,10 @@ def overlaps(*ellipsoids: Array) -> Array:
 
 
 def _over_pairs(function: Callable[[_Pair], Array], *ellipsoids: Array) -> tuple[Array, Array]:
-    """The function of each pair, given as two centres with their factors; and which are sound."""
+    """Apply `function` to each pair of ellipsoids, which are given as two centres and factors.
+
+    It also returns which pairs are finite.
+    """
     center, factor, other_center, other_factor = ellipsoids
     *ones, valid = valid_ellipsoid(*_together(center, factor, other_center))
     *others, other_valid = valid_ellipsoid(*_together(other_center, other_factor, center))
@@ -81,7 +89,10 @@ def _together(center: Array, factor: Array, other_center: Array) -> tuple[Array,
 
 
 def _pair(center: Array, first: Array, other_center: Array, second: Array) -> _Pair:
-    """The answers ignore units, so each coordinate gets one in which the two have size 1."""
+    """Prepare two ellipsoids, and find the peak of `f`.
+
+    `k` does not depend on units, so each coordinate is scaled to make the larger extent about 1.
+    """
     extents = jnp.maximum(abs(first).max(1), abs(second).max(1))
     sizes = jnp.maximum(abs(center), abs(other_center))
     units = jnp.where(extents > 0, extents, jnp.where(sizes > 0, sizes, 1))
@@ -109,9 +120,10 @@ def _touching_scale(pair: _Pair) -> Array:
 
 
 def _are_apart(pair: _Pair) -> Array:
-    """Whether a normal `v` has `v'r > |F_1'v| + |F_2'v|`, by more than rounding could give it.
+    """Tell whether a plane separates the two, by more than rounding could explain.
 
-    One normal is that of the peak. For flat ones that never meet, another is off their span.
+    That needs a normal `v` with `v'r > |F_1'v| + |F_2'v|`. The normal at the peak is tried, and for
+    flat ones that never meet, also a normal of their span.
     """
     first, second, offset, reach, pencil, p, never = pair
     at_peak = matmul(pencil.basis, matmul(offset, pencil.basis) / pencil.diagonal(p))
@@ -124,7 +136,10 @@ def _are_apart(pair: _Pair) -> Array:
 
 
 def _pencil(first: Array, second: Array) -> _Pencil:
-    """From the SVD of both factors side by side, and that of its half. Nothing is squared."""
+    """Diagonalise both shapes at once, without squaring either factor.
+
+    It takes the SVD of both factors side by side, and then the SVD of the first one's part of it.
+    """
     d, unit = len(first), roundoff(first)
     a, b = (jnp.maximum(jnp.abs(x).max(), unit) for x in (first, second))
     left, values, right = lapack.thin_svd(jnp.concatenate([first / a, second / b], 1))
@@ -143,6 +158,8 @@ def _pencil(first: Array, second: Array) -> _Pencil:
 
 
 def _peak(pencil: _Pencil, squares: Array) -> Array:
+    """Find the `p` at which `f` is largest, by bisection on `log p`."""
+
     def halve(step: Array, middle: Array) -> Array:
         p = pencil.balance * jnp.exp(middle)
         divisor = pencil.diagonal(p)
@@ -154,7 +171,10 @@ def _peak(pencil: _Pencil, squares: Array) -> Array:
 
 
 def _model(pencil: _Pencil, p: Array, first: Array, second: Array, offset: Array) -> Array:
-    """`f` near its peak, for derivatives. A Newton step in `log p` makes the second ones right."""
+    """Write `f` near its peak as a smooth function of the ellipsoids, for derivatives.
+
+    One Newton step in `log p` makes the second derivatives right too.
+    """
     margin = roundoff(p) ** _HOLD
     held = jnp.clip(p, margin * pencil.balance, pencil.balance / margin)
 

@@ -4,4 +4,6 @@ It is `x' Q x <= 1` for `Q = A' diag(w) A`, with the weights that maximise `log 
 the rank. A method proposes weights, and `max_i a_i' Q^-1 a_i - 1` certifies them.
 
 Read `solve.py` first, then `driver.py` and `answer.py`.
+
+docs/architecture.md defines the few words that this package adds to those of the field.
 """

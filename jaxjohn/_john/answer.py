@@ -1,4 +1,4 @@
-"""Turn the driver's outcome into the arrays that results are made of."""
+"""Turn the best weights that the driver has found into ellipsoids, a gap and a status."""
 
 import functools
 from typing import NamedTuple
@@ -25,12 +25,13 @@ from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import unscaled
 
-# Rows in a group of tiny problems: enough to hide XLA's cost per operation, and still in cache.
+# A CPU solves the tiny problems of a batch in groups of this many rows in all. That is enough to
+# hide XLA's cost for each operation, and still fits in the cache.
 _GROUP_ROWS = 8192
 
 
 class Answer(NamedTuple):
-    """All that the problems need from the core."""
+    """The solution of a symmetric problem, from which each entry point builds its own result."""
 
     Q: Array
     weights: Array
@@ -40,22 +41,22 @@ class Answer(NamedTuple):
     rank: Array
     steps: Array
     status: Array
-    origin: Array  # the centre of both ellipsoids: zero, or NaN like them
-    # The rest is for the derivative rule, and for rounding a design.
+    origin: Array  # the centre of both ellipsoids: zero, or NaN if the solve has failed
+    # The remaining fields serve the derivative rule, and the rounding of a design to whole runs.
     weighting: Weighting
     whitener: Array
-    radius: Array  # by how much `outer` has been enlarged
+    radius: Array  # the factor by which `outer` was enlarged and `inner` shrunk
     support: Support | None = None
 
     def ellipsoids(self) -> list[Ellipsoid]:
-        """The inscribed one and the enclosing one."""
+        """Return the inscribed ellipsoid and the enclosing one."""
         return [Ellipsoid._unchecked(self.origin, x) for x in (self.inner, self.outer)]
 
 
 def batched_answer(
     method: Method, A: Rows, seed: Array, eps: Array, weights: Array | None, polish: Array | None
 ) -> Answer:
-    """`answer`, with tiny problems of a batch taken in groups."""
+    """Call `answer`, with a `vmap` rule that solves tiny problems in groups on a CPU."""
     n, d = A.shape
     group = _GROUP_ROWS // max(n, 32) if d <= TINY else 1
     return batched(functools.partial(answer, method=method), group)(A, seed, eps, weights, polish)
@@ -65,7 +66,7 @@ def batched_answer(
 def answer(
     A: Rows, seed: Array, eps: Array, weights: Array | None, polish: Array | None, *, method: Method
 ) -> Answer:
-    """Solve one problem."""
+    """Solve one symmetric problem. `weights` and `polish` are explained in `drive`."""
     span, outcome, support = drive(A, seed, eps, method, weights, polish)
     return finish(A, span, outcome, eps)._replace(support=support)
 
@@ -73,10 +74,13 @@ def answer(
 def finish(
     A: Rows, span: Span, outcome: Outcome, eps: Array, measures: Measures | bool = True
 ) -> Answer:
-    """The ellipsoids of the best weighting, scaled so that they keep their containment.
+    """Build both ellipsoids from the best weights, scaled so that containment survives rounding.
 
-    No row scores above `1 + gap + error`, so the radius is the root of that, times `1 + margin`.
-    A stream passes its `measures`, or False. `A` then gives only the width, dtype and origin.
+    No row scores above `1 + gap + error`. So the outer ellipsoid is enlarged, and the inner one
+    shrunk, by the root of that times `1 + margin`.
+
+    A stream cannot pass all its rows as `A`. It passes the `measures` that it has taken of them, or
+    False if it has none, and `A` then gives only the width, the dtype and the origin.
     """
     best = outcome.best
     Q, norms = _information(A, best)
@@ -110,10 +114,11 @@ def finish(
 
 
 def _column_radii(A: Rows, outer: Array, radius: Array) -> Array:
-    """What each column of `outer` is multiplied by: `radius`, or less for a lifted cloud.
+    """Return the factor that each column of `outer` is multiplied by, which is `radius` as a rule.
 
-    That cloud's ellipsoid is the slice where the first coordinate is 1. With `c` the factor's
-    corner, it is smaller by `sqrt(1 - 1 / c^2)`. One product for both rounds the factor only once.
+    The ellipsoid of a lifted cloud is the slice of the outer ellipsoid where the first coordinate
+    is 1. With `c` the top left entry of the factor, that slice is smaller by `sqrt(1 - 1 / c^2)`.
+    Applying both scales in one product rounds the factor only once.
     """
     if not (isinstance(A, Cloud) and A.lifted):
         return radius
@@ -123,9 +128,9 @@ def _column_radii(A: Rows, outer: Array, radius: Array) -> Array:
 
 
 def _information(A: Rows, best: Certificate) -> tuple[Array, Array]:
-    """`Q`, and the roots of its diagonal, which stay finite where `Q` overflows."""
+    """Return `Q = A' W A` and the roots of its diagonal, which stay finite where `Q` overflows."""
     scale, matrix = best.whitening.scale, best.whitening.gram
-    if len(scale) < A.shape[1]:  # the whitening has seen only some of the columns
+    if len(scale) < A.shape[1]:  # with n < d, the whitening covers only n of the columns
         scale = column_scale(as_array(A))
         matrix = gram(as_array(A) / scale, best.weighting.dense(len(A)))
     return unscaled(matrix, scale), jnp.sqrt(diagonal(matrix)) * scale

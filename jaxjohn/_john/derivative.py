@@ -1,6 +1,8 @@
-"""A model of the symmetric optimum, where every support row scores exactly 1.
+"""Derivatives of the symmetric problem, by the implicit function theorem.
 
-It is built from the support's rows alone, so nothing is unrolled.
+At the optimum every row of the support scores exactly 1. Those equations define the weights as a
+smooth function of the rows, which is called the model. It reads only the support's rows, and no
+solver is differentiated.
 """
 
 import jax
@@ -34,7 +36,7 @@ from jaxjohn._working_set.method import DEFAULT_METHOD
 
 
 def differentiable_answer(A: Rows, weights: Array | None, settings: Settings) -> Answer:
-    """The driver's answer, which JAX can differentiate in `A` to any order."""
+    """Solve the symmetric problem, so that JAX can differentiate the answer in `A` to any order."""
     method, seed = settings.method, selection.seed_from(settings.key)
     polishes = settings.differentiable and method._polishes
     polish = constant(is_differentiated(A)) > 0 if polishes else None
@@ -43,13 +45,17 @@ def differentiable_answer(A: Rows, weights: Array | None, settings: Settings) ->
 
 
 def _polished_model(A: Rows, answer: Answer) -> dict:
+    """Evaluate `_model` at the answer's support, which is found first if its method gave none."""
     return _model(A, answer, answer.support or _by_default_method(constant(A), answer.weights))
 
 
 @jax.jit
 @for_any_trace
 def _by_default_method(A: Rows, weights: Array) -> Support | None:
-    """The paper's methods converge too slowly to polish their own answers."""
+    """Find the support by the default method, starting from `weights`.
+
+    The paper's methods converge too slowly to polish their own answers.
+    """
     eps = jnp.asarray(2 * polishing_target(A), A.dtype)
     return batched_answer(DEFAULT_METHOD, A, jnp.uint32(0), eps, weights, jnp.array(False)).support
 
@@ -58,11 +64,15 @@ def _by_default_method(A: Rows, weights: Array) -> Support | None:
 @on_any_mesh
 @for_any_trace
 def _model(A: Rows, answer: Answer, support: Support) -> dict:
-    """The optimum as a smooth function of `A`, for as long as the support stays the same."""
+    """Write `Q`, the weights and both factors as smooth functions of `A`.
+
+    They are right for as long as the support stays the same.
+    """
     A = jax.tree.map(lambda x: shard_as(x, x) if x.ndim == 2 else x, A)
     found = jnp.isfinite(answer.gap + support.gap)
     weighting = support.weighting.only_if(found)
-    if len(weighting.indices) > LARGEST_FORMED:  # so that a Hessian's cost ends with the support
+    # a Hessian product then stops at the last row in use
+    if len(weighting.indices) > LARGEST_FORMED:
         weighting = weighting.compacted()
     # This mask also stops NaN from a failed problem on its way back to the input.
     rows = jnp.where(weighting.weights[:, None] > 0, take(A, weighting.indices), 0)
@@ -74,19 +84,23 @@ def _model(A: Rows, answer: Answer, support: Support) -> dict:
 
 
 def _basis(rows: Array, weights: Array, whitener: Array) -> tuple[Array, Array]:
-    """A whitener of the weighted rows, from a rough one, and the weights. Zero after a failure."""
+    """Refine a rough `whitener` for the weighted rows, and return it with the weights.
+
+    Both are zero if the solve has failed, which makes the derivative zero.
+    """
     rough = jnp.where(joint_reduce(sums=[weights])[0] > 0, whitener, 0)
     basis = matmul(rough, whitener_of(matmul(rows, rough), weights, (rough != 0).any(0)))
-    # Once precision is spent, the rows of the support may not span.
+    # If the solve has stalled, the rows of the support may not span the row space.
     valid = all_finite(basis)
     return jnp.where(valid, basis, 0), jnp.where(valid, weights, 0)
 
 
 def _local_model(rows: Array, basis: Array, optimum: Optimum, answer: Answer, cloud: bool) -> dict:
-    """The factors are Cholesky factors in the support's basis, so they stay triangular.
+    """Compute the model's fields from the support's `rows`, in the coordinates `basis`.
 
-    With `U` the whitener of the whitened rows, `Q = L L'` for `L = A' W white U`, at any rank. The
-    answer's own factor differs from `L` by its radius and its gap, which count as constant.
+    With `white = rows @ basis`, and `U` the triangular whitener of the weighted `white`, `Q = L L'`
+    for `L = rows' W white U`. That holds at any rank, and keeps the factors triangular. The
+    answer's own factor differs from `L` by its margin and its gap, which are treated as constants.
     """
     rows = jnp.where(optimum.free[:, None], rows, 0)
     white, (d, k) = matmul(rows, basis), basis.shape
@@ -103,7 +117,7 @@ def _local_model(rows: Array, basis: Array, optimum: Optimum, answer: Answer, cl
         return square(matmul(inner[:, :k], change))
 
     def flat() -> Array:
-        """The row space moves too, and the inner ellipsoid must stay in it."""
+        """If the rows are flat, their span moves too, and the inner ellipsoid must stay in it."""
         return pseudoinverse(square(root)).T / answer.radius
 
     inscribed = inner if cloud else rare_cond((answer.rank < d) & basis.any(), flat, solid)
@@ -111,7 +125,10 @@ def _local_model(rows: Array, basis: Array, optimum: Optimum, answer: Answer, cl
 
 
 def _scores(white: Array, weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-    """The gradient of `log det Q` in the weights, and what its Hessian is made of."""
+    """Return the scores, which are the gradient of `log det Q` in the weights.
+
+    The second result holds the whitened rows and the weights, which `solve_hessian` needs.
+    """
     whitened = matmul(white, inverse_cholesky_at_identity(gram(white, weights)))
     return jnp.square(whitened).sum(1), (whitened, weights)
 

@@ -1,4 +1,9 @@
-"""Run a method on the symmetric problem, to which clouds and fixed centres reduce."""
+"""Run a method on the symmetric problem, to which clouds and fixed centres reduce.
+
+A derivative needs to know the support, which takes a smaller gap than most answers have. So while a
+derivative is taken, the loop goes on after it has found the answer. This is called polishing, and
+it leaves the answer as it is.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -19,30 +24,40 @@ from jaxjohn._kernels.span import FEW_ROWS, Span, find_span, own_columns
 from jaxjohn._kernels.weightings import Weighting
 from jaxjohn._kernels.whitening import identity_whitening
 
-# Each step solves a pool, so one is the rule. A loose answer on wide rows can take ten.
+# The most polishing steps. Each solves a whole pool, so one is usually enough. A loose answer on
+# wide rows can take ten.
 _MOST_STEPS = 30
-# From this width on, keeping the scores of each step costs little next to a pass for the margin.
+# From this many columns on, the certificate keeps the scores of all rows. That costs less than the
+# pass which the margin would otherwise need to compute them again.
 _COSTLY_PASS = 64
-# From this width on, even Gaussian rows need their whitening refined in float32, and real rows the
-# split products too. A plain call then compiles the full program straight away.
+# From this many columns on, float32 input nearly always needs a rare route: Gaussian rows need
+# their whitening refined, and real rows need split products too. A plain call then skips the lean
+# program.
 WIDE = 96
 
 
 class Support(NamedTuple):
-    """The weighting that derivatives are taken at."""
+    """The polished weights, at which derivatives are taken. It plays a certificate's part."""
 
     weighting: Weighting
-    gap: Array  # as far as rounding cannot explain it, and no less than the dtype can show
-    error: Array  # zero, since a polish proves nothing
+    gap: Array  # the gap less its rounding error, but at least what the dtype can show
+    error: Array  # always zero, since polished weights are not reported as proved
 
 
 def polishing_target(rows: Rows) -> float:
-    """The gap that a polishing step aims for. Near ties need two digits more than most rows."""
+    """Return the gap that a polishing step aims for.
+
+    It is two digits below `SUPPORT_GAP`, because rows that nearly tie need those digits to show
+    which of them is in the support.
+    """
     return max(SUPPORT_GAP / 200, loop.precision_floor(rows))
 
 
 def polish_for(rows: Rows, blank: Certificate, wanted: Array) -> loop.Polish:
-    """A polish that ends at `SUPPORT_GAP`, or where rounding hides the gap that is left."""
+    """Set up the polishing, which ends at `SUPPORT_GAP` or where rounding hides the gap.
+
+    `blank` is a certificate that gives the shapes, and nothing is done unless `wanted`.
+    """
     floor = loop.precision_floor(rows)
     eps = jnp.asarray(max(SUPPORT_GAP, 2 * floor), rows.dtype)
     limits = loop.Limits(eps, _MOST_STEPS, floor, patience=0)
@@ -53,7 +68,11 @@ def polish_for(rows: Rows, blank: Certificate, wanted: Array) -> loop.Polish:
 
 
 def _support_of(floor: float, judged: loop.Judgement) -> loop.Judgement:
-    """At an optimum a row's weight or its slack `1 - score` is zero, so the larger tells which."""
+    """Replace a judgement's certificate by the `Support` that it shows.
+
+    By complementary slackness, either a row's weight or its slack `1 - score` is zero at the
+    optimum. So a row counts as in the support if its weight is the larger of the two.
+    """
     weighting, _, gap, error, _ = judged.certificate
     touching = weighting.only_if(weighting.weights > 1 - weighting.own(judged.scores))
     support = Support(touching, jnp.maximum(gap - error, 2 * floor), jnp.zeros_like(error))
@@ -68,14 +87,16 @@ def drive(
     weights: Array | None,
     polish: Array | None = None,
 ) -> tuple[Span, loop.Outcome, Support | None]:
-    """The span of the rows and the best weighting on them, starting from `weights` if given.
+    """Find the span of the rows, and run `method` on them until the gap is `eps`.
 
-    Unless `polish` is None, the support is returned too. If it is true, the method goes on after
-    the answer until the gap is small enough to tell that support.
+    It starts from `weights` if they are given, and returns the span, the loop's outcome and the
+    support. The support is None if `polish` is None. Otherwise `polish` is a traced flag, which
+    says whether to go on after the answer until the gap is small enough to tell the support.
     """
     span = find_span(A, seed)
     rows = own_columns(A, span)
-    # A pass exposes NaN in the rows it reads. The rest is checked here, and so are a few rows.
+    # NaN in a row shows in its score, so most input needs no check of its own. It is checked here
+    # if some columns will never be read, or if the rows are so few that the check is free.
     checked = rows is not A or len(A) <= FEW_ROWS
     finite = all_finite(A) if checked else jnp.array(True)
     if weights is not None:
@@ -88,6 +109,7 @@ def drive(
     keeps_scores = len(span.active) >= _COSTLY_PASS
 
     def judge(proposal: tuple[Weighting, Any]) -> loop.Judgement:
+        """Certify a proposal. If its gap is not finite, find out whether the input is at fault."""
         latest, scores = certify(problem, proposal[0], eps, only_highest=True)
         latest = latest._replace(scores=scores) if keeps_scores else latest
         suspect = ~jnp.isfinite(latest.gap) & finite
@@ -118,11 +140,14 @@ def drive(
 
 
 def _rescaled(weights: Array) -> Array:
-    """The weights scaled into [0, 4), so that no sum of them overflows."""
+    """Scale the caller's weights into [0, 4), so that no sum of them overflows.
+
+    Negative and non-finite ones become zero.
+    """
     weights = jnp.where(jnp.isfinite(weights) & (weights > 0), weights, 0)
     return weights / column_scale(weights)
 
 
 def _weighs_padding(weighting: Weighting, scores: Array) -> Array:
-    """Whether a zero row has weight, as it may at the start. Padding must end with none."""
+    """Tell whether a zero row has weight. That is allowed at the start, but not in an answer."""
     return any_of((weighting.weights > 0) & (weighting.own(scores) == 0))

@@ -23,7 +23,7 @@ from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.staging import rarely
 from jaxjohn._working_set.method import or_default
 
-ORIGIN_SAMPLE = 32
+ORIGIN_SAMPLE = 32  # the number of points that `origin_of` looks at
 
 
 class EnclosingSolution(Certified):
@@ -96,11 +96,17 @@ def enclosing_ellipsoid(
 def enclose(
     points: Array, center: Array | None, mask: Array | None, start: Array | None, settings: Settings
 ) -> EnclosingSolution:
+    """The traced part of `enclosing_ellipsoid`: reduce the cloud to a symmetric problem.
+
+    A free centre is found by solving for the lifted rows `(1, x)`. A fixed one needs only the rows
+    `x - center`.
+    """
     if start is not None and mask is not None:
         start = jnp.where(mask, start, 0)
     if center is None:
         cloud = Cloud(points, origin_of(lax.stop_gradient(points), mask), mask, lifted=True)
-        # Unlifting multiplies the gap by (rank + 1) / rank, and the rank may be 1.
+        # The cloud's gap is `(rank + 1) / rank` times that of the lifted rows, which is twice at
+        # worst.
         settings = dataclasses.replace(settings, eps=settings.eps / 2)
         result = unlifted(differentiable_answer(cloud, start, settings), cloud.origin)
     else:
@@ -111,7 +117,12 @@ def enclose(
 
 @on_any_mesh
 def origin_of(points: Array, mask: Array | None) -> Array:
-    """A point's coordinates in the columns that lie far from zero, where subtracting is exact."""
+    """Choose the point to subtract from a cloud, so that a distant cloud keeps its digits.
+
+    In a coordinate where the cloud lies far from zero, it is the first point's value. The points
+    are then within a factor of 2 of it, so the subtraction is exact. In other coordinates it is
+    zero.
+    """
     n = len(points)
     first = take(points, jnp.int32(0) if mask is None else lax.argmax(mask, 0, jnp.int32))
     picked = selection.sample(n, min(n, ORIGIN_SAMPLE), jnp.uint32(0))
@@ -120,10 +131,11 @@ def origin_of(points: Array, mask: Array | None) -> Array:
 
 
 def unlifted(answer: Answer, origin: Array) -> EnclosingSolution:
-    """The slice of the lifted ellipsoid where its first coordinate is 1.
+    """Turn the answer for the lifted rows `(1, x)` into the ellipsoid around the points `x`.
 
-    The lifted factor is zero to the right of its corner, and its other columns have been scaled
-    for the slice, so that can be read off.
+    That is the slice of the lifted ellipsoid where the first coordinate is 1. The lifted factor has
+    the form `[[c, 0], [v, F]]`, and `finish` has scaled `F` for the slice. So the centre is
+    `v / c`, and the factor is `F`.
     """
     rank = jnp.maximum(answer.rank - 1, 0)
     # These masks keep a failed problem's NaN out of the derivative.
@@ -140,6 +152,10 @@ def unlifted(answer: Answer, origin: Array) -> EnclosingSolution:
 
 @on_any_mesh
 def centred(answer: Answer, cloud: Cloud) -> EnclosingSolution:
+    """Turn the answer for the rows `x - center` into the ellipsoid around the points `x`.
+
+    If all points lie at the centre, the rank is 0, and they share the weight equally.
+    """
     live = jnp.ones(len(cloud), bool) if cloud.mask is None else cloud.mask
     size = jnp.maximum(answer.rank, 1).astype(cloud.dtype)
     even = live / jnp.maximum(live.sum(dtype=cloud.dtype), 1)
@@ -152,6 +168,7 @@ def centred(answer: Answer, cloud: Cloud) -> EnclosingSolution:
 
 
 def _unless_empty(result: EnclosingSolution, any_point: Array) -> EnclosingSolution:
+    """Replace the result by NaN and the status `SINGULAR` if the mask has left no point."""
     return dataclasses.replace(
         result,
         ellipsoid=jax.tree.map(lambda x: jnp.where(any_point, x, jnp.nan), result.ellipsoid),

@@ -1,7 +1,9 @@
 """The margin by which both ellipsoids are scaled, so that rounding cannot break containment.
 
 A bound from the sizes of the columns needs no pass over the rows, and is enough for most input.
-Where it would cost too much volume, the rows near the boundary are measured (`radii.py`).
+Where it would cost too much volume, the rows near the boundary are measured against the factors as
+they are stored. The errors made so far then need no bound, and only the roundings still to come do.
+Read `margin_of` first.
 """
 
 import math
@@ -24,23 +26,30 @@ from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
 from jaxjohn._kernels.rows import as_array, map_blocks, row_scores, safe_max, sharded_like, take
 from jaxjohn._kernels.span import Span
 
-# From some rows, their squared lengths in the coordinates of an ellipsoid's unit ball, and a bound
-# on the lengths themselves that allows for the rounding to come.
+# A function that measures rows in the coordinates where an ellipsoid is the unit ball. It returns
+# their squared lengths, and upper bounds on the lengths that allow for the rounding still to come.
 Radii = Callable[[Array], tuple[Array, Array]]
-# With fewer columns, the rows themselves prove little more than the columns' sizes do.
+# With fewer columns, measuring the rows gives hardly a smaller margin than the bound does.
 MANY_COLUMNS = 8
 
 
 class Measures(NamedTuple):
-    """What some rows show of the factors. For more rows, each is the larger of the two."""
+    """What measuring some rows has shown about the factors.
 
-    radius: Array  # a bound on any row's length in either unit ball
-    shortfall: Array  # of the weighted mean of the squared lengths, which is 1 for exact factors
+    The measures of two sets of rows combine by taking the maximum of each field.
+    """
+
+    radius: Array  # a bound on any row's length, where either ellipsoid is the unit ball
+    shortfall: Array  # 1 less the weighted mean of the squared lengths; 0 for exact factors
     lost: Array  # the largest entry in a coordinate in which the outer ellipsoid has no extent
 
 
 def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Array) -> Measures:
-    """The rows with weight are read first. Others follow while their `rough` bounds matter."""
+    """Measure every row that can matter: those with `weights`, and those that may lie farthest out.
+
+    `rough` holds a cheap upper bound on each row's length. Rows are measured in falling order of
+    it, until no bound that is left exceeds the largest length found.
+    """
     radii = _both_radii(A, span, factors)
 
     def add(old: tuple[Array, Array], picked: Array, fresh: Array) -> tuple[Any, Array]:
@@ -55,10 +64,11 @@ def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Ar
 
 
 def measure_block(like: Rows, span: Span, factors: Factors, rows: Array, scores: Array) -> Measures:
-    """For a block of a stream, whose weights are not known. `like` has the stream's origin.
+    """Measure one block of a stream's `rows`. `like` gives the stream's width and origin.
 
-    The weighted mean of the exact scores is 1. So given upper bounds on the `scores`, no weighting
-    falls shorter than the worst row does.
+    The weights are not known here, so the shortfall is bounded instead. The weighted mean of the
+    exact scores is 1, and `scores` are upper bounds on those. So the shortfall is at most the
+    largest amount by which a row's squared length is below its score.
     """
     radii = _both_radii(like, span, factors)
 
@@ -71,11 +81,15 @@ def measure_block(like: Rows, span: Span, factors: Factors, rows: Array, scores:
 
 
 def _lost(rows: Array, factors: Factors) -> Array:
+    """Return the largest entry of `rows` in a coordinate where the outer ellipsoid is flat."""
     return jnp.where(factors.outer.any(1), 0, jnp.abs(rows).max(0)).max()
 
 
 def _both_radii(A: Rows, span: Span, factors: Factors) -> Radii:
-    """Those of the outer ellipsoid, stacked on those of the inner one unless `A` is a cloud."""
+    """Build the `Radii` function of the outer ellipsoid, stacked on that of the inner one.
+
+    A cloud has no inner ellipsoid, so it gets only the first.
+    """
     outer, inner = (x[:, : len(span.active)] for x in (factors.outer, factors.inner))
     each = [_outer_radii(A, span, outer)]
     if not isinstance(A, Cloud):
@@ -89,7 +103,7 @@ def _both_radii(A: Rows, span: Span, factors: Factors) -> Radii:
 
 
 def _outer_radii(A: Rows, span: Span, outer: Array) -> Radii:
-    """The length of `y = F^+ x`, for a point's offset `x` and the factor `F` as it is stored.
+    """Build the function that measures `y = F^+ x`, for a point's offset `x` and the factor `F`.
 
     Like `contains`, this takes each coordinate in units of the ellipsoid's extent, and refines `y`
     once. Its residual `e = x - F y` is accurate, so all errors in `F` so far are measured. With the
@@ -110,8 +124,9 @@ def _outer_radii(A: Rows, span: Span, outer: Array) -> Radii:
     roundings = _entry_errors(factor, shape, 2)
     center = outer[1:, 0] / outer[0, 0] if lift else jnp.zeros_like(scale)
     origin = A.offsets()[lift:] if isinstance(A, Cloud) else 0
-    # The origin's size is rounded in the points and in the centre. The centre's offset from it is
-    # rounded here, and then in a product, two terms of a quotient and a sum.
+    # The part of the error that is the same for all points. A number of the origin's size is
+    # rounded twice: in the points and in the centre. The centre's offset from the origin is rounded
+    # five times: here, in a product, in both terms of a quotient, and in a sum.
     fixed = unit * ((2 * origin + 5 * jnp.abs(center)) / scale) + 3 * tiny / scale
 
     def radii(rows: Array) -> tuple[Array, Array]:
@@ -132,7 +147,7 @@ def _outer_radii(A: Rows, span: Span, outer: Array) -> Radii:
 
 
 def _inner_radii(inner: Array, scale: Array) -> Radii:
-    """The length of `y = W' a`, for the inner factor `W` as it is stored.
+    """Build the function that measures `y = W' a`, for a row `a` and the inner factor `W`.
 
     The product is accurate. Rounding the input, the scaled `W` and a check's product can each move
     `y` by `u |W|' |a|`, and the first two may also flush their smallest entries to zero.
@@ -150,9 +165,10 @@ def _inner_radii(inner: Array, scale: Array) -> Radii:
 
 
 def _entry_errors(stored: Array, scaled: Array, roundings: int) -> Array:
-    """The errors of entries that are rounded so often, in the units of `scaled`.
+    """Bound the errors of a factor's entries after so many `roundings`, in the units of `scaled`.
 
-    An entry at the very end of the range may be lost whole.
+    An entry that is `stored` at the very bottom of the dtype's range may be flushed to zero, so its
+    error is its whole size.
     """
     lost = jnp.abs(stored) < 2 * jnp.finfo(stored.dtype).tiny
     return jnp.where(lost, 1, roundings * roundoff(stored)) * jnp.abs(scaled)
@@ -163,10 +179,10 @@ def _length(rows: Array) -> Array:
 
 
 class Margin(NamedTuple):
-    """Both are relative changes of the radius."""
+    """A margin, as relative changes of the ellipsoids' radius."""
 
-    growth: Array  # that keeps containment
-    loss: Array  # the growth, and what the factors' own measured errors have cost besides
+    growth: Array  # by which the radius must change to keep containment
+    loss: Array  # the growth, plus the volume that the factors' measured errors have cost
 
 
 def margin_of(
@@ -178,11 +194,11 @@ def margin_of(
     allowed: Array,
     measures: Measures | bool,
 ) -> Margin:
-    """The margin that rounding, and rows slightly off the span, could need beyond the `best` gap.
+    """Find the margin for rounding, and for rows slightly off the span, beyond the `best` gap.
 
-    `norms` are the roots of `diag Q`, which bound every row. If the margin comes near what is
-    `allowed`, the `measures` of the rows replace it. True stands for taking those from `A`, and
-    False for having none.
+    `norms` are the roots of `diag Q`, which bound the entries of every row. If the bound from those
+    is more than half of what is `allowed`, measurements of the rows replace it. `measures` holds
+    such measurements, or is True to take them from `A`, or False to do without.
     """
     unit, rank = roundoff(norms), span.active.sum()
     flush = jnp.finfo(norms.dtype).tiny / unit  # smaller numbers may turn into zero
@@ -191,13 +207,15 @@ def margin_of(
     bounds = jnp.where(norms > 0, norms + flush, 0)
     # Relative changes of `t` in a row's entries move `|a' inner|` by at most `t * spread`.
     spread = sensitivity(reach, bounds)
-    # The scores saw a row's step off the span through `whitener`. The inner ellipsoid sees it
-    # through `inner`, and the outer one not at all. That step has a length, not a size per entry.
+    # A row may lie off the span by `span.residual`. Its score has counted that offset through
+    # `whitener`. But the inner ellipsoid counts it through `inner`, and the outer one not at all,
+    # so the larger difference is added. The offset is bounded in length, and not entry by entry.
     difference = jnp.maximum(jnp.abs(inner - whitener), jnp.abs(whitener))
     off_span = span.residual * jnp.linalg.norm(bounds[:, None] * difference)
     margin = rounding_margin(unit, spread, ROUNDINGS) + off_span
     if isinstance(A, Cloud):
-        # Columns that are all zero take no part. Any other flatness mixes the columns.
+        # The cloud is regular if it is flat only by having columns of zeros. Any other flatness
+        # mixes the errors of different coordinates.
         regular = ((norms > 0).sum() == rank) & (span.residual == 0)
         margin += _offset_margin(A, span, factors.outer, reach, bounds, regular)
     if measures is False or len(norms) < MANY_COLUMNS:
@@ -212,7 +230,8 @@ def margin_of(
             weights = sharded_like(best.weighting.dense(len(A)), A)
             rows = measure_all(A, span, factors, weights, rough)
         growth = jnp.maximum(rows.radius / radius - 1, 0)
-        # What is left is a sum of d squares, a few scalar products, and a check through `Q`.
+        # The roundings that were not measured: a sum of d squares, a few scalar products, and a
+        # caller's check through `Q`.
         growth += unit * (math.sqrt(len(norms)) + 4) + rounding_margin(unit, spread, 0)
         if isinstance(A, Cloud):
             growth += _dropped_margin(A, rows.lost, bounds)
@@ -225,15 +244,20 @@ def margin_of(
 def _offset_margin(
     cloud: Cloud, span: Span, outer: Array, reach: Array, bounds: Array, regular: Array
 ) -> Array:
-    """The points and the centre are each rounded at their own size, from before the shift."""
+    """Find the extra margin of a cloud that lies far from the origin.
+
+    Its points and its centre are rounded at their own size, and not at the smaller size that they
+    have once the origin is subtracted.
+    """
     error = 2 * roundoff(cloud) * cloud.offsets() + span.residual * least_units(cloud)
 
     def mixed_in(units: Array) -> Array:
         """Projecting onto a flat hull mixes every coordinate's error into every other."""
         return sensitivity(reach, units) * jnp.linalg.norm(jnp.where(units > 0, error / units, 0))
 
-    # `contains` projects in units of the ellipsoid's extents. One of those is far below its
-    # coordinate's bound if the hull took most of that coordinate for noise.
+    # `contains` projects onto a flat hull in units of the ellipsoid's extent in each coordinate. An
+    # extent is far below that coordinate's bound if most of the coordinate was taken for noise, so
+    # both units are tried.
     extents = jnp.linalg.norm(outer[:, cloud.lifted :] / span.scale[:, None], axis=1) * span.scale
     mixed = jnp.maximum(mixed_in(bounds), mixed_in(extents))
     dropped = _dropped_margin(cloud, jnp.where(bounds > 0, 0, span.residual * span.scale), bounds)
@@ -241,6 +265,10 @@ def _offset_margin(
 
 
 def _dropped_margin(cloud: Cloud, lost: Array, bounds: Array) -> Array:
-    """What coordinates with no extent have `lost` can only be measured against the others."""
+    """Find the margin for coordinates in which the ellipsoid has no extent.
+
+    Such a coordinate has no unit of its own. So the most that a point has `lost` in it is measured
+    against the longest of the other coordinates.
+    """
     lost, longest = lost.max(), bounds[cloud.lifted :].max()
     return jnp.where(lost > 0, lost / jnp.maximum(longest, lost), 0)

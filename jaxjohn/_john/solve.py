@@ -84,6 +84,7 @@ def solve(
 
 
 def _solve(A: Array, weights: Array | None, settings: Settings) -> Solution:
+    """The traced part of `solve`: find the answer, and arrange it as a `Solution`."""
     x = differentiable_answer(A, weights, settings)
     inscribed, enclosing = x.ellipsoids()
     return Solution(x.Q, x.weights, inscribed, enclosing, x.gap, x.rank, x.steps, x.status)

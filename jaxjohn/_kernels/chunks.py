@@ -1,4 +1,8 @@
-"""A working set laid out for many products, at a cost that follows the part in use."""
+"""Store a working set in chunks, so that a product reads only the chunks that are in use.
+
+XLA needs fixed shapes, so a working set always has its full capacity. Its chunks are visited by a
+loop whose length is traced.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,17 +27,17 @@ class Chunks(NamedTuple):
 
     columns: Array  # (chunks, d, rows in a chunk); only the first `used` chunks are set
     used: Array
-    rows: Array | None  # a lone chunk is kept both ways, which is faster still
+    rows: Array | None  # if there is one chunk, the same rows untransposed, which is faster still
 
     def head(self, count: int) -> Array:
-        """The first `count` rows."""
+        """Return the first `count` rows, as an array of shape (count, d)."""
         _, d, size = self.columns.shape
         if self.rows is not None:
             return self.rows[:count]
         return self.columns[: -(-count // size)].mT.reshape(-1, d)[:count]
 
     def gram(self, weights: Array, start: Array) -> Array:
-        """`start` plus the Gram matrix under weights that are not negative."""
+        """Return `start + B' diag(weights) B` for the rows `B`. No weight may be negative."""
         if self.rows is not None:
             return start + matmul(self.columns[0] * weights[0], self.rows)
 
@@ -44,21 +48,21 @@ class Chunks(NamedTuple):
         return self._sum(square, jnp.sqrt(weights), start)
 
     def signed_gram(self, weights: Array) -> Array:
-        """The Gram matrix under weights of any sign, which costs one more copy of each chunk."""
+        """Return `B' diag(weights) B` for weights of any sign. It copies each chunk once more."""
         start = jnp.zeros(self.columns.shape[1:2] * 2, weights.dtype)
         return self._sum(lambda chunk, own: matmul(chunk * own, chunk.T), weights, start)
 
     def scores(self, transform: Array) -> Array:
-        """The squared norm of each row times `transform`."""
+        """Return `|b' transform|^2` for each row `b`."""
         left = lax.optimization_barrier(transform.T)  # a transposed operand takes a slower kernel
         return self._per_row(lambda chunk: jnp.square(matmul(left, chunk)).sum(0))
 
     def quadratic_forms(self, matrix: Array) -> Array:
-        """`a' matrix a` for each row."""
+        """Return `b' matrix b` for each row `b`."""
         return self._per_row(lambda chunk: (matmul(matrix, chunk) * chunk).sum(0))
 
     def _sum(self, term: Callable[[Array, Array], Array], weights: Array, start: Array) -> Array:
-        """`start` plus `term(chunk, its weights)` for the chunks in use."""
+        """Add `term(chunk, its weights)` to `start`, for each chunk in use."""
 
         def add(total: Array, first: Array, terms: Array, fresh: Array) -> Array:
             return total + (terms[0] if len(terms) == 1 else jnp.where(fresh, terms, 0).sum(0))
@@ -71,6 +75,7 @@ class Chunks(NamedTuple):
 
     @property
     def _work(self) -> int:
+        """The number of multiplications in one chunk's product with a d x d matrix."""
         _, d, size = self.columns.shape
         return size * d * d
 
@@ -78,7 +83,10 @@ class Chunks(NamedTuple):
 def gather_chunks(
     rows: Rows, places: Array, filled: Array, whiten: Callable[[Array], Array]
 ) -> Chunks:
-    """The first `filled` rows at `places`, which is shaped (chunks, rows in a chunk), whitened."""
+    """Gather the rows at the indices `places` into chunks, and apply `whiten` to them.
+
+    `places` has the shape (chunks, rows in a chunk), and only its first `filled` entries count.
+    """
     count, size = places.shape
     live = lax.iota(jnp.int32, places.size).reshape(count, size) < filled
 
@@ -102,10 +110,10 @@ def fill_chunks(
     work: int,
     fewest: int = 1,
 ) -> Array:
-    """`start`, with `part` of each chunk's entries of the `arrays` in its first `used` places.
+    """Set `start[i] = part(*(x[i] for x in arrays))` for each of the first `used` chunks.
 
     `work` is the number of multiplications in one call of `part`. At least `fewest` chunks are
-    taken at a time, which lets a CPU share out work that is too small to split.
+    taken at a time, so that a CPU's cores can share calls that are too small to split.
     """
 
     def put(result: Array, first: Array, parts: Array, _: Array) -> Array:
@@ -125,10 +133,11 @@ def _visit(
     work: int,
     fewest: int = 1,
 ) -> Array:
-    """Take `part` of the chunks in use, by as many at a time as suits the device.
+    """Apply `part` to the chunks in use, in groups that suit the device, and fold the results.
 
-    `combine(value, first, parts, fresh)` takes in the group from chunk `first` on. The last group
-    may overlap the one before it, and `fresh` is false for the chunks that it repeats.
+    `combine(value, first, parts, fresh)` updates the value with the group that begins at chunk
+    `first`. The last group may overlap the one before it, and `fresh` is false for the chunks that
+    it repeats.
     """
     count = len(arrays[0])
 

@@ -29,14 +29,17 @@ class Cloud:
         return len(self.points)
 
     def rows(self) -> Array:
-        """The rows written out."""
+        """Compute the rows as one array."""
         rows = self.points - self.origin
         if self.lifted:
             rows = jnp.pad(rows, ((0, 0), (1, 0)), constant_values=1)
         return rows if self.mask is None else jnp.where(self.mask[:, None], rows, 0)
 
     def offsets(self) -> Array:
-        """The size of what was taken off each column. Its rounding error is still in there."""
+        """Return the size of what was subtracted from each column.
+
+        The points were rounded at that size, so their errors are that large even after the shift.
+        """
         return jnp.pad(jnp.abs(self.origin), (int(self.lifted), 0))
 
 

@@ -19,13 +19,13 @@ from jaxjohn._kernels.tracing import Tree, cond, while_loop
 
 
 def tree_where(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over pytrees."""
+    """Apply `jnp.where` to each pair of leaves of two pytrees."""
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
 
 
 @custom_vmap
 def batch_max(x: Array) -> Array:
-    """The flag or count `x`. Under `vmap` it is the largest in the batch, with no batch axis."""
+    """Return the flag or count `x`. Under `vmap`, return its maximum over the batch, unbatched."""
     return x
 
 
@@ -36,7 +36,10 @@ def _batch_max_rule(size: int, batched: Any, x: Array) -> tuple[Array, bool]:
 
 @custom_vmap
 def _given_any(condition: Array) -> Array:
-    """`condition`, given that it holds somewhere in the batch. Alone, it is a constant."""
+    """Return `condition`, for use where it is known to hold for some problem of the batch.
+
+    Outside `vmap` there is only one problem, so the result is the constant True.
+    """
     return condition | True  # a literal would keep the wrong mesh in an eager gradient
 
 
@@ -46,10 +49,11 @@ def _given_any_rule(size: int, batched: Any, condition: Array) -> tuple[Array, b
 
 
 def batched_like(reference: Array, tree: Tree) -> Tree:
-    """`tree` itself. Under `vmap` all of it gets the batch axis, if `reference` has one.
+    """Return `tree`. Under `vmap`, give all its leaves the batch axis if `reference` has one.
 
-    A loop whose length varies in a batch carries nothing else, but `vmap` finds that out by
-    tracing the body again and again. Nested loops multiply those traces.
+    This speeds up tracing. If a loop's length varies within a batch, its whole state must be
+    batched. `vmap` finds that out by tracing the body again and again, and nested loops multiply
+    those traces.
     """
     return tree if is_lean() else _batched_like(reference, tree)
 
@@ -65,11 +69,15 @@ def _batched_like_rule(size: int, batched: Any, reference: Array, tree: Any) -> 
 
 
 def _spread(size: int, has_axis: Any, tree: Tree) -> Tree:
+    """Broadcast the leaves of `tree` that have no batch axis yet to a batch of `size`."""
     return jax.tree.map(lambda x, has: x if has else lax.broadcast(x, (size,)), tree, has_axis)
 
 
 def with_batch_rule(single: Callable[..., Tree], batch: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`single`. Under `vmap` it is `batch`, whose arguments and results all have the batch axis."""
+    """Return the function `single`, which `vmap` will replace by the function `batch`.
+
+    All arguments and results of `batch` have the batch as their first axis.
+    """
     if is_lean():
         return single
     function = custom_vmap(single)
@@ -83,7 +91,7 @@ def with_batch_rule(single: Callable[..., Tree], batch: Callable[..., Tree]) -> 
 
 
 def batch_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond`, except that a batch skips `if_true` when no problem needs it."""
+    """Branch like `lax.cond`, but let a batch skip `if_true` when none of its problems needs it."""
     if isinstance(condition, np.bool_):
         return if_true() if condition else if_false()
     if is_lean():
@@ -93,7 +101,10 @@ def batch_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable
 
 
 def rare_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
-    """`batch_cond`, where ordinary input never needs `rare`. A lean program leaves it out."""
+    """Branch like `batch_cond`, where ordinary input never needs `rare`.
+
+    A lean program leaves that branch out.
+    """
     if is_lean():
         rarely(condition)
         return usual()
@@ -103,7 +114,10 @@ def rare_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tr
 def rare_loop(
     unfinished: Callable[[Tree], Array], advance: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
-    """`lax.while_loop`, where ordinary input needs no trip. A lean program leaves it out."""
+    """Loop like `lax.while_loop`, where ordinary input needs no iteration.
+
+    A lean program leaves the loop out.
+    """
     if is_lean():
         rarely(unfinished(start))
         return start
@@ -111,5 +125,5 @@ def rare_loop(
 
 
 def rare_update(condition: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`update(value)` in the rare case that `condition` holds, and `value` elsewhere."""
+    """Return `update(value)` in the rare case that `condition` holds, and otherwise `value`."""
     return rare_cond(condition, lambda: update(value), lambda: value)

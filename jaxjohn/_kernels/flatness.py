@@ -16,67 +16,74 @@ from jaxjohn._kernels.tracing import set_temporarily
 
 # During a plain call, the dtype in which the caller held the rows. It is None under a trace.
 _input_dtype: ContextVar[np.dtype | None] = ContextVar("input_dtype", default=None)
-_ROUNDINGS = 8  # that each entry may have been through
+_ROUNDINGS = 8  # the number of roundings that each entry may have been through
 
 
 def given_as(dtype: np.dtype | None) -> contextlib.AbstractContextManager[None]:
-    """Judge by the rounding of `dtype`, even if the solver computes in a wider one.
+    """Within this context, judge the rank by the rounding of `dtype`, even in a wider dtype.
 
-    JAX's caches do not see this setting, so it is part of the key of each kept program.
+    JAX's caches do not see this setting, so it is part of the key of each cached program.
     """
     return set_temporarily(_input_dtype, dtype)
 
 
 def input_dtype() -> np.dtype | None:
+    """Return the dtype in which a plain call's caller held the rows, or None under a trace."""
     return _input_dtype.get()
 
 
 def input_roundoff(x: Rows) -> float:
-    """The roundoff of `x`, or that of the caller's rows if it is larger."""
+    """Return the unit roundoff of `x`, or that of the caller's rows if it is larger."""
     return max(roundoff(x), float(jnp.finfo(input_dtype() or x.dtype).eps) / 2)
 
 
 def flat_tolerance(x: Rows, d: int) -> float:
-    """The distance from a subspace within which a row lies in it, in units of the columns' sizes.
+    """Return the distance from a subspace within which a row counts as lying in it.
 
-    It is the length of a vector whose d entries are each off by 8 roundoffs.
+    The distance is in units of the columns' sizes. It is the length of a vector whose d entries are
+    each off by 8 roundoffs.
     """
     return _ROUNDINGS * input_roundoff(x) * math.sqrt(d)
 
 
 def dead_size(x: Rows) -> float:
-    """The size below which a column has too few digits to solve: 1e-34 in float32.
+    """Return the size below which a column has too few digits to be solved: 1e-34 in float32.
 
-    XLA reads numbers below `tiny` as zero. Here that is an error of 2^-13, about float32's gap.
+    XLA flushes numbers below the dtype's `tiny` to zero. For a column of this size, that is a
+    relative error of 2^-13, which is about the default gap in float32.
     """
     return float(jnp.finfo(x.dtype).tiny) * 2**13
 
 
 def least_units(cloud: Cloud) -> Array:
-    """Column sizes at which the points' rounding, from before their shift, counts as flat.
+    """Return each column's least unit in which the cloud's rounding is within the tolerance.
 
-    With few columns the tolerance is so near one rounding that the units can be smaller.
+    The points were rounded before the origin was subtracted, so that unit is the origin's size.
+    With few columns the tolerance allows far more than one rounding in each, so the unit can be
+    smaller.
     """
     return cloud.offsets() * min(1, 2 * math.sqrt(cloud.shape[1]) / _ROUNDINGS)
 
 
 def in_units(A: Rows, indices: Array) -> tuple[Array, Array]:
-    """The rows at `indices` over the sizes that their columns' noise is judged against; and those.
+    """Divide the rows at `indices` by the unit of each column, and return them with those units.
 
-    Each size is a power of two, and is that of the column's largest entry as a rule.
+    A unit is the size that the column's rounding noise is judged against. It is a power of two, and
+    usually that of the column's largest entry.
     """
     rows = as_array(A) if len(indices) == len(A) else take(A, indices)
     lifted = isinstance(A, Cloud) and A.lifted
     sizes = extents = max_of(jnp.abs(rows), 0)
     if isinstance(A, Cloud):
         units = least_units(A)
-        # A coordinate may vary by little more than its rounding, and yet much next to the others.
+        # In a distant cloud, a coordinate may vary by little more than its own rounding. It still
+        # counts as real variation if it is large next to that of the other coordinates.
         coarse = extents < 64 * flat_tolerance(rows, len(extents)) * units
         real = coarse & (extents > input_roundoff(rows) ** 0.5 * max_of(extents[lifted:]))
         sizes = jnp.maximum(extents, jnp.where(real, 0, units))
     if input_dtype() is None:
-        # A plain call keeps such a column by turning to float64. A trace cannot, so there it is
-        # all noise, unless the other columns are not much larger.
+        # A plain call solves a column below `dead_size` in float64. A trace cannot, so there the
+        # column counts as zero, unless the other columns are hardly larger.
         least, unit = dead_size(rows), roundoff(rows)
         dead = (extents < least) & (max_of(extents[lifted:]) > least / unit**2)
         rows = jnp.where(dead, 0, rows)

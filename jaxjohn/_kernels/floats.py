@@ -11,12 +11,12 @@ from jaxjohn._kernels.reductions import max_of
 
 
 def roundoff(x: Rows) -> float:
-    """The largest relative error of one rounding in the dtype of `x`."""
+    """Return the unit roundoff of the dtype of `x`: the largest relative error of one rounding."""
     return float(jnp.finfo(x.dtype).eps) / 2
 
 
 def power_of_two(x: Array) -> Array:
-    """`x >= 0` rounded down to a power of two whose reciprocal is a normal number too.
+    """Round `x >= 0` down to a power of two, whose reciprocal is a normal number too.
 
     Scaling by it is exact, so it changes no answer.
     """
@@ -27,7 +27,7 @@ def power_of_two(x: Array) -> Array:
 
 
 def reciprocal(power: Array) -> Array:
-    """`1 / power` for a `power_of_two`, by negating its exponent.
+    """Return `1 / power` for a result of `power_of_two`, by negating its exponent.
 
     XLA gives a division its own kernel, but fuses this into whatever uses it.
     """
@@ -38,12 +38,12 @@ def reciprocal(power: Array) -> Array:
 
 
 def column_scale(rows: Array) -> Array:
-    """The power of two that brings each column's largest entry into [1, 2)."""
+    """Return, for each column, the power of two that brings its largest entry into [1, 2)."""
     return power_of_two(max_of(jnp.abs(rows), 0))
 
 
 def safe_norm(x: Array) -> Array:
-    """The norm along the last axis. Its squares stay in range, and its derivative at 0 is 0."""
+    """Return the norm along the last axis, without overflow and with the derivative 0 at 0."""
     largest = lax.stop_gradient(jnp.abs(x).max(-1))
     scale = jnp.where(largest > 0, power_of_two(largest), 1)
     squared = jnp.where(largest > 0, jnp.square(x / scale[..., None]).sum(-1), 1)
@@ -51,27 +51,28 @@ def safe_norm(x: Array) -> Array:
 
 
 def sensitivity(transform: Array, bounds: Array) -> Array:
-    """The roundoffs by which rounding all entries can move `|a @ transform|`, if |a| <= bounds.
+    """Bound how far rounding the entries of a row `a` can move `|a @ transform|`, in roundoffs.
 
-    It is the norm of `bounds @ |transform|`.
+    For `|a| <= bounds`, that is the norm of `bounds @ |transform|`.
     """
     moves = matmul(bounds, jnp.abs(transform))
     return jnp.sqrt(matmul(moves, moves))
 
 
 def extra_bits(left: Rows) -> int:
-    """How many bits `accurate_matmul(left, ...)` gains over a plain product."""
+    """Return how many bits `accurate_matmul(left, ...)` gains over an ordinary product."""
     return (jnp.finfo(left.dtype).nmant - 1 - math.ceil(math.log2(left.shape[1]))) // 2
 
 
 def accurate_matmul(left: Array, right: Array) -> Array:
-    """`left @ right` with `extra_bits` more precision, by Ozaki's splitting.
+    """Return `left @ right` with `extra_bits` more precision, by Ozaki's split product.
 
     The leading bits of the operands lie on a grid coarse enough for their product to be exact,
     which leaves rounding only in the small remainder.
     """
     grid = 2.0 ** -extra_bits(left)
-    # Else XLA may merge a caller's scaling with the one below, and their product can underflow.
+    # Without the barrier, XLA may merge a caller's scaling with the one below, and the product of
+    # the two scales can underflow.
     left = lax.optimization_barrier(left)
 
     def leading(x: Array, axis: int) -> Array:

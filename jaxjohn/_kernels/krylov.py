@@ -20,7 +20,7 @@ class _State(NamedTuple):
     x: Array
     residual: Array
     directions: Array
-    images: Array  # of the directions, and orthonormal
+    images: Array  # the matrix times each direction; they are kept orthonormal
     steps: Array
 
 
@@ -32,9 +32,10 @@ def conjugate_residuals(
     precondition: Callable[[Array], Array] | None = None,
     flat: float = 0,
 ) -> tuple[Array, Array]:
-    """An `x` with `|right - multiply(x)| <= tolerance` if `steps` find one, and that residual.
+    """Solve `multiply(x) = right` in at most `steps` steps. Return `x` and its residual.
 
-    It stops early at a residual that the matrix shrinks by `flat`, which is outside its range.
+    It stops when the residual's norm is at most `tolerance`. It also stops if the matrix shrinks
+    the residual by the factor `flat`, since the residual then lies outside the matrix's range.
     """
     memory = steps if precondition else 1
 

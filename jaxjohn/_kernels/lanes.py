@@ -16,18 +16,18 @@ from jaxjohn._kernels import lapack
 from jaxjohn._kernels.platforms import short_loop
 from jaxjohn._kernels.tracing import slice_at
 
-_TERMS = 10  # written out at a time; more are no faster, and take longer to compile
+_TERMS = 10  # terms of a sum to unroll; more are no faster, and take longer to compile
 # Beyond this order LAPACK is as fast, and XLA starts to compute the same entries many times over.
 _LARGEST_WRITTEN_OUT = 9
 
 
 def combine(weights: Iterable[Array], terms: Iterable[Array]) -> Array:
-    """The sum of the `terms` times their `weights`, both along the first axis."""
+    """Return `sum_i weights[i] * terms[i]`, unrolled."""
     return functools.reduce(jnp.add, map(jnp.multiply, weights, terms))
 
 
 def inner(left: Array, right: Array) -> Array:
-    """`left @ right.T` in each lane, for shapes (i, m, lanes) and (j, m, lanes)."""
+    """Return `left @ right.T` in each lane, for the shapes (i, m, lanes) and (j, m, lanes)."""
     m = left.shape[1]
     size = -(-m // -(-m // _TERMS))
     count = (m - 1) // size
@@ -44,7 +44,7 @@ def inner(left: Array, right: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """`U` with `U'U = matrix`. Its entries below the diagonal mean nothing."""
+    """Return `U` with `U'U = matrix` in each lane. Its entries below the diagonal mean nothing."""
     rows: list[Array] = []
     for j, row in enumerate(matrix):
         if rows:
@@ -54,7 +54,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solve_lower(upper: Array, right: Array) -> Array:
-    """`U'^-1 right`, along the first axis."""
+    """Solve `U' x = right` in each lane, by forward substitution along the first axis."""
     found: list[Array] = []
     for i, entry in enumerate(right):
         if found:
@@ -64,7 +64,10 @@ def solve_lower(upper: Array, right: Array) -> Array:
 
 
 def normal_solver(G: Array, weights: Array, shift: np.ndarray) -> Callable[[Array], Array]:
-    """Solves `(G diag(weights) G' + shift) u = right` in each lane, for `G` of (k, m, lanes)."""
+    """Factor `G diag(weights) G' + shift` in each lane, and return a function that solves with it.
+
+    `G` has the shape (k, m, lanes).
+    """
     if len(G) <= _LARGEST_WRITTEN_OUT:
         upper = cholesky(inner(G * weights, G) + shift[..., None])
         flipped = upper[::-1, ::-1].swapaxes(0, 1)  # read backwards, it is a lower triangle

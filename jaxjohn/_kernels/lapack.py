@@ -1,7 +1,12 @@
-"""Call LAPACK on batches without waking other threads.
+"""Factorisations of batches of matrices, in a form that suits the device.
 
-On CPU, jaxlib splits a large batch over XLA's thread pool, and blocks a thread of that same pool
-until it is done. As many such calls at once as there are cores then wait for each other forever.
+On a CPU, jaxlib splits a large batch over XLA's thread pool, and blocks a thread of that same pool
+until it is done. As many such calls at once as there are cores then wait for each other forever. So
+`unthreaded` passes LAPACK only batches that are too small to be split.
+
+A GPU's library takes the QR or LU of tall matrices one after another. `householder_qr` and
+`pivot_order` instead take one column of the whole batch at a time, in array code. They follow
+LAPACK's choices of signs and pivots.
 """
 
 import math
@@ -25,7 +30,10 @@ _SERIAL_OPERATIONS = 190_000
 @jax.jit  # so that a solver traces it once for each shape
 @for_any_trace
 def householder_qr(matrices: Array) -> tuple[Array, Array]:
-    """The thin `Q` and `R`. Reflection j is `I - tau v v'`, and clears column j below row j."""
+    """Return the thin `Q` and `R` of a batch of shape (count, m, n).
+
+    Reflection j is `I - tau v v'`, and clears column j below row j.
+    """
     _, m, n = matrices.shape
     rows = lax.broadcasted_iota(jnp.int32, (m, 1), 0)
 
@@ -51,7 +59,7 @@ def householder_qr(matrices: Array) -> tuple[Array, Array]:
 @jax.jit
 @for_any_trace
 def pivot_order(matrices: Array) -> Array:
-    """The rows in the order that Gaussian elimination with partial pivoting leaves them in."""
+    """Return the order that Gaussian elimination with partial pivoting leaves the rows in."""
     count, m, n = matrices.shape
     rows = lax.broadcasted_iota(jnp.int32, (count, m, 1), 1)
 
@@ -69,11 +77,14 @@ def pivot_order(matrices: Array) -> Array:
 
 
 def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -> Routine:
-    """`routine` in small groups, for matrices that cost at most `cubes * m * n * min(m, n)`.
+    """Wrap a LAPACK `routine`, so that a CPU takes a batch in groups that stay on one thread.
 
-    The result takes batch axes or `vmap`, but has no derivative. An accelerator takes a batch
-    whole. Where its library would not, `in_arrays` is the routine for tall matrices in array
-    code. That takes a step for each column, so it is used if there are more matrices than columns.
+    One m x n matrix costs at most `cubes * m * n * min(m, n)` operations. The wrapped routine takes
+    batch axes or `vmap`, but has no derivative.
+
+    An accelerator takes a batch whole. If its library cannot, `in_arrays` is the same routine for
+    tall matrices in array code. That takes one step for each column, so it is used only if there
+    are more matrices than columns.
     """
 
     @custom_vmap
@@ -83,7 +94,7 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
         symbolic = jax.export.is_symbolic_dim(count := math.prod(batch))
 
         def in_groups(listed: Array) -> Any:
-            """The groups are equal, so that the routine compiles once. The last is filled up."""
+            """Pad the batch to equal groups, so that the routine is compiled only once."""
             if symbolic:
                 return lax.map(routine, listed)
             trips = -(-count // group)
@@ -92,7 +103,7 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
             return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], results)
 
         def choose(tuning: Tuning) -> Routine | None:
-            """What to call on the list of matrices, if not the routine itself."""
+            """Return the function for the list of matrices, or None to call `routine` itself."""
             if tuning.serial_factors:
                 return in_groups if symbolic or count > group else None
             return in_arrays if m >= n and (symbolic or count > n) else None
@@ -115,7 +126,10 @@ def unthreaded(routine: Routine, cubes: int, in_arrays: Routine | None = None) -
 
 
 def _svd_after_qr(matrices: Array) -> tuple[Array, Array, Array]:
-    """On a GPU, a tall matrix's own SVD would hold an m x m factor, and not share its batch."""
+    """Take the thin SVD of tall matrices from that of their QR's triangle.
+
+    A GPU's own SVD of a tall matrix would hold an m x m factor, and would take a batch one by one.
+    """
     basis, triangle = householder_qr(matrices)
     left, values, right = jnp.linalg.svd(triangle)
     return jnp.matmul(basis, left, precision="highest"), values, right
@@ -123,9 +137,10 @@ def _svd_after_qr(matrices: Array) -> tuple[Array, Array, Array]:
 
 @for_any_trace
 def _row_order(matrices: Array) -> Array:
-    """The permutation of an LU. Step j swaps rows j and `pivots[j]`, and all are undone in turn.
+    """Return the row permutation of an LU factorisation.
 
-    `lax.linalg.lu` has the same loop, but in twice as many kernels.
+    LAPACK's step j swaps rows j and `pivots[j]`, and this undoes those swaps in turn.
+    `lax.linalg.lu` does the same, but in twice as many kernels.
     """
     pivots = lax.linalg.lu(matrices)[1]
     axis, last = pivots.ndim - 1, pivots.shape[-1] - 1

@@ -14,44 +14,51 @@ from jaxjohn._kernels.tracing import for_any_trace, fori_loop, slice_at
 
 # Up to this order, plain array code beats a LAPACK call per problem in a batch.
 TINY = 4
-_LARGEST_ELIMINATION = 11
-# A larger right-hand side wakes OpenBLAS's threads, which then spin against XLA's own and can
-# double the time of a solve. From the second size on, its Cholesky wakes them anyway.
+_LARGEST_ELIMINATION = 11  # up to this order, systems are solved by elimination in array code
+# A triangular solve with more entries on its right-hand side wakes OpenBLAS's threads. They then
+# spin against XLA's own, which can double the time of a solve. From the second number of rows on,
+# OpenBLAS's Cholesky factorisation wakes them anyway.
 _SERIAL_ENTRIES = 1023
 _THREADED_CHOLESKY = 128
-_LARGEST_SERIAL = 1024  # beyond this, a factorisation outlasts the spinning
+_LARGEST_SERIAL = 1024  # beyond this order, the threads gain more than their spinning costs
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b`. Left alone, GPUs would round the operands to TF32 and TPUs to bfloat16."""
+    """Return `a @ b` at full precision. By default GPUs round it to TF32, and TPUs to bfloat16."""
     return jnp.matmul(a, b, precision="highest")
 
 
 def small_matmul(a: Array, b: Array) -> Array:
-    """`a @ b`, written out when `a` has very few rows or columns, so that a batch vectorises."""
+    """Return `a @ b`, unrolled if `a` has very few rows or columns, so that a batch vectorises."""
     if min(a.shape) > TINY or len(b) > 16:
         return matmul(a, b)
     return functools.reduce(jnp.add, (a[:, j : j + 1] * b[j : j + 1] for j in range(len(b))))
 
 
 def diagonal(matrix: Array) -> Array:
-    """`jnp.diagonal` of a square matrix as a slice, which fuses into whatever uses it."""
+    """Return the diagonal of a square matrix as a slice, which XLA fuses into whatever uses it."""
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def diagonal_matrix(values: Array) -> Array:
-    """`jnp.diag` of a vector, in a form that fuses likewise."""
+    """Return `jnp.diag(values)`, in a form that XLA fuses into whatever uses it."""
     return jnp.where(jnp.eye(len(values), dtype=bool), values, 0)
 
 
 @jax.custom_jvp
 def inverse_cholesky(matrix: Array) -> Array:
-    """The upper triangular `U` with `U' matrix U = I`; not finite if `matrix` is not definite."""
+    """Return the upper triangular `U` with `U' matrix U = I`.
+
+    It is not finite unless `matrix` is positive definite.
+    """
     return _invert_lower(lapack.cholesky(matrix))
 
 
 def serial_inverse_cholesky(matrix: Array) -> Array:
-    """The same for the inside of a loop, without waking OpenBLAS. It loses more to conditioning."""
+    """Return `inverse_cholesky(matrix)` without waking OpenBLAS's threads, for use in a loop.
+
+    It loses more digits than that function if the matrix is badly conditioned.
+    """
     if not _THREADED_CHOLESKY <= len(matrix) <= _LARGEST_SERIAL:
         return inverse_cholesky(matrix)
     return tuned(
@@ -61,7 +68,7 @@ def serial_inverse_cholesky(matrix: Array) -> Array:
 
 
 def _by_blocks(matrix: Array) -> Array:
-    """By Gaussian elimination, with pivot blocks that LAPACK factors on one thread.
+    """Compute `inverse_cholesky` by block elimination, with blocks that LAPACK takes on one thread.
 
     The row operations that make `matrix` triangular would turn `I` into `U'`. They are recorded in
     the entries that they have cleared, so one matrix holds both.
@@ -88,13 +95,19 @@ def _by_blocks(matrix: Array) -> Array:
 @jax.custom_jvp
 @for_any_trace
 def inverse_cholesky_at_identity(matrix: Array) -> Array:
-    """The same where `matrix` is known to be `I`, so that only derivatives need computing."""
+    """Return `I`, with the derivatives that `inverse_cholesky` has at `matrix = I`.
+
+    Models use it on Gram matrices that are known to be the identity, and so skip the factorisation.
+    """
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
 @for_any_trace
 def _cholesky_rule(function: Any, primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    """`dU = -U T`, where the upper triangular `T` has `T + T' = U' dM U`."""
+    """Differentiate `U' M U = I`.
+
+    That gives `dU = -U T`, for the upper triangular `T` with `T + T' = U' dM U`.
+    """
     upper = function(*primals)
     change = small_matmul(upper.T, small_matmul(tangents[0], upper))
     mask = jnp.triu(jnp.ones_like(upper)) - jnp.eye(len(upper), dtype=upper.dtype) / 2
@@ -107,7 +120,7 @@ for _function in (inverse_cholesky, inverse_cholesky_at_identity):
 
 @jax.custom_jvp
 def invert_upper(matrix: Array) -> Array:
-    """The `X` with `matrix' X = I` for an upper triangular `matrix`."""
+    """Return the transposed inverse of an upper triangular `matrix`."""
     return _invert_upper(matrix)
 
 
@@ -119,7 +132,10 @@ def _invert_upper_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 
 
 def masked_qr(matrix: Array, active: Array) -> tuple[Array, Array]:
-    """The QR of the `active` columns. In the others, `Q` is zero and `R` has a unit diagonal."""
+    """Return the QR factorisation of the `active` columns of `matrix`.
+
+    In the other columns, `Q` is zero and `R` has a unit diagonal.
+    """
     # A unit entry below each inactive column keeps the matrix regular and the others unchanged.
     units = diagonal_matrix((~active).astype(matrix.dtype))
     basis, triangle = lapack.qr(jnp.concatenate([jnp.where(active, matrix, 0), units]))
@@ -127,7 +143,7 @@ def masked_qr(matrix: Array, active: Array) -> tuple[Array, Array]:
 
 
 def solve_upper(triangle: Array, right: Array) -> Array:
-    """`triangle^-1 @ right` by substitution, which leaves a smaller residual than an inverse."""
+    """Solve `triangle @ x = right` by substitution, whose residual is less than an inverse's."""
     return _solve_upper(jnp.concatenate([triangle, right], 1))
 
 
@@ -137,7 +153,7 @@ def _substitute(both: Array) -> Array:
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:
-    """`matrix^-1 @ right` for a positive definite `matrix`."""
+    """Solve `matrix @ x = right` for a positive definite `matrix`."""
     size = len(matrix)
     if size > _LARGEST_ELIMINATION:
         solve_triangle = cholesky_solver(matrix)
@@ -154,7 +170,11 @@ def solve_definite(matrix: Array, right: Array) -> Array:
 
 
 def cholesky_solver(matrix: Array, serial: bool = False) -> Callable[..., Array]:
-    """`(right, transposed=False) -> L^-1 @ right`, or the same with `L'`, for `L L' = matrix`."""
+    """Factor `matrix = L L'`, and return a function that solves with `L`.
+
+    That function gives `L^-1 @ right`, or with a second argument of True `L'^-1 @ right`. `serial`
+    avoids OpenBLAS's threads, as `serial_inverse_cholesky` does.
+    """
     if serial and len(matrix) <= _LARGEST_SERIAL:
         upper = serial_inverse_cholesky(matrix)
         return lambda right, transposed=False: (
@@ -166,7 +186,7 @@ def cholesky_solver(matrix: Array, serial: bool = False) -> Callable[..., Array]
 
 
 def inverse_definite(matrix: Array) -> Array:
-    """The inverse of a small, well-conditioned, positive definite `matrix`."""
+    """Invert a small, well-conditioned, positive definite `matrix`; a tiny one by sweeping."""
     if len(matrix) > _LARGEST_ELIMINATION:
         root = inverse_cholesky(matrix)
         return matmul(root, root.T)
@@ -182,7 +202,11 @@ def inverse_definite(matrix: Array) -> Array:
 
 
 def _invert_triangular(matrix: Array, *, lower: bool) -> Array:
-    """The `X` with `matrix' X = I`."""
+    """Return the transposed inverse of a triangular `matrix`.
+
+    A CPU solves for a few columns of the identity at a time, if that keeps OpenBLAS's threads
+    asleep.
+    """
     size = matrix.shape[-1]
 
     def solve(right: Array) -> Array:

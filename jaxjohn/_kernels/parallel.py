@@ -1,4 +1,4 @@
-"""Find parallel rows without comparing all pairs: hash directions, and take the best of a slot.
+"""Find parallel rows without comparing all pairs, by hashing their directions.
 
 A hash can miss a pair. That leaves a copy in a working set, which costs only time.
 """
@@ -16,16 +16,18 @@ _PLANES = 16
 
 
 def nearly_parallel(rows: Array, ranks: Array, closeness: Array, seed: Array) -> Array:
-    """For each row, the one of least rank among those at a squared sine below `closeness`.
+    """For each row, return the index of the row that it should be merged into, or its own.
 
-    Candidates are rows on the same sides of some random planes (Charikar's similarity hash).
+    Rows on the same sides of some random planes share a slot (Charikar's similarity hash). A row is
+    merged into the one with the least of the `ranks` in its slot, if the squared sine of their
+    angle is below `closeness`.
     """
     sides = _projections(rows, _PLANES, seed) > 0
     # Sides are taken relative to the first plane's, since a and -a are the same constraint.
     slots = ((sides ^ sides[:, :1]) << lax.iota(jnp.int32, _PLANES)).sum(1, dtype=jnp.int32)
 
     def best(lockstep: bool) -> Array:
-        """In lockstep each problem has its own table, so only the slots in use get a number."""
+        """A batch in lockstep has a table for each problem, so it numbers only the slots in use."""
         if not lockstep:
             return _best_in_slot(slots, ranks, 2**_PLANES)
         numbers = jnp.searchsorted(jnp.sort(slots), slots).astype(jnp.int32)
@@ -39,7 +41,10 @@ def nearly_parallel(rows: Array, ranks: Array, closeness: Array, seed: Array) ->
 
 
 def is_copy(rows: Array, ranks: Array) -> Array:
-    """Whether a row of less rank has the same direction, by 14 bits of two projections."""
+    """Tell, for each row, whether a row with a lower one of the `ranks` has the same direction.
+
+    Directions count as the same if two random projections of them agree to 14 bits.
+    """
     cosines = _projections(rows, 2, jnp.uint32(0)) * lax.rsqrt(jnp.square(rows).sum(1))[:, None]
     digits = jnp.round(cosines * 2**14).astype(jnp.int32)
     keys = digits[:, 0] * 40_503 + digits[:, 1]  # 2^16 over the golden ratio, as in Knuth's hash
@@ -54,7 +59,7 @@ def _projections(rows: Array, count: int, seed: Array) -> Array:
 
 
 def _best_in_slot(slots: Array, ranks: Array, size: int) -> Array:
-    """For each row, the first of those with the least rank in its slot."""
+    """For each row, return the index of the first row with the least rank in its slot."""
     n, ranks = len(slots), ranks.astype(jnp.float32)
     least = jnp.full(size, jnp.inf, ranks.dtype).at[slots].min(ranks, **IN_RANGE)
     best = jnp.where(ranks == take(least, slots), lax.iota(jnp.int32, n), n)

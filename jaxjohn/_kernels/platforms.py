@@ -25,9 +25,9 @@ Choice = TypeVar("Choice")
 
 
 class Tuning(NamedTuple):
-    """How one kind of device likes its work cut up."""
+    """The sizes and switches by which one kind of device has its work cut up."""
 
-    least_block: int  # entries in a block of rows
+    least_block: int  # a block of rows has at least this many entries, and at most the next
     largest_block: int
     chunk_work: int  # multiplications that one trip over the chunks of a working set should hold
     longest_sum: int  # rows that one product may add up in a Gram matrix; 0 for any number
@@ -35,11 +35,15 @@ class Tuning(NamedTuple):
     unrolls: bool  # whether loops of a few short steps are written out
     lockstep: bool  # whether independent jobs run all at once, and not in turn
     serial_factors: bool  # whether to factor in pieces too small to wake LAPACK's threads
-    most_padded: int  # entries of its arrays that a plain call copies, so as to share a program
-    most_fetched: int  # entries that go to the host for that, where a new size compiles nothing
+    most_padded: int  # the most entries that a plain call copies, to pad them to a shared size
+    # the most entries that it pads on the host, where a new size compiles nothing
+    most_fetched: int
 
     def block_size(self, n: int, d: int, parts: int = 1) -> int:
-        """How many rows to take at a time. Work with many temporaries asks for several `parts`."""
+        """Return how many of n rows to take at a time.
+
+        Work that has many temporary arrays asks for several `parts`.
+        """
         entries = min(max(-(-n // parts) * d, self.least_block), self.largest_block)
         return min(n, max(4 * d, entries // d))
 
@@ -58,10 +62,10 @@ CPU = Tuning(
     most_fetched=2**20,
 )
 # An H100 reads 3 TB and multiplies 2.5e13 pairs of float32 in a second. So reading the least block
-# takes as long as starting a kernel, 5 us. The largest block and a trip over chunks outlast a wait
-# for the host, 30 us. A product sums in sequence, which errs by `sqrt(terms)` roundoffs and keeps
-# few cores busy, so long sums are split. It copies 2^27 entries in under 1 ms, and sends 2^14 to
-# the host in less time than one wait.
+# takes as long as starting a kernel, which is 5 us. The largest block and one trip over chunks each
+# take longer than a wait for the host, which is 30 us. A product sums in sequence, which errs by
+# `sqrt(terms)` roundoffs and keeps few cores busy, so long sums are split. The device copies 2^27
+# entries in under 1 ms, and sends 2^14 to the host in less time than one wait.
 ACCELERATOR = Tuning(
     least_block=2**22,
     largest_block=2**25,
@@ -83,15 +87,18 @@ def tuning_of(platform: str) -> Tuning:
 
 
 def compiling_for(platform: str | None) -> contextlib.AbstractContextManager[None]:
-    """Trace for this platform alone, or with None for any.
+    """Within this context, trace the code for this platform alone, or with None for any.
 
-    JAX's caches do not see this setting, so it is part of the key of each kept program.
+    JAX's caches do not see this setting, so it is part of the key of each cached program.
     """
     return set_temporarily(_known, platform and tuning_of(platform))
 
 
 def tuned(choose: Callable[[Tuning], Choice], compute: Callable[[Choice], Tree]) -> Tree:
-    """`compute(choose(tuning))`, with the tuning of the device that the program runs on."""
+    """Return `compute(choose(tuning))`, for the `Tuning` of the device that the program runs on.
+
+    If that device is not known yet and the choices differ, both are traced.
+    """
     if known := _known.get():
         return compute(choose(known))
     cpu, other = choose(CPU), choose(ACCELERATOR)
@@ -103,7 +110,7 @@ def tuned(choose: Callable[[Tuning], Choice], compute: Callable[[Choice], Tree])
 
 
 def short_loop(count: int, advance: Callable[[Array, Tree], Tree], start: Tree) -> Tree:
-    """`fori_loop` from 0 to a small `count`. Written out, its steps can share their kernels."""
+    """Run `fori_loop` from 0 to a small `count`. An accelerator unrolls it, to fuse its steps."""
 
     def run(unrolls: bool) -> Tree:
         if not unrolls:
@@ -115,7 +122,10 @@ def short_loop(count: int, advance: Callable[[Array, Tree], Tree], start: Tree) 
 
 
 def map_jobs(function: Callable[[Any], Tree], jobs: Any, group: int | None = None) -> Tree:
-    """`function` along the first axis of `jobs`: all at once, or in turn by `group` at a time."""
+    """Map `function` over the first axis of `jobs`.
+
+    An accelerator takes all jobs at once, and a CPU takes `group` of them at a time.
+    """
 
     def run(lockstep: bool) -> Tree:
         return jax.vmap(function)(jobs) if lockstep else lax.map(function, jobs, batch_size=group)
@@ -124,7 +134,7 @@ def map_jobs(function: Callable[[Any], Tree], jobs: Any, group: int | None = Non
 
 
 def shortcoming(platform: str, dtype: np.dtype) -> str:
-    """Why the solvers cannot run on `platform` in `dtype`, or nothing if they can."""
+    """Say why the solvers cannot run on `platform` in `dtype`, or return "" if they can."""
     if platform.lower() == "metal":
         return "Apple's Metal has no Cholesky factorisation"
     if platform == "tpu" and dtype == np.float64:

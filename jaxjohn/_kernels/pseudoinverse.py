@@ -18,7 +18,7 @@ from jaxjohn._kernels.tracing import for_any_trace
 
 
 def row_scale(factor: Array) -> Array:
-    """Powers of two, of shape (..., d, 1), that bring each row's norm near 1; 1 for a zero row."""
+    """Return powers of two, of shape (..., d, 1), near the norm of each row; 1 for a zero row."""
     factor = lax.stop_gradient(factor)
     peak = power_of_two(jnp.abs(factor).max(-1, keepdims=True))
     norm = jnp.linalg.norm(factor / peak, axis=-1, keepdims=True)
@@ -26,13 +26,14 @@ def row_scale(factor: Array) -> Array:
 
 
 def pseudoinverse(factor: Array) -> Array:
-    """The Moore-Penrose inverse, with the rank judged after scaling the rows."""
+    """Return the Moore-Penrose inverse of a factor, with its rank judged after scaling the rows."""
     if factor.shape[-1] < factor.shape[-2]:
         return jnp.vectorize(_of_tall, signature="(d,k)->(k,d)")(factor)
     return shortcut(_of_regular, lambda x: _with_complement(x)[0])(factor)
 
 
 def _of_regular(factor: Array) -> Array:
+    """Invert a factor in a lean program, and ask for the full one if it may be singular."""
     inverse = regular_inverse(factor / (scale := row_scale(factor)))
     # The scaled factor's norm is below 2 sqrt(d), so this bounds its condition number.
     rarely(~(jnp.square(inverse).sum() * factor.shape[-1] < 1 / roundoff(factor)))
@@ -40,12 +41,15 @@ def _of_regular(factor: Array) -> Array:
 
 
 def _noise(factor: Array) -> float:
-    """The share of the largest singular value up to which another counts as zero."""
+    """Return the share of the largest singular value up to which another counts as zero."""
     return 2 * max(2, math.sqrt(factor.shape[-2])) * roundoff(factor)
 
 
 def _of_tall(factor: Array) -> Array:
-    """`V (F V)^+` for the right singular vectors `V` that count. It has no derivative."""
+    """Return the pseudo-inverse of a tall factor `F`, with no derivative.
+
+    It is `V (F V)^+`, for the right singular vectors `V` whose values are above the noise.
+    """
     _, values, right = lapack.thin_svd(factor / row_scale(factor))
     solid = values > _noise(factor) * values[0]
     return matmul(graded_inverse(matmul(factor, right.T), solid), right).T
@@ -54,7 +58,10 @@ def _of_tall(factor: Array) -> Array:
 @jax.custom_jvp
 @for_any_trace
 def _with_complement(factor: Array) -> tuple[Array, Array]:
-    """`F^+` and the projector `I - F F^+`, whose small entries a subtraction would lose."""
+    """Return `F^+`, and the projector `I - F F^+` onto the complement of the factor's range.
+
+    The projector is computed directly, since the subtraction would lose its small entries.
+    """
     scale, d, noise = row_scale(factor), factor.shape[-1], _noise(factor)
     finite = jnp.isfinite(factor).all((-2, -1), keepdims=True)
     left, values, right = lapack.svd(jnp.where(finite, factor / scale, 0))
@@ -65,7 +72,8 @@ def _with_complement(factor: Array) -> tuple[Array, Array]:
     least = jnp.where(dead, scale.max(-2, keepdims=True), scale).min(-2, keepdims=True)
     left /= jnp.where(dead, least, scale)
     inverse = matmul(jnp.where(flat, 0, right.mT / values[..., None, :]), left.mT)
-    # Scaling has tilted the null space, so project along the true one. It has to come first in QR.
+    # Scaling the rows has changed which directions are orthogonal to the range, so the inverse is
+    # projected again. QR orthogonalises from left to right, so the null directions must come first.
     basis = _graded_basis(left[..., ::-1], jnp.where(dead, 0, scale))[..., ::-1]
     only_dead = dead.sum(-2, keepdims=True) == flat.sum(-1, keepdims=True)
     projected = jnp.where(dead.mT, 0, matmul(matmul(inverse, basis * ~flat), basis.mT))
@@ -76,7 +84,10 @@ def _with_complement(factor: Array) -> tuple[Array, Array]:
 
 
 def _graded_basis(columns: Array, units: Array) -> Array:
-    """`Q` of a QR, for rows of size `1 / units`. Each is accurate if the largest come first."""
+    """Return an orthonormal basis of `columns`, whose rows have very different sizes `1 / units`.
+
+    Householder QR is accurate in every row if the rows are sorted from large to small.
+    """
     index = lax.iota(jnp.int32, units.shape[-2])
     earlier = (units.mT < units) | ((units.mT == units) & (index < index[:, None]))
     # As a matrix, the permutation compiles to far less than two sorts and two gathers.
@@ -101,7 +112,7 @@ def _pseudoinverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 @for_any_trace
 def regular_inverse(factor: Array) -> Array:
-    """The inverse of a factor that is known not to be flat, at a fraction of the cost."""
+    """Invert a factor that is known not to be flat, by QR, at a fraction of the cost of an SVD."""
     basis, triangle = lapack.qr(factor)
     return matmul(basis, invert_upper(triangle)).mT
 
@@ -114,17 +125,20 @@ def _regular_inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 
 def left_inverse(matrix: Array, active: Array) -> Array:
-    """The transposed pseudo-inverse of the `active` columns of one matrix, if those are regular."""
+    """Return the transposed pseudo-inverse of the `active` columns, which must be independent."""
     basis, triangle = masked_qr(matrix, active)
     return jnp.where(active, matmul(basis, invert_upper(triangle)), 0)
 
 
 def graded_inverse(matrix: Array, active: Array) -> Array:
-    """`left_inverse` for rows of any sizes. QR is accurate in each if the largest come first."""
+    """Return `left_inverse` for a matrix whose rows have very different sizes.
+
+    Householder QR is accurate in every row if the rows are sorted from large to small.
+    """
     order = jnp.argsort(-jnp.abs(matrix).max(1))
     return jnp.zeros_like(matrix).at[order].set(left_inverse(matrix[order], active))
 
 
 def rank(factor: Array, inverse: Array) -> Array:
-    """The rank, as the trace of the projector `inverse @ factor`."""
+    """Return a factor's rank, as the trace of the projector `inverse @ factor`."""
     return jnp.round(lax.stop_gradient(inverse.mT * factor).sum((-2, -1)))

@@ -18,9 +18,10 @@ _LONG = 4096
 def joint_reduce(
     *, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int | None = None
 ) -> list[Array]:
-    """The sums and then the maxima of arrays of one shape. Booleans are counted.
+    """Return the sum of each of `sums` and the maximum of each of `maxima`, from one loop.
 
-    Sums run in sequence, so they suit counts and step sizes, and not the certificate.
+    All arrays have one shape, and booleans are counted. A sum runs in sequence, so it is accurate
+    enough for a count or a step size, but not for a certificate.
     """
     sums = [x.astype(jnp.int32) if x.dtype == bool else x for x in sums]
     starts = [x.dtype.type(0) for x in sums] + [_lowest(x.dtype) for x in maxima]
@@ -38,7 +39,11 @@ def joint_reduce(
 
 
 def _alone(x: Array, start: np.generic, operation: Callable, axes: tuple[int, ...]) -> Array:
-    """One reduction, as a joint one of two copies. Each reads the other, or XLA would drop it."""
+    """Reduce one array, in a form that XLA leaves as one kernel.
+
+    That form is a joint reduction of two copies. Each copy's result reads the other's, since XLA
+    would otherwise drop one copy and split the rest.
+    """
     if _is_long(x):
         return lax.reduce(x, start, operation, axes)
 
@@ -57,27 +62,28 @@ def _lowest(dtype: np.dtype) -> np.generic:
 
 
 def max_of(x: Array, axis: int | None = None) -> Array:
-    """`x.max(axis)`, with no derivative."""
+    """Return `x.max(axis)` from one kernel, with no derivative."""
     return joint_reduce(maxima=[lax.stop_gradient(x)], axis=axis)[0]
 
 
 def sum_and_max(x: Array) -> Sequence[Array]:
-    """`x.sum()` and `x.max()` likewise. The sum may run in sequence."""
+    """Return `x.sum()` and `x.max()`, with no derivative. The sum may run in sequence."""
     x = lax.stop_gradient(x)
     return (x.sum(), x.max()) if _is_long(x) else joint_reduce(sums=[x], maxima=[x])
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Of two vectors, for a length or a step size. It has no derivative."""
+    """Return the dot product of two vectors, summed in sequence and with no derivative."""
     return joint_reduce(sums=[a * b])[0]
 
 
 def length(x: Array) -> Array:
+    """Return the Euclidean norm of a vector, with no derivative."""
     return jnp.sqrt(dot(x, x))
 
 
 def count(mask: Array) -> Array:
-    """How many entries are true."""
+    """Return how many entries of `mask` are true."""
     return joint_reduce(sums=[mask])[0]
 
 
@@ -86,7 +92,7 @@ def any_of(mask: Array) -> Array:
 
 
 def max_and_argmax(values: Array) -> tuple[Array, Array]:
-    """The largest of `values` that is not NaN, and its index."""
+    """Return the largest of `values` that is not NaN, and its index."""
 
     def better(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
         wins = (right[0] > left[0]) | ((right[0] == left[0]) & (right[1] < left[1]))
@@ -97,5 +103,5 @@ def max_and_argmax(values: Array) -> tuple[Array, Array]:
 
 
 def total(x: Array) -> Array:
-    """The sum over a short first axis, written out so that it fuses and vectorises."""
+    """Sum over the first axis. A short one is unrolled, so that the sum fuses and vectorises."""
     return sum(x[1:], x[0]) if len(x) <= 8 else x.sum(0)

@@ -1,4 +1,4 @@
-"""Every read of all n rows goes through this module."""
+"""Products and gathers over all n rows, which may be an array or a `Cloud`, and may be sharded."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,22 +17,23 @@ from jaxjohn._kernels.tracing import fori_loop
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
 _NARROW = 6
-_PARTS = 8  # a function of rows has up to about this many temporaries of their size
+_PARTS = 8  # a function of a block of rows makes up to about this many arrays of its size
+# Options of `x.at[...]` for indices that are known to be valid, which saves XLA their checks.
 IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def as_array(rows: Rows) -> Array:
-    """The rows as one array."""
+    """Return the rows as one array, which for a `Cloud` means computing them."""
     return rows.rows() if isinstance(rows, Cloud) else rows
 
 
 def sharded_like(x: Array, rows: Rows) -> Array:
-    """One value for each row, on that row's device."""
+    """Shard `x`, which has one value for each row, as the `rows` are sharded."""
     return shard_as(x, (rows.points if isinstance(rows, Cloud) else rows)[:, 0])
 
 
 def select_rows(rows: Rows, cut: Callable[[Array], Array]) -> Array:
-    """Some of the rows, picked by what `cut` does along the first axis."""
+    """Return the rows that the function `cut` picks from an array along its first axis."""
     if not isinstance(rows, Cloud):
         return cut(rows)
     mask = None if rows.mask is None else cut(rows.mask)
@@ -40,11 +41,14 @@ def select_rows(rows: Rows, cut: Callable[[Array], Array]) -> Array:
 
 
 def gram(rows: Array, weights: Array) -> Array:
-    """`rows' diag(weights) rows`."""
+    """Return the Gram matrix `rows' diag(weights) rows`."""
     (n, d), shards = rows.shape, shard_count(rows)
 
     def terms(tuning: Tuning) -> int:
-        """Rows in a partial sum, or 0 for one product. With 8 d, the sums take little memory."""
+        """Return the rows in each partial sum, or 0 for one product.
+
+        With at least 8 d rows in each, the d x d partial sums take little memory.
+        """
         size = max(tuning.longest_sum, 8 * d)
         return size if tuning.longest_sum and n // shards > 4 * size else 0
 
@@ -62,22 +66,23 @@ def gram(rows: Array, weights: Array) -> Array:
 
 
 def block_gram(blocks: Array, weights: Array) -> Array:
-    """The same for blocks of rows, of shape (n, r, d), with one weight for each block."""
+    """Return `sum_i weights[i] blocks[i]' blocks[i]`, for `blocks` of shape (n, r, d)."""
     return gram(blocks.reshape(-1, blocks.shape[-1]), jnp.repeat(weights, blocks.shape[1]))
 
 
 def row_scores(rows: Rows, transform: Array) -> Array:
-    """The squared norm of each row of `rows @ transform`."""
+    """Return the squared norm of each row of `rows @ transform`."""
     width, outputs = transform.shape
     if isinstance(rows, Cloud):
-        # XLA fuses the shift into the product. The barrier stops it storing a copy outside a loop.
+        # XLA fuses the shift by the origin into the product. The barrier stops it from moving that
+        # shift out of a loop, which would store a copy of all points.
         origin, transform = lax.optimization_barrier((rows.origin, transform))
         rows = dataclasses.replace(rows, origin=origin)
     if width <= _NARROW:
         A = as_array(rows)
         terms = (sum(A[:, j] * transform[j, k] for j in range(width)) for k in range(outputs))
         return jnp.asarray(sum(jnp.square(term) for term in terms))
-    # Whole vectors are faster, even with zeros in them.
+    # A narrow product is faster if its columns fill whole SIMD vectors, even with zeros.
     return tuned(
         lambda tuning: -outputs % tuning.vector if outputs < 4 * tuning.vector else 0,
         lambda zeros: _by_product(rows, jnp.pad(transform, ((0, 0), (0, zeros)))),
@@ -93,9 +98,9 @@ def _by_product(rows: Rows, transform: Array) -> Array:
 
 
 def shard_slice(x: Array, start: Array | int, size: int, shards: int) -> Array:
-    """The same slice of each device's share, so that no row has to move.
+    """Take `size` rows from `start` within each device's share of `x`, so that no row has to move.
 
-    Slices are clamped, so the last one overlaps the one before it.
+    A slice that would pass the end is moved back, so the last one overlaps the one before it.
     """
     split = x.reshape(shards, -1, *x.shape[1:])
     sliced = lax.dynamic_slice_in_dim(split, start, size, 1, allow_negative_indices=False)
@@ -103,7 +108,7 @@ def shard_slice(x: Array, start: Array | int, size: int, shards: int) -> Array:
 
 
 def map_blocks(function: Callable[[Array], Array], rows: Rows) -> Array:
-    """Apply a function of each row block by block, to bound its temporaries."""
+    """Apply a row-wise `function` to one block of rows at a time, to save memory."""
     (n, d), shards = rows.shape, shard_count(rows)
     return tuned(
         lambda tuning: tuning.block_size(n // shards, d, _PARTS),
@@ -129,22 +134,22 @@ def _in_blocks(function: Callable[[Array], Array], rows: Rows, size: int) -> Arr
 
 
 def safe_max(values: Array) -> Array:
-    """The largest of some non-negative values, or infinity if any is NaN."""
+    """Return the largest of some non-negative values, or infinity if any is NaN."""
     # On CPU a large maximum drops NaN, but a sum does not.
     total, largest = sum_and_max(values)
     return jnp.where(jnp.isnan(total), jnp.inf, largest)
 
 
 def all_finite(rows: Rows) -> Array:
-    """Whether no entry is NaN or infinite."""
+    """Tell whether no entry is NaN or infinite."""
     return jnp.isfinite(sum_and_max(as_array(rows) * 0)[0])
 
 
 def take(rows: Rows, indices: Array) -> Array:
-    """The rows at `indices`, which must be in range."""
+    """Return the rows at `indices`, which must be in range."""
     return select_rows(rows, lambda x: x.at[indices].get(**IN_RANGE))
 
 
 def scatter_add(size: int, indices: Array, values: Array) -> Array:
-    """A vector of zeros with `values` added at `indices`, which must be in range."""
+    """Add `values` at `indices`, which must be in range, to a vector of `size` zeros."""
     return jnp.zeros(size, values.dtype).at[indices].add(values, **IN_RANGE)

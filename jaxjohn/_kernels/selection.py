@@ -15,20 +15,24 @@ from jaxjohn._kernels.rows import IN_RANGE, take
 from jaxjohn._kernels.shards import per_device, shard_count
 from jaxjohn._kernels.tracing import Tree, while_loop
 
-# Picking each block reads all bounds. With this many, temporaries stay below a sixth of the input.
+# `read_highest` takes blocks of at least 1/64 of the rows, since choosing each block reads all
+# bounds. At that size its temporary arrays stay below a sixth of the input.
 _MOST_BLOCKS = 64
 
 
 def largest(values: Array, count: int) -> Array:
-    """Indices of the `count` largest values, best first.
+    """Return the indices of the `count` largest values, from the largest down.
 
-    Compares in float32, where `top_k` is a hundred times faster on CPU.
+    It compares them in float32, where `top_k` is a hundred times faster on a CPU.
     """
     return top(values.astype(jnp.float32), count)[1]
 
 
 def top(values: Array, count: int) -> tuple[Array, Array]:
-    """`lax.top_k`. Each device picks from its own values first."""
+    """Return `lax.top_k(values, count)`.
+
+    If the values are sharded, each device picks its own first.
+    """
     shards = shard_count(values)
     size = len(values) // shards
     if shards == 1 or size <= count:
@@ -39,9 +43,11 @@ def top(values: Array, count: int) -> tuple[Array, Array]:
 
 
 def level_below_top(values: Array, count: int, seed: Array) -> Array:
-    """`values`, with all but a few more than the `count` largest raised to one level.
+    """Raise all `values` to a floor that a few more than the `count` largest exceed.
 
-    On CPU, `top_k` spends most of its time on values that enter its heap and leave it again.
+    That speeds up a `top_k` of the result. On a CPU, it spends most of its time on values that
+    enter its heap and leave it again, and values at the floor never enter. A sample gives the
+    floor.
     """
     stride = 16
     if len(values) < stride * count or shard_count(values) > 1:
@@ -52,18 +58,22 @@ def level_below_top(values: Array, count: int, seed: Array) -> Array:
 
 
 def highest_block(rows: Rows) -> int:
-    """The size of a block in `read_highest`. Few rows are read, so it is small on any device."""
+    """Return the rows in one block of `read_highest`.
+
+    Few rows matter, so it is small on any device.
+    """
     return max(CPU.block_size(*rows.shape), len(rows) // _MOST_BLOCKS)
 
 
 def read_highest(
     add: Callable[[Tree, Array, Array], tuple[Tree, Array]], start: Tree, rows: Rows, bounds: Array
 ) -> Tree:
-    """Look for the largest of some costly value of the rows, given cheap `bounds` on it.
+    """Find the maximum of a costly function of the rows, given cheap upper `bounds` on it.
 
-    Rows are read block by block from the highest bound, until none that is left exceeds the value
-    reached. A bound of NaN counts as infinite. `add(state, indices, fresh)` returns the new state
-    and that value. The last block may repeat some rows, for which `fresh` is false.
+    Rows are read in blocks, from the highest bound down, until no bound that is left exceeds the
+    maximum so far. A bound of NaN counts as infinite. `add(state, indices, fresh)` reads one block,
+    and returns the new state and the maximum so far. The last block may repeat some rows, for which
+    `fresh` is false. The result is the last state.
     """
 
     def advance(old: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
@@ -78,9 +88,9 @@ def read_highest(
 
 
 def noise(count: int, seed: Array) -> Array:
-    """Numbers in (0, 1] from a hash of position and a uint32 seed.
+    """Return `count` pseudo-random numbers in (0, 1], from a hash of their positions and a `seed`.
 
-    Good enough to spread a choice of rows, and unlike `jax.random` nearly free to compile.
+    They are good enough to spread a choice of rows, and unlike `jax.random` nearly free to compile.
     """
     bits = lax.iota(jnp.uint32, count) * jnp.uint32(0x9E3779B1) + seed
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
@@ -89,24 +99,25 @@ def noise(count: int, seed: Array) -> Array:
 
 
 def sample(n: int, count: int, seed: Array) -> Array:
-    """One random index from each of `count` equal parts of the rows, so sorted input is covered."""
+    """Draw one index from each of `count` equal parts of n rows, which covers sorted input."""
     positions = (lax.iota(jnp.float32, count) + noise(count, seed)) * (n / count)
     return jnp.minimum(positions.astype(jnp.int32), n - 1)
 
 
 def next_seed(seed: Array) -> Array:
+    """Advance a seed, by one step of a linear congruential generator."""
     return seed * 1664525 + 1013904223
 
 
 def words_of(key: Any) -> Any:
-    """A key's uint32 words. No key stands for those of `jax.random.key(0)`."""
+    """Return the uint32 words of a PRNG key. None stands for `jax.random.key(0)`."""
     if key is None:
         return np.zeros(2, np.uint32)
     return key if key.dtype == np.uint32 else jax.random.key_data(key)
 
 
 def seed_from(key: Array | None) -> Array:
-    """A uint32 seed for `noise` that depends on every word of the key."""
+    """Hash all words of a key into one uint32 seed for `noise`."""
     seed = jnp.uint32(0)
     for word in words_of(key):
         seed = (seed ^ (seed >> 15) ^ word) * jnp.uint32(0x9E3779B1)

@@ -1,4 +1,7 @@
-"""Arrays spread over a mesh. XLA's partitioner does the work, on code shaped to let it."""
+"""Helpers for arrays that are sharded over a mesh of devices.
+
+XLA's partitioner does the work. These functions shape the code so that it moves few rows.
+"""
 
 import functools
 import math
@@ -17,15 +20,16 @@ _NO_MESH = AbstractMesh((), ())
 
 
 def _mesh_of(tree: Any) -> AbstractMesh:
-    """The mesh that the arrays are on, unless a `shard_map` has already split them."""
+    """Return the mesh that the arrays are on, or an empty one if a `shard_map` has split them."""
     meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, Array))
     return next((mesh for mesh in meshes if not mesh.empty and not mesh.manual_axes), _NO_MESH)
 
 
 def split_axes(tree: Any, length: int) -> dict[str, int]:
-    """The Auto axes that can share out `length` entries evenly, with their sizes.
+    """Return the mesh's Auto axes that can share out `length` entries evenly, with their sizes.
 
-    Under `jit` nothing tells which of them an array uses, so this takes all it can.
+    Under `jit`, nothing tells which of these axes an array really uses, so this takes all that it
+    can.
     """
     mesh, axes = _mesh_of(tree), dict[str, int]()
     for name in mesh.auto_axes:
@@ -35,12 +39,15 @@ def split_axes(tree: Any, length: int) -> dict[str, int]:
 
 
 def shard_count(rows: Any) -> int:
-    """A number of equal parts, none of which straddles two devices."""
+    """Return a number of equal parts of the rows such that no part straddles two devices."""
     return math.prod(split_axes(rows, len(rows)).values())
 
 
 def per_device(function: Callable[..., Any], length: int, split: Any, *args: Any) -> Any:
-    """`function` on each device's share of the first axis, for the arguments flagged in `split`."""
+    """Run `function` on each device's share of the arguments that are flagged in `split`.
+
+    Those are split along their first axis, which has this `length`. The others are replicated.
+    """
     axes = tuple(split_axes(args, length))
     spec = PartitionSpec(axes) if axes else PartitionSpec()  # which also suits a scalar
     specs = jax.tree.map(lambda flag: spec if flag else PartitionSpec(), tuple(split))
@@ -50,19 +57,22 @@ def per_device(function: Callable[..., Any], length: int, split: Any, *args: Any
 
 
 def on_every_device(function: Callable[..., Any], *args: Any) -> Any:
-    """`function` of a few small arrays, repeated by each device so that none has to talk."""
+    """Run `function` of a few small arrays on every device, so that they need not communicate."""
     if not _mesh_of(args).auto_axes:
         return function(*args)
     return per_device(function, 1, [False] * len(args), *args)
 
 
 def shard_as(x: Array, other: Array) -> Array:
-    """`x`, placed as `other` is. Its cotangent is too, which no sharding constraint can say."""
+    """Return `x`, sharded as `other` is.
+
+    Unlike a sharding constraint, this shards its cotangent too.
+    """
     return jnp.where(other < other, 0, x) if _mesh_of(other).auto_axes else x
 
 
 def on_any_mesh(function: Function) -> Function:
-    """Hand the Explicit mesh axes that the arguments use over to the partitioner."""
+    """Let `function` take arrays on Explicit mesh axes, by treating those as Auto within it."""
 
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
@@ -83,7 +93,10 @@ def on_any_mesh(function: Function) -> Function:
 
 
 def _automatically(run: Callable[..., Any], arrays: dict[int, Array], mesh: AbstractMesh) -> Any:
-    """A result's leading axes are split as the arguments' axes of the same length are."""
+    """Call `run` with Auto axes, and choose the sharding of its results.
+
+    A result's first two axes are sharded as the arguments' axes of the same length are.
+    """
     pairs = (zip(x.shape, jax.typeof(x).sharding.spec, strict=False) for x in arrays.values())
     splits = [(length, axis) for pair in pairs for length, axis in pair if axis]
     used = tuple(name for name in mesh.explicit_axes if name in jax.tree.leaves(splits))

@@ -25,12 +25,15 @@ from jaxjohn._kernels.whitening import condition_estimate
 # With no more rows than this, all are examined at once and none is sampled.
 FEW_ROWS = 256
 
-_MANY = 32  # rows for each column; reading that many costs less than a search
-_WIDE = 64  # with fewer columns a search takes milliseconds
+_MANY = 32  # with up to this many rows for each column, reading all costs less than `_search`
+_WIDE = 64  # with fewer columns, `_search` takes only milliseconds
 
 
 class Span(NamedTuple):
-    """`B = B[:, columns] @ expansion` to rounding for `B = A / scale`, on k = min(n, d) columns."""
+    """The row space of `A`, described by k = min(n, d) of its columns.
+
+    For `B = A / scale`, `B = B[:, columns] @ expansion` holds to within rounding.
+    """
 
     columns: Array  # (k,); every column in order unless n < d
     active: Array  # (k,); the independent coordinates, as many as the rank
@@ -41,12 +44,12 @@ class Span(NamedTuple):
 
 
 def anchor_count(d: int) -> int:
-    """How many rows are sampled to find the span of many."""
+    """Return how many rows are sampled to find the span of many rows in d columns."""
     return 2 * d + 16
 
 
 def find_span(A: Rows, seed: Array) -> Span:
-    """The span of all rows. A sample settles it when the sample has full rank."""
+    """Find the span of all rows. If a sample has full rank, no other row is read."""
     n, d = A.shape
     sampled = _is_sampled(n, d)
     anchors = selection.sample(n, anchor_count(d), seed) if sampled else lax.iota(jnp.int32, n)
@@ -69,10 +72,10 @@ def _is_sampled(n: int, d: int) -> bool:
 
 
 def _pivot_rows(A: Rows, seed: Array) -> tuple[Array, Array]:
-    """Anchors that begin with the pivots of an LU of many rows, and whether they leave a doubt.
+    """Choose anchors by the pivots of an LU of many rows, and tell whether their rank is in doubt.
 
-    A small sample of sparse rows, as of a graph or a spline, seldom has full rank. An LU finds
-    rows that do in a small part of the time that a search takes.
+    A small sample of sparse rows, such as a graph's or a spline's, seldom has full rank. An LU
+    finds rows that do in a small part of the time that `_search` takes.
     """
     n, d = A.shape
     many = selection.sample(n, _MANY * d, seed) if n > _MANY * d else lax.iota(jnp.int32, n)
@@ -81,7 +84,7 @@ def _pivot_rows(A: Rows, seed: Array) -> tuple[Array, Array]:
 
 
 def independent_columns(A: Array, seed: Array) -> Array:
-    """Which columns to keep so that none depends on the others."""
+    """Mark a largest set of columns of which none depends on the others."""
     n, d = A.shape
 
     def kept(span: Span) -> Array:
@@ -99,7 +102,7 @@ def independent_columns(A: Array, seed: Array) -> Array:
 
 
 def to_columns(span: Span, values: Array) -> Array:
-    """A value or a row for each of the span's k coordinates, spread over the d columns."""
+    """Scatter a value or a row for each of the span's k columns into an array for all d columns."""
     d = len(span.scale)
     if len(values) == d:
         return values
@@ -107,20 +110,21 @@ def to_columns(span: Span, values: Array) -> Array:
 
 
 def from_columns(span: Span, values: Array) -> Array:
-    """Of a value for each of the d columns, those of the span's k coordinates."""
+    """From a value for each of the d columns, pick those of the span's k columns."""
     return values if len(values) == len(span.columns) else take(values, span.columns)
 
 
 def own_columns(A: Rows, span: Span) -> Rows:
-    """The rows in the span's k coordinates."""
+    """Restrict the rows to the span's k columns."""
     return A if len(span.columns) == A.shape[1] else as_array(A)[:, span.columns]
 
 
 def normals(span: Span) -> Array:
-    """Maps a row to its distances along orthonormal normals of the span. For n >= d.
+    """Return the matrix that maps a row to its distances along orthonormal normals of the span.
 
-    Each dependent column gives a normal, and those can be far from orthogonal. They are multiplied
-    by `R^-1` from their QR, since its `Q` would be less exactly orthogonal to the span.
+    It needs n >= d. Each dependent column gives one normal, and those can be far from orthogonal.
+    They are multiplied by `R^-1` from their QR, since its `Q` would be less exactly orthogonal to
+    the span.
     """
     identity = jnp.eye(len(span.scale), dtype=span.scale.dtype)
     oblique = jnp.where(span.active, 0, identity - span.expansion)
@@ -129,22 +133,28 @@ def normals(span: Span) -> Array:
 
 
 def squared_distances(A: Rows, normals: Array) -> Array:
+    """Return each row's squared distance from the span, or infinity if it is not finite."""
     squares = row_scores(A, normals)
     return jnp.where(jnp.isnan(squares), jnp.inf, squares)
 
 
 def is_outside(squares: Array, span: Span) -> Array:
-    """This allows twice the tolerance, so that a row just accepted as flat is not found again."""
+    """Tell which rows lie outside the span, from their squared distances.
+
+    It allows twice the tolerance, so that a row that has just been accepted as flat is not found
+    again.
+    """
     return ~(squares <= 4 * flat_tolerance(squares, len(span.scale)) ** 2)
 
 
 def _clearly_independent(A: Rows, indices: Array) -> Array:
-    """Whether the columns are so far from dependent that even their Gram matrix shows it."""
+    """Tell whether the Gram matrix of the rows at `indices` proves that they have full rank."""
     rows = in_units(A, indices)[0]
     matrix = gram(rows, jnp.ones(len(rows), rows.dtype))
     whitener = inverse_cholesky(matrix)
     tolerance = flat_tolerance(rows, rows.shape[1])
-    # No column that fills its unit has a diagonal entry below 1.
+    # A column with an entry as large as its unit has a diagonal entry of at least 1. Raising the
+    # others to 1 makes a column that is all noise look dependent.
     return condition_estimate(jnp.maximum(matrix, 1), whitener) * tolerance < 1 / 8
 
 
@@ -156,7 +166,11 @@ class _Search(NamedTuple):
 
 
 def _search(A: Rows, span: Span, unsettled: Array) -> Span:
-    """Swap in the rows farthest from the candidates' span until no row is outside it."""
+    """Widen the `span` of a sample until it holds all rows.
+
+    Nothing is done unless it is `unsettled`. Each round fits a span to some candidate rows. It
+    keeps d of them that span it, and replaces the others by the rows that lie farthest from it.
+    """
     d = A.shape[1]
 
     def farthest(state: _Search, span: Span) -> _Search:
@@ -187,9 +201,9 @@ def _search(A: Rows, span: Span, unsettled: Array) -> Span:
 
 
 def _span_of(A: Rows, indices: Array) -> tuple[Span, Array]:
-    """The span of the rows at `indices`, and k of them that span it."""
+    """Fit the span of the rows at `indices`. Also return k of those indices whose rows span it."""
     rows, scale = in_units(A, indices)
-    lifted = isinstance(A, Cloud) and A.lifted  # the centre is read off the lift's column
+    lifted = isinstance(A, Cloud) and A.lifted  # the column of ones must stay a coordinate
     fit = fit_subspace(rows, flat_tolerance(rows, len(scale)), lifted)
     span = Span(fit.columns, fit.active, fit.expansion, scale, indices, fit.misfit)
     return span, take(indices, fit.row_order[: len(fit.columns)])

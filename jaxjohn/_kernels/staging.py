@@ -1,11 +1,12 @@
-"""Two ways to trace a solver that only a plain call can use, since both need the host.
+"""Lean and watched programs: two ways to trace a solver that only a plain call can use.
 
-A lean program leaves out every route that ordinary input does not take, and returns one flag that
-says whether this input asked for any. A watched program asks the host, before each step of a long
-loop, whether to go on. Under a caller's own trace neither applies.
+A lean program leaves out the branches that ordinary input does not take, which halves the time to
+compile it. It returns a flag that says whether this input needed any of them. If so, the host runs
+the full program instead. A watched program asks the host, before each step of a long loop, whether
+to go on. Under a caller's own trace there is no host to ask, so neither applies.
 
-JAX's caches know nothing of the two variables below. So no code that reads them may be reached
-through a `jax.jit` of its own while they are set.
+JAX's caches know nothing of the two context variables below. So no code that reads them may be
+reached through a `jax.jit` of its own while they are set.
 """
 
 import functools
@@ -22,12 +23,13 @@ from jaxjohn._kernels.tracing import Tree, cond, set_temporarily, while_loop
 
 # While a lean program is traced: the conditions that it has assumed false in the current scope.
 _assumed: ContextVar[list[Any] | None] = ContextVar("assumed", default=None)
-# While a watched one is: the host's `(unfinished, *report) -> whether to go on`.
+# While a watched program is traced: the host's callback
+# `(unfinished, *report) -> whether to go on`.
 _poll: ContextVar[Callable[..., np.bool_] | None] = ContextVar("poll", default=None)
 
 
 def lean(function: Callable[..., Tree], *args: Any) -> tuple[Tree, Array]:
-    """`function(*args)` without its rare routes, and whether that makes the result void."""
+    """Trace `function(*args)` without its rare routes. Also return whether the input needed one."""
     conditions: list[Any] = []
     with set_temporarily(_assumed, conditions):
         result = function(*args)
@@ -35,13 +37,13 @@ def lean(function: Callable[..., Tree], *args: Any) -> tuple[Tree, Array]:
 
 
 def watched(poll: Callable[..., np.bool_], function: Callable[..., Tree], *args: Any) -> Tree:
-    """`function(*args)`, with every `staged_loop` in it reporting to `poll`."""
+    """Trace `function(*args)` so that every `staged_loop` in it reports to the callback `poll`."""
     with set_temporarily(_poll, poll):
         return function(*args)
 
 
 def with_rare_routes(function: Callable[..., Tree], *args: Any) -> Tree:
-    """`function(*args)` with all its routes, even inside a lean program."""
+    """Trace `function(*args)` with all its branches, even inside a lean program."""
     with set_temporarily(_assumed, None):
         return function(*args)
 
@@ -51,17 +53,19 @@ def is_lean() -> bool:
 
 
 def shortcut(short: Any, whole: Tree) -> Tree:
-    """`whole`, or in a lean program `short`: the same thing for input that takes no rare route.
+    """Return `whole`, or in a lean program `short`, which must agree with it on ordinary input.
 
-    If they are functions, `short` calls `rarely` with the conditions under which they differ.
+    If they are functions, `short` calls `rarely` with the conditions under which the two differ.
     """
     return short if is_lean() else whole
 
 
 def rarely(condition: Any) -> Any:
-    """`condition`. A lean program assumes that it is false, so XLA drops what depends on it.
+    """Mark a `condition` that is false for ordinary input, and return it.
 
-    Between here and `lean`, the only control flow allowed is this module's.
+    A lean program notes the condition and returns False in its place, so XLA drops the code that
+    depends on it. Between this call and `lean`, the only control flow allowed is that of this
+    module.
     """
     conditions = _assumed.get()
     if conditions is None:
@@ -71,7 +75,7 @@ def rarely(condition: Any) -> Any:
 
 
 def lean_cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond` in a lean program, for branches that may call `rarely`."""
+    """Branch like `lax.cond` in a lean program, where the branches may call `rarely`."""
     result, needs_full = cond(condition, lambda: lean(if_true), lambda: lean(if_false))
     rarely(needs_full)
     return result
@@ -83,9 +87,10 @@ def staged_loop(
     start: Tree,
     report: Callable[[Tree], tuple[Array, ...]] = lambda _: (),
 ) -> Tree:
-    """`lax.while_loop` for a loop that may take long, or whose body may call `rarely`.
+    """Loop like `lax.while_loop`, where the loop may take long or its body may call `rarely`.
 
-    It ends as soon as a lean result is void, or the host of a watched program says so.
+    In a lean program it ends as soon as a rare route is needed. In a watched one it passes
+    `report(state)` to the host before each step, and ends if the host says so.
     """
     conditions, poll = _assumed.get(), _poll.get()
 

@@ -1,8 +1,8 @@
-"""Trace the same code under any caller: one with strict promotion, or inside a `shard_map`.
+"""Make solvers traceable under any caller, such as one with strict promotion or a `shard_map`.
 
-There, JAX notes in each array's type the mesh axes over which it varies, and refuses a loop whose
-carry starts as a constant and then varies. So inside `for_any_trace`, the loops and branches below
-treat everything as varying over the axes that any argument does.
+Inside a `shard_map`, JAX notes in each array's type the mesh axes over which it varies. It refuses
+a loop whose state starts as a constant and then varies. So inside `for_any_trace`, the loops and
+branches of this module treat every array as varying over the axes that any argument does.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ _axes: ContextVar[frozenset[Any]] = ContextVar("axes", default=frozenset())
 
 @contextlib.contextmanager
 def set_temporarily(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Set a context variable for the length of a `with` block."""
     token = variable.set(value)
     try:
         yield
@@ -35,7 +36,10 @@ def is_traced(x: Any) -> bool:
 
 
 def for_any_trace(function: Function) -> Function:
-    """For whatever JAX may trace on its own: a solver, a model or a derivative rule."""
+    """Trace `function` with JAX's usual promotion rules, and with all its arrays `varying`.
+
+    It must wrap whatever JAX may trace by itself: a solver, a model or a derivative rule.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: Any, **options: Any) -> Any:
@@ -52,7 +56,7 @@ def _varying_axes(x: Any) -> frozenset[Any]:
 
 
 def varying(tree: Tree) -> Tree:
-    """`tree` itself, with the type that the arguments have."""
+    """Mark the arrays of `tree` as varying over the mesh axes that `for_any_trace` has found."""
     if not (axes := _axes.get()):
         return tree
 
@@ -88,5 +92,8 @@ def scan(
 
 
 def slice_at(x: Array, start: Array, axis: int, width: int = 1) -> Array:
-    """The slice that a loop's counter points at. One that would pass the end is moved back."""
+    """Take `width` entries from `start` along `axis`.
+
+    A slice that would pass the end is moved back.
+    """
     return lax.dynamic_slice_in_dim(x, start, width, axis, allow_negative_indices=False)

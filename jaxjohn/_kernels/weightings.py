@@ -1,4 +1,4 @@
-"""Weights on a few rows, read chunk by chunk so that cost follows the rows in use."""
+"""Sparse weights on the rows, and sums over them whose cost follows the rows in use."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,44 +18,48 @@ from jaxjohn._kernels.tracing import fori_loop
 class Weighting(NamedTuple):
     """Non-negative weights on the rows at `indices`.
 
-    An index may repeat. Zero weights at the end cost nothing. With no indices, there is a weight
-    for every row in order.
+    An index may repeat. Sums skip the zero weights at the end. If `indices` is empty, there is a
+    weight for every row in order.
     """
 
     indices: Array
     weights: Array
 
     def dense(self, n: int) -> Array:
-        """One weight for each of the n rows."""
+        """Return one weight for each of the n rows."""
         return scatter_add(n, self.indices, self.weights) if self.indices.size else self.weights
 
     def own(self, values: Array) -> Array:
-        """Of one value for each row, those that go with the weights."""
+        """From one value for each row, pick those that belong to the entries of `weights`."""
         return take(values, self.indices) if self.indices.size else values
 
     def only_if(self, condition: Array) -> "Weighting":
-        """The same, with no weight at all unless `condition` holds."""
+        """Return this weighting if `condition` holds, and otherwise one with no weight."""
         return Weighting(self.indices, jnp.where(condition, self.weights, 0))
 
     def padded(self, length: int) -> "Weighting":
+        """Append zero weights, up to this `length`."""
         return Weighting(*(jnp.pad(x, (0, length - len(x))) for x in self))
 
     def compacted(self) -> "Weighting":
-        """The same weighting with its zero weights last."""
+        """Move the zero weights to the end, where sums skip them."""
         held = self.weights > 0
         places = jnp.where(held, jnp.cumsum(held, dtype=jnp.int32) - 1, len(held))
         return Weighting(*(jnp.zeros_like(x).at[places].set(x, mode="drop") for x in self))
 
 
 def dense_weighting(weights: Array) -> Weighting:
-    """One weight for every row."""
+    """Wrap one weight for every row as a `Weighting`."""
     return Weighting(jnp.zeros(0, jnp.int32), weights)
 
 
 def fold(
     add: Callable[[Array, Array, Array], Array], start: Array, rows: Rows, weighting: Weighting
 ) -> Array:
-    """Accumulate `add(total, chunk, weights)` over the rows. Those without weight read as zero."""
+    """Fold `total = add(total, block, weights)` over blocks of the weighted rows, from `start`.
+
+    A row without weight is read as zeros, so it may hold NaN.
+    """
     indices = weighting.indices
     shards = 1 if indices.size else shard_count(rows)
     length = len(weighting.weights) // shards
@@ -72,13 +76,14 @@ def fold(
 
         if size == length:
             return visit(0, start)
-        # Else, for equal weights, XLA finds this maximum while it compiles, which takes seconds.
+        # Without the barrier, XLA computes the maximum below while it compiles if the weights are
+        # constant, which takes seconds.
         held = lax.optimization_barrier(weighting.weights) > 0
         last = batch_max(max_of(jnp.where(held, position, 0)))
         return fori_loop(jnp.int32(0), last // size + 1, visit, start)
 
     def block_size(tuning: Tuning) -> int:
-        """A loop over two short blocks would save less than it takes to compile."""
+        """Take one block in place of two short ones, since a loop takes long to compile."""
         size = tuning.block_size(length, rows.shape[1])
         return length if length * rows.shape[1] <= 2 * tuning.least_block else size
 

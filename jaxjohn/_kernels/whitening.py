@@ -19,9 +19,10 @@ _MOST_REFINEMENTS = 8
 
 
 class Whitening(NamedTuple):
-    """The map `a -> ((a / scale) @ coarse) @ fine`, both matrices upper triangular.
+    """The map `a -> ((a / scale) @ coarse) @ fine`, under which the weighted rows have `Q = I`.
 
-    They are kept apart because rounding their product costs a thin ellipsoid its accuracy.
+    Both matrices are upper triangular. They are kept apart, because rounding their product would
+    cost a thin ellipsoid its accuracy.
     """
 
     scale: Array  # powers of two
@@ -32,7 +33,7 @@ class Whitening(NamedTuple):
     valid: Array  # false if the weighted rows are singular to working precision
 
     def precondition(self, rows: Array) -> Array:
-        """`(rows / scale) @ coarse`: well conditioned, and accurate however thin the rows are."""
+        """Return `(rows / scale) @ coarse`, which is well conditioned however thin the rows are."""
         scaled, coarse = rows * reciprocal(self.scale), self.coarse
         if coarse is None:
             return scaled
@@ -46,14 +47,14 @@ class _Refinement(NamedTuple):
 
 
 def identity_whitening(rows: Rows) -> Whitening:
-    """The whitening that changes nothing and is not yet valid."""
+    """Return the whitening that changes nothing, marked as not valid."""
     identity, no = jnp.eye(rows.shape[1], dtype=rows.dtype), jnp.array(False)
     coarse = shortcut(None, identity)
     return Whitening(jnp.ones(rows.shape[1], rows.dtype), identity, coarse, identity, no, no)
 
 
 def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | float) -> Whitening:
-    """A whitening for the weighting on the `active` columns.
+    """Find the whitening of the weighted rows, on their `active` columns.
 
     This is shifted CholeskyQR (Fukaya et al. 2020), repeated until the last factorisation is so
     well conditioned that its relative error is below `accuracy`. Once is enough for most input.
@@ -61,6 +62,8 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
     size, unit = len(active), roundoff(rows)
 
     def factored(old: Whitening, shift: Array | float) -> Whitening:
+        """Factor the Gram matrix in the `old` coarse coordinates, with its diagonal shifted."""
+
         def add(total: Array, chunk: Array, weights: Array) -> Array:
             return total + gram(old.precondition(chunk), weights)
 
@@ -73,6 +76,10 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
         return old._replace(gram=matrix, fine=fine, valid=valid)
 
     def refine(state: _Refinement) -> _Refinement:
+        """Fold the last factor into `coarse`, or if it failed raise the shift.
+
+        Then factor again.
+        """
         first, old = state.steps == 0, state.whitening
         assert old.coarse is not None
         usable = ~first & jnp.isfinite(old.fine[-1, -1])
@@ -98,6 +105,8 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
 
 
 def _weighted_scale(rows: Rows, weighting: Weighting) -> Array:
+    """Return each column's power of two, from its largest entry among the rows that have weight."""
+
     def raise_peak(largest: Array, chunk: Array, _: Array) -> Array:
         return jnp.maximum(largest, max_of(jnp.abs(chunk), 0))
 
@@ -105,42 +114,45 @@ def _weighted_scale(rows: Rows, weighting: Weighting) -> Array:
 
 
 def unscaled(matrix: Array, scale: Array) -> Array:
-    """The Gram matrix of scaled rows in the rows' own units, and exactly symmetric."""
+    """Turn the Gram `matrix` of `rows / scale` into that of the rows, exactly symmetric."""
     upper = jnp.triu(matrix * scale * scale[:, None])
     return upper + jnp.triu(upper, 1).T
 
 
 def regularise(matrix: Array, active: Array, shift: Array | float) -> Array:
-    """`matrix` with its diagonal raised by the fraction `shift`, and the identity off `active`."""
+    """Raise the diagonal of `matrix` by the share `shift`. Put the identity where not `active`."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return jnp.where(active & active[:, None], matrix * (1 + shift * identity), identity)
 
 
 def condition_estimate(matrix: Array, whitener: Array) -> Array:
-    """The trace of the inverse of `matrix` scaled to a unit diagonal: a cheap condition number."""
+    """Estimate the condition number of `matrix` scaled to a unit diagonal, from its `whitener`.
+
+    The estimate is the trace of that scaled matrix's inverse.
+    """
     return (jnp.square(whitener) * diagonal(matrix)[:, None]).sum()
 
 
 def amplification(whitening: Whitening, whitener: Array) -> Array:
-    """The roundoffs by which a plain product with `whitener` can move a score near 1."""
+    """Bound the error of a score near 1 from an ordinary product with `whitener`, in roundoffs."""
     return 2 * sensitivity(whitener, jnp.sqrt(diagonal(whitening.gram)))
 
 
 def whitener_of(rows: Array, weights: Array, active: Array) -> Array:
-    """The upper triangular whitener of weighted rows that are nearly white already."""
+    """Return the upper triangular whitener of weighted rows that are well conditioned already."""
     return inverse_cholesky(gram(rows, weights) + diagonal_matrix((~active).astype(rows.dtype)))
 
 
 def apply_whitening(whitening: Whitening, active: Array, rows: Array) -> Array:
-    """The rows in the whitening's coordinates."""
+    """Map the rows into the whitening's coordinates."""
     return matmul(whitening.precondition(rows), jnp.where(active, whitening.fine, 0))
 
 
 def scaled_transform(whitening: Whitening) -> Array:
-    """The whitening as one matrix that acts on `a / scale`."""
+    """Return the whitening as one matrix, which acts on `a / scale`."""
     return whitening.fine if whitening.coarse is None else matmul(whitening.coarse, whitening.fine)
 
 
 def transform(whitening: Whitening, active: Array) -> Array:
-    """The whitening as one matrix that acts on the rows as they are."""
+    """Return the whitening as one matrix, which acts on the rows as they are."""
     return jnp.where(active, scaled_transform(whitening) * reciprocal(whitening.scale)[:, None], 0)

@@ -1,4 +1,4 @@
-"""A model of Lewis weights, in coordinates where their `Q` is the identity."""
+"""Derivatives of Lewis weights, by the implicit function theorem for `S = Q^-1`."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxjohn._lewis.iteration import Lewis, lewis, log_weights, normalised_weigh
 
 
 def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
+    """Find the Lewis weights, so that JAX can differentiate them in `A`."""
     return with_model(_model, A, batched(lewis)(*constant((A, p, eps))), "weights")
 
 
@@ -24,6 +25,7 @@ def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
 @on_any_mesh
 @for_any_trace
 def _model(A: Array, answer: Lewis) -> dict[str, Array]:
+    """Write the weights as a smooth function of `A`, in coordinates where the answer has `Q = I`."""
     found, p = jnp.isfinite(answer.gap), answer.p
     basis = jnp.where(found, answer.basis, 0)
     rows, d = matmul(jnp.where(found, A, 0), basis), basis.shape[1]
@@ -44,14 +46,14 @@ def _symmetric(entries: Array, d: int) -> Array:
 
 
 def _weights(rows: Array, inverse: Array, context: Any) -> tuple[Array, Array]:
-    """The weights under `Q^-1`, and the scores of the scaled rows; 1 for a zero row."""
+    """Return the weights for `inverse = Q^-1`, and the rows' scores, which are 1 for a zero row."""
     p, log_sizes = context
     squares = (matmul(rows, inverse) * rows).sum(1)
     return jnp.exp(log_weights(log_sizes, squares, p)), jnp.where(squares > 0, squares, 1)
 
 
 def _gradient(rows: Array, point: Array, context: Any) -> tuple[Array, None]:
-    """Of `log det S - (2/p) sum (a' S a)^(p/2)` in `S = Q^-1`."""
+    """Return the gradient of `log det S - (2/p) sum (a' S a)^(p/2)` in `S = Q^-1`."""
     inverse = _symmetric(point, rows.shape[1])
     weights, squares = _weights(rows, inverse, context)
     root = inverse_cholesky(inverse)

@@ -42,16 +42,17 @@ class _Iterate(NamedTuple):
 
 
 class _Evaluation(NamedTuple):
-    """An iterate, and how it scores once its weights are scaled to sum to the rank."""
+    """An iterate, with its matrix `M`, its objective and its gap."""
 
     iterate: _Iterate
-    logs: Array  # of the eigenvalues of `M`
+    logs: Array  # the logarithms of the eigenvalues of `M`
     axes: Array
     value: Array
     gap: Array
     error: Array
 
     def slope(self) -> Array:
+        """Return the matrix logarithm of `M`, which is the direction of the next step."""
         return matmul(self.axes * self.logs, self.axes.T)
 
 
@@ -64,12 +65,12 @@ class _Search(NamedTuple):
 
 @for_any_trace
 def lewis(A: Array, p: Array, eps: Array) -> Lewis:
-    """The weights are NaN if `A` is not finite."""
+    """Find the l_p Lewis weights of `A`. They are NaN if `A` is not finite."""
     span = find_span(A, jnp.uint32(0))
     rows, active = as_array(own_columns(A, span)), span.active
     whitening = whiten(rows, dense_weighting(jnp.ones_like(rows[:, 0])), active, 1e-3)
     rows = map_blocks(lambda block: apply_whitening(whitening, active, block), rows)
-    sizes = power_of_two(jnp.abs(rows).max(1))  # taken out, so that no square underflows
+    sizes = power_of_two(jnp.abs(rows).max(1))  # divided out, so that no square underflows
     rows, finite = rows / sizes[:, None], all_finite(A)
 
     def judge(search: _Search) -> loop.Judgement:
@@ -97,7 +98,7 @@ def lewis(A: Array, p: Array, eps: Array) -> Lewis:
 
 
 def log_weights(log_sizes: Array, squares: Array, p: Array) -> Array:
-    """The logarithm of `(sizes^2 * squares)^(p/2)`, with a finite derivative at a zero row."""
+    """Return `log((sizes^2 * squares)^(p/2))`, with a finite derivative at a zero row."""
     logs = jnp.log(jnp.where(squares > 0, squares, 1))
     return jnp.where(squares > 0, p * (log_sizes + logs / 2), -jnp.inf)
 
@@ -105,7 +106,10 @@ def log_weights(log_sizes: Array, squares: Array, p: Array) -> Array:
 def normalised_weights(
     log_sizes: Array, squares: Array, p: Array, active: Array
 ) -> tuple[Array, Array]:
-    """Those weights scaled to sum to the rank, and the logarithm of the divisor."""
+    """Scale the weights of `log_weights` to sum to the rank.
+
+    It returns those weights, and the logarithm of the number that they were divided by.
+    """
     exponents = log_weights(log_sizes, squares, p)
     rank = active.sum(dtype=squares.dtype)
     excess = jnp.where(rank > 0, jax.nn.logsumexp(exponents) - jnp.log(rank), 0)
@@ -113,7 +117,10 @@ def normalised_weights(
 
 
 def _evaluate(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -> _Evaluation:
-    """`M = I` at the optimum, and the equation's error is at most `max(p/2, 1) |log M|`."""
+    """Compute `M`, the objective and the gap at an `iterate`.
+
+    `M = I` at the optimum, and the error of the defining equation is at most `max(p/2, 1) |log M|`.
+    """
     whitener, log_volume, p = iterate
     rank, unit = active.sum(dtype=rows.dtype), roundoff(rows)
     white = matmul(rows, whitener)
@@ -131,7 +138,11 @@ def _evaluate(rows: Array, log_sizes: Array, active: Array, iterate: _Iterate) -
 
 
 def _step(search: _Search, latest: _Evaluation, goal: Array) -> _Search:
-    """Move `Q` from `I` to `M^power`, for the secant's `power = <move, change> / |change|^2`."""
+    """Propose the next iterate, which moves `Q` from `I` to `M^power`.
+
+    The exponent is the secant step `<move, change> / |change|^2`. If the `latest` trial has raised
+    the objective, it is refused, and the last step is repeated at a quarter of its length.
+    """
     p, unit = latest.iterate.p, roundoff(goal)
     fresh = jnp.isinf(search.ceiling)
     noise = 64 * unit * (len(latest.logs) / jnp.minimum(p, 1) + abs(latest.value))

@@ -20,7 +20,8 @@ from jaxjohn._lewis.derivative import differentiable_lewis
 from jaxjohn._working_set.method import DEFAULT_METHOD
 from jaxjohn.paper._leverage import leverage_scores
 
-# An array has no status, so weights that miss their equation by more than this are withheld.
+# The result is a bare array with no status. So weights that miss their equation by more than this
+# are replaced by NaN.
 _USELESS = 0.01
 _EFFORT = 15  # each step reads the rows
 

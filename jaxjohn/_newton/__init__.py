@@ -1,4 +1,4 @@
-"""Primal-dual Newton steps, for polytopes and designs. Near ties share their predictor-corrector.
+"""Primal-dual Newton steps, which solve the working sets of polytopes and designs.
 
 Read `primal_dual.py` for the loop, `systems.py` for its linear algebra, then `allocation.py`.
 """

@@ -1,7 +1,8 @@
-"""The best weights on a few candidates, by primal-dual Newton steps.
+"""Find a design's best weights on a few candidates, by primal-dual Newton steps.
 
-The equations are `score + z_low = level + z_high` and `sum w = 1`, with `z_low` complementary to
-the weights, and `z_high` to their room under the cap if there is one.
+The equations are `score + z_low = level + z_high` and `sum w = 1`. The multiplier `z_low` is zero
+where a weight is positive, and `z_high` is zero where a weight is below the cap. With a cap, the
+vector `y` holds the weights and then their room under the cap, and `z` holds both multipliers.
 """
 
 import functools
@@ -19,21 +20,22 @@ from jaxjohn._newton.criteria import Experiment
 from jaxjohn._newton.primal_dual import SUPPORT_ERROR, LinearSolver, Point, System, interior_point
 from jaxjohn._newton.systems import Equations, Hessian, by_cholesky, by_woodbury, pair_features
 
-# Designs are often tied, and ties defeat iterated steps. So only beyond this are they tried.
+# Krylov steps are tried only with more candidates than this, since designs are often tied, and ties
+# make those steps fail.
 _LARGEST_FACTORED = 1500
 
 
 class _Result(NamedTuple):
     weights: Array
     leverages: Array
-    low: Array  # `z_low` and `z_high`, next to the mean score
+    low: Array  # `z_low` and `z_high`, divided by the mean score
     high: Array
 
 
 def solve_weights(
     experiment: Experiment, held: Array, cap: Array | None, excess: Array, tolerance: Array
 ) -> Array:
-    """Optimal weights, from feasible ones whose gap is about `excess`."""
+    """Return the optimal weights, starting from feasible `held` ones whose gap is about `excess`."""
     size, margin = len(held), jnp.clip(excess, 1e-3, 0.5)
     weights = (1 - margin) * held + margin / size
     experiment = _whitened(experiment, weights)
@@ -59,12 +61,14 @@ def _whitened(experiment: Experiment, weights: Array) -> Experiment:
 
 
 def _split_by_bound(x: Array, size: int) -> tuple[Array, Array]:
+    """Split `y` or `z` into its parts for the lower bound and the cap. Without a cap that is 0."""
     return x[:size], x[size:] if len(x) > size else jnp.zeros_like(x)
 
 
 def _assess(
     cap: Array | None, old: Experiment, point: Point
 ) -> tuple[Experiment, Point, _Result, Array, Array]:
+    """Whiten the experiment at `point`, and measure the errors there, as `System.assess` asks."""
     size = len(old.blocks)
     (weights, room), (low, high) = _split_by_bound(point.y, size), _split_by_bound(point.z, size)
     experiment = _whitened(old, weights)
@@ -81,7 +85,7 @@ def _assess(
 def _linearise(
     cap: Array | None, linear_solver: LinearSolver, experiment: Experiment, point: Point
 ) -> Callable[[Array], Point]:
-    """The Newton step: `(H + Z / Y) dw = misfit + mu / y - z - dlevel`, with `sum(w + dw) = 1`.
+    """Set up the Newton step `(H + Z / Y) dw = misfit + mu / y - z - dlevel`, `sum(w + dw) = 1`.
 
     `H` is the criterion's Hessian. The terms for the room under a cap enter with the other sign.
     """
@@ -89,7 +93,8 @@ def _linearise(
     size, order = len(experiment.blocks), experiment.criterion.order
     (weights, room), (low, high) = _split_by_bound(y, size), _split_by_bound(z, size)
     have, want = experiment.scores() + low, level + high
-    # In this form a lone candidate's equation is linear in its weight.
+    # This is `have - want` to first order. It is written so that Newton's step is exact for a
+    # single candidate, whose score is a power of its weight.
     misfit = order * have * ((have / jnp.maximum(want, have / 100)) ** (1 / order) - 1)
     misfit = misfit if cap is None else have - want
     shift = jnp.zeros_like(y) if cap is None else jnp.pad(cap - weights - room, (size, 0))
@@ -107,7 +112,7 @@ def _linearise(
 
 
 def _equations(experiment: Experiment, barrier: Array) -> Equations:
-    """The border keeps the sum of the weights."""
+    """Build the linear system of a step. Its border is the constraint on the sum of the weights."""
     blocks, criterion = experiment.blocks, experiment.criterion
     if criterion.targets is None:
         blocks /= blocks.shape[-1] ** 0.25
@@ -127,12 +132,18 @@ def _equations(experiment: Experiment, barrier: Array) -> Equations:
 
 
 def _snap_to_bounds(result: _Result, cap: Array | None, tolerance: Array) -> Array:
-    """The weights with those that tend to a bound put on it, if the others can make up for it."""
+    """Set the weights that tend to 0 or to the cap to exactly that.
+
+    The others are adjusted to keep the sum at 1. If they cannot be, no weight is snapped.
+    """
     weights, leverages, low, high = result
     doubt = jnp.where(tolerance <= SUPPORT_ERROR, 1, 0.1)
 
     def is_at_bound(room: Array, pressure: Array) -> Array:
-        """Moving a weight shifts the scores by this share, which must not undo the solve."""
+        """Tell whether the multiplier outweighs the room, and closing that room is harmless.
+
+        Closing it shifts the scores by the share `room * leverage`.
+        """
         return room * leverages < jnp.minimum(doubt * pressure, jnp.minimum(2 * tolerance, 0.01))
 
     snapped = jnp.where(is_at_bound(weights, low), 0, weights)

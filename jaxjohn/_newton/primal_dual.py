@@ -15,7 +15,7 @@ from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn._newton.systems import Equations, Solver, by_krylov
 
-# Below this error, `y` and `z` tell the rows that hold the optimum from the others.
+# Below this error, comparing `y` with `z` shows which rows are in the support.
 SUPPORT_ERROR = 1e-5
 _MOST_STEPS = 80
 _PATIENCE = 4
@@ -24,22 +24,25 @@ LinearSolver = Callable[[Equations], Solver]
 
 
 class Point(NamedTuple):
-    """An iterate, or a change to one."""
+    """An iterate of the interior-point method, or a change to one."""
 
     y: Array
     z: Array
-    free: Any  # the variables that have no sign
+    free: Any  # the variables that may have either sign
 
 
 class System(NamedTuple):
-    """The equations. Their `data` may be rewritten in better coordinates at each point."""
+    """A problem's equations. Their `data` may be rewritten in better coordinates at each point."""
 
     # `(data, point) -> (data, point, result, relative y'z, the other equations' error)`
     assess: Callable[[Any, Point], tuple[Any, Point, Any, Array, Array]]
-    # `(route, data, point) ->` the Newton step as a function of the target for `y * z`
+    # `(linear_solver, data, point) -> direction`, where `direction(target)` is the Newton step that
+    # aims for `y * z = target`.
     linearise: Callable[[LinearSolver, Any, Point], Callable[[Array], Point]]
     exact: LinearSolver
-    stiff: int  # if positive, steps are iterated with this many rows factored, while that works
+    # If this is positive, steps are solved by `by_krylov` with this many rows factored. `exact`
+    # takes over if that fails.
+    stiff: int
 
 
 class _State(NamedTuple):
@@ -49,14 +52,15 @@ class _State(NamedTuple):
     error: Array
     idle: Array
     steps: Array
-    exact: Array  # whether iterated steps have been given up
+    exact: Array  # whether the exact solver has taken over from the Krylov one
 
 
 def interior_point(system: System, data: Any, start: Point, tolerance: Array) -> Any:
-    """The best result, once the equations hold to `tolerance` or no longer get better.
+    """Step until the equations hold to `tolerance` or stop improving. Return the best result.
 
-    If `tolerance` has an axis, so has every array as its last. Those problems take their steps side
-    by side, and each keeps the result that it had when it finished.
+    If `tolerance` is a vector, every array has a last axis of that length, with one problem in each
+    place. Those problems take their steps side by side, and each keeps the result that it had when
+    it finished.
     """
     unit = roundoff(start.y)
 
@@ -72,13 +76,15 @@ def interior_point(system: System, data: Any, start: Point, tolerance: Array) ->
             exact |= jnp.isnan(point.y.sum()) | (old.steps > _MOST_STEPS // 2)
             point = batch_cond(exact, lambda: stepped(system.exact), lambda: point)
         data, point, result, duality, misfit = system.assess(old.data, point)
-        # Rounding puts no floor under `y * z`. Pressing it lower shows which rows are in use.
+        # The power asks for a smaller `y * z` than the other errors. Rounding does not limit that
+        # product, and a smaller one shows the support more clearly.
         error = duality**0.7 + misfit
         going = unconverged(old) if tolerance.ndim else True
         keep = functools.partial(jnp.where, going & (error < old.error))
         best, least = jax.tree.map(keep, (result, error), (old.best, old.error))
         stuck = ~(error < 0.9 * old.error) & ~(error > 10 * unit**0.5)
-        if system.stiff and point.y.dtype != jnp.float32:  # closer ties than float32 tells apart
+        # Krylov steps use float32, which cannot resolve very close ties.
+        if system.stiff and point.y.dtype != jnp.float32:
             exact |= (error > old.error / 2) & (error < SUPPORT_ERROR)
         idle = jnp.where(going, jnp.where(stuck, old.idle + 1, 0), old.idle)
         return _State(data, point, best, least, idle, old.steps + 1, exact)
@@ -97,13 +103,17 @@ def interior_point(system: System, data: Any, start: Point, tolerance: Array) ->
 
 
 def round_tolerance(excess: Array, target: Array, settled: Array | bool) -> Array:
-    """Loose while the working set is still changing, and sharp for what may be the last."""
+    """Return the error to which a working set is solved.
+
+    While the set is still changing, that is a small part of the gap `excess`. Once it has
+    `settled`, this round may be the last, so it is solved well below the `target`.
+    """
     final = jnp.minimum(target / 8, SUPPORT_ERROR)
     return jnp.where(settled, final, jnp.maximum(0.03 * excess, final))
 
 
 def may_end(tolerance: Array, gap: Array, eps: Array) -> Array:
-    """Whether a round that was solved to `tolerance` may become the answer.
+    """Tell whether a round that was solved to `tolerance` may become the answer.
 
     A loose round can meet `eps` by luck while it has weight on rows that the optimum leaves out.
     Derivatives would take those for the support, so one more round follows. A larger `eps` needs
@@ -128,7 +138,7 @@ def predict_and_correct(direction: Callable[[Array], Point], point: Point, error
         return most / jnp.maximum(reductions.max_of(falls) if y.ndim == 1 else falls.max(0), most)
 
     def aim(stage: Array, last: tuple[Point, Array]) -> tuple[Point, Array]:
-        """As a loop of two stages, the solve compiles once."""
+        """Take the predictor or the corrector. As a loop of two stages, they compile one solve."""
         guess, step = last
         centring = (dot(y + step * guess.y, z + step * guess.z) / now) ** 2
         target = jnp.minimum(centring, 1) * now / len(y) - step * guess.y * guess.z

@@ -25,7 +25,7 @@ from jaxjohn._kernels.linalg import (
 )
 from jaxjohn._kernels.rows import scatter_add, take
 
-# The residual that a step may leave, next to its effect on the scores.
+# The residual that an inexact step may leave, as a share of its effect on the scores.
 _FORCING = 0.02
 _KRYLOV_STEPS = 24
 _FEWEST_STIFF = 120  # LAPACK factors this many on one thread
@@ -36,13 +36,16 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]  # `(r, g) -> (dy, dx)`
 
 
 class Hessian(NamedTuple):
-    """`H_ij = sum (P_i P_j') * (F_i F_j')`, for two sets of blocks of shape (m, responses, d)."""
+    """The matrix `H_ij = sum (P_i P_j') * (C_i C_j')`, given by two sets of blocks.
+
+    Both have the shape (m, responses, d). They are the same unless a criterion has a cost.
+    """
 
     plain: Array
     times_cost_root: Array
 
     def diagonal(self) -> Array:
-        """At least that of `H`, and equal to it for one response."""
+        """Return an upper bound on the diagonal of `H`, which is exact for one response."""
         return jnp.square(self.plain).sum((1, 2)) * jnp.square(self.times_cost_root).sum((1, 2))
 
     def matrix(self) -> Array:
@@ -59,37 +62,42 @@ class Hessian(NamedTuple):
 
 
 class Equations(NamedTuple):
+    """The matrices of the system at the top of this file."""
+
     hessian: Hessian
     barrier: Array
     border: Array
     shift: float
-    # For `by_woodbury`: makes rows with d(d+1)/2 entries, whose Gram matrix is `H`.
+    # For `by_woodbury`: a function that returns rows of d(d+1)/2 entries, whose Gram matrix is `H`.
     features: Any = None
 
 
 def pair_features(blocks: Array, values: Array) -> Array:
-    """The features of `Hessian(blocks, blocks * sqrt(values))`."""
+    """Return rows whose Gram matrix is `Hessian(blocks, blocks * sqrt(values))`.
+
+    They hold the products of all pairs of a block's columns.
+    """
     first, second = np.triu_indices(blocks.shape[-1])
     strength = jnp.abs(values[first] + jnp.where(first == second, 0, values[second]))
     return (blocks[..., first] * blocks[..., second]).sum(1) * jnp.sqrt(strength)
 
 
 def stiff_rows(size: int, d: int, fewest: int = 512) -> int:
-    """How many of `size` rows to factor, or 0 where iterating would not repay its compiling.
+    """Return how many of `size` rows `by_krylov` should factor, or 0 if it is not worth using.
 
-    A support of many more than d rows tends to be well conditioned, so those need no factor.
+    About 2 d is enough, since a support of many more rows than that tends to be well conditioned.
     """
     count = max(2 * d, _FEWEST_STIFF)
     return count if size > max(1.5 * count, fewest) else 0
 
 
 def is_low_rank(size: int, d: int) -> bool:
-    """Whether `H` is best solved through its d(d+1)/2 features."""
+    """Tell whether `H` has so many rows that `by_woodbury` is the fastest solver."""
     return size > 1.25 * d * (d + 1) + 64
 
 
 def by_cholesky(equations: Equations) -> Solver:
-    """By a Cholesky factor of all rows. Ties make `H` singular, so it gets a ridge."""
+    """Build a solver from the Cholesky factor of all rows. Ties make `H` singular, so add a ridge."""
     hessian, barrier, border, shift, _ = equations
     ridge = 4 * len(barrier) ** 0.5 * roundoff(barrier) * hessian.diagonal()
     solve_triangle = cholesky_solver(hessian.matrix() + diagonal_matrix(barrier + ridge))
@@ -97,7 +105,10 @@ def by_cholesky(equations: Equations) -> Solver:
 
 
 def by_woodbury(equations: Equations) -> Solver:
-    """By Woodbury's identity, `(G G' + D)^-1 = E - E G (I + G' E G)^-1 G' E` for `E = D^-1`."""
+    """Build a solver from Woodbury's identity, for `H = G G'` with few columns in `G`.
+
+    That is `(G G' + D)^-1 = E - E G (I + G' E G)^-1 G' E`, where `E = D^-1`.
+    """
     hessian, barrier, border, shift, _ = equations
     features = equations.features()
     pairs = features.shape[1]
@@ -123,10 +134,10 @@ def by_woodbury(equations: Equations) -> Solver:
 
 
 def by_krylov(equations: Equations, stiff: int) -> Solver:
-    """By Krylov steps, preconditioned by the `stiff` stiffest rows. NaN if they are too slow.
+    """Build a solver that iterates, preconditioned by a factor of the `stiff` stiffest rows.
 
-    The system is scaled to a unit diagonal. A step need not be exact, so float32 then serves for
-    everything that costs more than a pass over the border.
+    It returns NaN if the iteration is too slow. The system is scaled to a unit diagonal. A step
+    need not be exact, so all products with `H` are taken in float32.
     """
     size = len(equations.barrier)
     dtype = equations.barrier.dtype
@@ -175,7 +186,10 @@ def by_krylov(equations: Equations, stiff: int) -> Solver:
 
 
 def _bordered(solve_triangle: Callable[..., Array], border: Array, shift: float) -> Solver:
-    """For the factor `L` and `C = L^-1 B`: `(C'C - shift) dx = g - C' L^-1 r`."""
+    """Build a solver for the whole system, from solves with the Cholesky factor `L` of its corner.
+
+    With `C = L^-1 B`, eliminating `dy` leaves `(C'C - shift) dx = g - C' L^-1 r`.
+    """
     coupling = solve_triangle(border)
     root = _schur_root(matmul(coupling.T, coupling), shift)
 
@@ -188,6 +202,7 @@ def _bordered(solve_triangle: Callable[..., Array], border: Array, shift: float)
 
 
 def _schur_root(matrix: Array, shift: float) -> Array:
+    """Return `U` with `U U' = (matrix - shift I)^-1`."""
     if len(matrix) == 1:
         return (matrix - shift) ** -0.5
     return serial_inverse_cholesky(matrix - shift * jnp.eye(len(matrix), dtype=matrix.dtype))

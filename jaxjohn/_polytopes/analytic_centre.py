@@ -28,20 +28,22 @@ class _State(NamedTuple):
     product: Array  # slack times multiplier: 1 at the centre
     shift: Array
     entered: Array  # whether some iterate has been strictly inside
-    entry: Array  # the first that was
+    entry: Array  # the first centre that was strictly inside
     steps: Array
     status: Array
 
 
 def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[AffineMap, Array]:
-    """A map near the analytic centre whose ball lies inside, and `RUNNING` if there is one.
+    """Find an ellipsoid inside the polytope, near its analytic centre.
 
-    Only the `active` columns are independent. Nothing is done unless `wanted`.
+    It returns that ellipsoid as a map, and the status `RUNNING` if there is one. Only the `active`
+    columns are independent. Nothing is done unless `wanted`.
     """
     unit, live = roundoff(A), (A != 0).any(1)
     shift, least = _first_shift(b, live)
     slack = b + shift
-    # Slacks have no rounding noise near the origin or along an axis. These bounds stand in for it.
+    # Near the origin or along an axis, a slack has no rounding noise to sink into. So slacks below
+    # this floor count as zero, and those above this ceiling as infinite.
     floor, ceiling = least * unit**3, jnp.where(live, slack, 0).max() / unit**2
 
     def advance(old: _State) -> _State:
@@ -52,7 +54,9 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
         lost = ~(old.slack > noise + 4 * unit * old.shift + floor).all() | jnp.isnan(
             slack_change.sum()
         )
-        # A move that nears no constraint is a ray. Once precision is spent, judge the whole way.
+        # A move that comes nearer to no constraint is a ray, and shows that the polytope is
+        # unbounded. Once the slacks are lost in noise, the whole way since the entry is tested
+        # instead.
         entry = jnp.where(old.entered, old.entry, center)
         way = jnp.where(lost, center - entry, move)
         ray = (matmul(A, way) <= jnp.where(lost, jnp.abs(way).max() / 64, 0)).all()
@@ -94,7 +98,7 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
 
 
 def _first_shift(b: Array, live: Array) -> tuple[Array, Array]:
-    """A shift that puts the origin safely inside, and the smallest length that `b` mentions."""
+    """Return a shift of `b` that puts the origin safely inside, and the least size in `b`."""
     sized = live & (b != 0)
     logs = jnp.log(jnp.where(sized, jnp.abs(b), 1))
     typical = jnp.exp(logs.sum() / jnp.maximum(sized.sum(dtype=b.dtype), 1))
@@ -108,13 +112,16 @@ def _first_shift(b: Array, live: Array) -> tuple[Array, Array]:
 def _newton(
     A: Array, true_slack: Array, state: _State, active: Array, balance: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """A fresh whitener, the centre's move, and the relative change of slacks and multipliers.
+    """Compute one Newton step towards the analytic centre.
 
-    For the rows `B = A sqrt(product) / slack` and `misfit = true_slack / slack - 1`, the move is
-    `-(B'B)^-1 B' (1 - product (misfit + 1)) / sqrt(product)`.
+    It returns a new whitener, the centre's move, and the relative changes of the slacks and of the
+    multipliers. For the rows `B = A sqrt(product) / slack` and `misfit = true_slack / slack - 1`,
+    the move is
 
-    If `balance`, that 1 beside `misfit` is left out, and the step also makes the multipliers sum
-    the rows to zero. Positive ones that do prove the polytope bounded.
+        -(B'B)^-1 B' (1 - product (misfit + 1)) / sqrt(product).
+
+    With `balance`, the 1 beside `misfit` is left out. The step then also aims for multipliers under
+    which the rows sum to zero. If positive ones do that, the polytope is bounded.
     """
     root = jnp.sqrt(state.product)
     rows = matmul(A, state.affine.factor) * (root / state.slack)[:, None]

@@ -1,4 +1,4 @@
-"""A model of the largest ellipsoid in a polytope, built from the constraints that touch it."""
+"""Derivatives of the largest ellipsoid in a polytope, from the constraints that touch it."""
 
 import functools
 
@@ -19,6 +19,7 @@ from jaxjohn._polytopes.driver import PolytopeAnswer, polytope_answer
 
 
 def differentiable_polytope(A: Array, b: Array, settings: Settings) -> PolytopeAnswer:
+    """Solve a polytope, so that JAX can differentiate the answer in `A` and `b`."""
     solver = functools.partial(polytope_answer, max_steps=settings.method.max_steps)
     groups = {"group": lockstep.group_size(*A.shape), "fewest": lockstep.FEWEST_LANES}
     return differentiable_newton(
@@ -30,7 +31,11 @@ def differentiable_polytope(A: Array, b: Array, settings: Settings) -> PolytopeA
 @on_any_mesh
 @for_any_trace
 def _model(data: tuple[Array, Array], answer: PolytopeAnswer) -> dict[str, Array]:
-    """The optimum in the answer's own coordinates, for as long as the same constraints touch."""
+    """Write the centre, the factor and the weights as smooth functions of `A` and `b`.
+
+    They are right for as long as the same constraints touch. The work is done in coordinates where
+    the answer is the unit ball.
+    """
     (A, b), (indices, held) = data, answer.weighting
     live, size = held > 0, len(held)
     active = jnp.broadcast_to(live.any(), answer.center.shape)
@@ -55,7 +60,10 @@ def _model(data: tuple[Array, Array], answer: PolytopeAnswer) -> dict[str, Array
 
 
 def _gradient(data: tuple[Array, Array], point: Array, active: Array) -> tuple[Array, None]:
-    """Of `log det(P' Y P) - sum(y * slack^2)` in `y` and the centre; the optimum is its saddle."""
+    """Return the gradient of `log det(P' Y P) - sum(y * slack^2)` in `y` and in the centre.
+
+    The optimum is a saddle point of that function.
+    """
     rows, slack = data
     y, move = point[: len(rows)], point[len(rows) :]
     slack = slack - matmul(rows, move)

@@ -29,12 +29,12 @@ _PATIENCE = 8
 
 class _Proposal(NamedTuple):
     iterate: PrimalDual
-    tolerance: Array  # that it was fitted to
-    seed: Array  # of its next working set
+    tolerance: Array  # the error to which its working set was solved
+    seed: Array  # the seed for choosing the next working set
 
 
 class PolytopeAnswer(NamedTuple):
-    """The ellipsoid is NaN and the weights are zero where there is none."""
+    """A polytope's solution. If it has none, the ellipsoid is NaN and the weights are zero."""
 
     center: Array
     factor: Array
@@ -46,25 +46,26 @@ class PolytopeAnswer(NamedTuple):
 
 
 class _Certificate(NamedTuple):
-    iterate: PrimalDual  # scaled to touch the polytope, with weights that balance
+    iterate: PrimalDual  # scaled to touch the polytope, with weights under which the rows sum to 0
     gap: Array
     error: Array
 
 
 @for_any_trace
 def polytope_answer(A: Array, b: Array, seed: Array, eps: Array, max_steps: int) -> PolytopeAnswer:
-    """Solve one problem."""
+    """Find the largest ellipsoid in one polytope."""
     polytope = halfspaces.normalise(A, b)
     base, status = _interior(polytope, seed)
     rounded = _rounded(polytope, base, eps, status == RUNNING)
-    # In a group, a polytope with no answer takes the steps too. Rows of zeros end them at once.
+    # In a group, a polytope that has no answer still takes the steps. Rows of zeros make them end
+    # at once.
     rows = jnp.where(status == RUNNING, rounded.rows, 0)
     outcome = _optimise(rows, seed, eps, max_steps, status, rounded.error / 2)
     return _answer(polytope, rounded, outcome, status == RUNNING, eps)
 
 
 def _interior(polytope: Halfspaces, seed: Array) -> tuple[AffineMap, Array]:
-    """A first ellipsoid inside and `RUNNING`, or the status that says why there is none."""
+    """Return a first ellipsoid inside with `RUNNING`, or the status that says why there is none."""
     A, b, _, finite, infeasible = polytope
     base, status = find_interior(A, b, independent_columns(A, seed), finite & ~infeasible)
     return base, select_status(
@@ -73,7 +74,11 @@ def _interior(polytope: Halfspaces, seed: Array) -> tuple[AffineMap, Array]:
 
 
 def _rounded(polytope: Halfspaces, base: AffineMap, eps: Array, solvable: Array) -> Rounded:
-    """A plain product leaves the error `max(slack_error / slack)`. If that matters, split it."""
+    """Rewrite the constraints in the coordinates of `base`, where the polytope is nearly round.
+
+    An ordinary product leaves the error `max(slack_error / slack)`. If that is too much for `eps`,
+    a split product is used.
+    """
     A, b, *_ = polytope
     error = (slack_error(A, b, extent(base)) / (b - matmul(A, base.center))).max()
     split = solvable & (error > jnp.maximum(eps / 16, 64 * roundoff(A)))
@@ -84,7 +89,7 @@ def _rounded(polytope: Halfspaces, base: AffineMap, eps: Array, solvable: Array)
 def _answer(
     polytope: Halfspaces, rounded: Rounded, outcome: loop.Outcome, solvable: Array, eps: Array
 ) -> PolytopeAnswer:
-    """The best ellipsoid in the caller's coordinates, shrunk by its margin."""
+    """Map the best ellipsoid back to the caller's coordinates, and shrink it by its margin."""
     (affine, weighting), gap, error = outcome.best
     base, units, allowed = rounded.base, polytope.units, allowance(eps, *affine.factor.shape)
     error = jnp.where(jnp.isfinite(gap), error, rounded.error)
@@ -97,7 +102,7 @@ def _answer(
     endless = extent(base).max() * roundoff(center) ** 0.5 > jnp.abs(polytope.b).max()
     causes = (~(share > 0), Status.NO_INTERIOR), (~(share > 0) & endless, Status.UNBOUNDED)
     weighting = weighting.only_if(found & jnp.isfinite(gap))
-    whole = len(weighting.indices) == len(polytope.A)  # and then in order
+    whole = len(weighting.indices) == len(polytope.A)  # a working set of all rows keeps their order
     return PolytopeAnswer(
         center=jnp.where(found, center, jnp.nan),
         factor=jnp.where(found, factor, jnp.nan),
@@ -112,7 +117,10 @@ def _answer(
 def _optimise(
     rows: Array, seed: Array, eps: Array, max_steps: int, status: Array, row_error: Array
 ) -> loop.Outcome:
-    """The best ellipsoid in `rows @ u <= 1`, where the rows are known to a relative `row_error`."""
+    """Run the driver's loop for the largest ellipsoid in `rows @ u <= 1`.
+
+    `row_error` is the relative error of the rows. The loop starts only if `status` is `RUNNING`.
+    """
     target, yes = loop.target(rows, eps), jnp.array(True)
 
     def judge(proposal: _Proposal) -> loop.Judgement:
@@ -134,11 +142,12 @@ def _optimise(
 
 
 def _certify(rows: Array, iterate: PrimalDual, row_error: Array) -> tuple[_Certificate, Array]:
-    """The certificate, and each constraint's clearance `(1 - p'c) / |E'p|`, a distance in radii.
+    """Return the certificate of `iterate`, and each constraint's clearance.
 
-    Scaled by the least clearance `t`, the ellipsoid touches the polytope, and its gap is
-    `exp(bound) / t^2 - 1`. Rounding moves a clearance by `2 u (2 + growth)`, where `growth` is the
-    largest sum of absolute terms in `p'c` and `E'p`, over the slack.
+    The clearance `(1 - p'c) / |E'p|` is the constraint's distance from the centre, in radii. Scaled
+    by the least clearance `t`, the ellipsoid touches the polytope, and its gap is `exp(bound) / t^2
+    - 1`. Rounding moves a clearance by `2 u (2 + growth)`, where `growth` is the largest sum of
+    absolute terms in `p'c` and `E'p`, over the slack.
     """
     (center, factor), weighting = iterate
     slack = 1 - matmul(rows, center)
@@ -158,11 +167,13 @@ def _certify(rows: Array, iterate: PrimalDual, row_error: Array) -> tuple[_Certi
 
 
 def _dual_bound(rows: Array, weights: Array) -> tuple[Array, Array]:
-    """Weights that sum `rows` to zero, and `2 / d` times a bound on the best log determinant.
+    """Bound the log determinant of any ellipsoid inside, by weak duality.
 
-    Under such weights, summing to d, the constraints `|E p| + p'x <= 1` add up to
-    `tr(E N) <= d` with `N = sum w p p' / |p|`. So `det E <= 1 / det N`, wherever the centre is.
-    The bound is NaN if balancing makes a weight negative.
+    It first adjusts the weights so that they sum to d, and the weighted `rows` sum to zero. The
+    constraints `|E p| + p'x <= 1` then add up to `tr(E N) <= d`, with `N = sum w p p' / |p|`. So
+    `det E <= 1 / det N`, wherever the centre is.
+
+    It returns those weights and `-(2 / d) log det N`, which is NaN if a weight has become negative.
     """
     d = rows.shape[1]
     white = matmul(rows, inverse_cholesky(gram(rows, weights)))

@@ -1,4 +1,7 @@
-"""A working set of constraints `rows @ u <= 1`: those that touch, and those that cut deepest."""
+"""Choose and solve a working set of the constraints `rows @ u <= 1`.
+
+It holds those that touch the ellipsoid, and those that cut deepest into it.
+"""
 
 import math
 from typing import NamedTuple
@@ -27,7 +30,7 @@ class PrimalDual(NamedTuple):
 
 
 def first_iterate(rows: Array) -> PrimalDual:
-    """The unit ball, with no weights."""
+    """Return the unit ball, and an empty working set."""
     n, d = rows.shape
     size = newton_capacity(n, d, d * (d + 3) // 2)
     affine = AffineMap(jnp.zeros(d, rows.dtype), jnp.eye(d, dtype=rows.dtype))
@@ -37,7 +40,10 @@ def first_iterate(rows: Array) -> PrimalDual:
 def next_iterate(
     rows: Array, iterate: PrimalDual, clearance: Array, target: Array, seed: Array
 ) -> tuple[PrimalDual, Array]:
-    """A better fit, and its tolerance. `clearance` is each constraint's distance in radii."""
+    """Refill the working set and fit an ellipsoid to it. Return that fit and its tolerance.
+
+    `clearance` is each constraint's distance from the centre of `iterate`, in radii.
+    """
     (n, d), size = rows.shape, len(iterate.weighting.indices)
     cold = ~(iterate.weighting.weights > 0).any()
     scale = jnp.where(cold, clearance.min(), 1)
@@ -51,7 +57,7 @@ def next_iterate(
         )
         # At first, every constraint within a tenth of the nearest counts as violated.
         scores = jnp.where(cold, 2.1, 2) - clearance
-        scores = jnp.where(is_copy(rows, clearance), -jnp.inf, scores)  # or they fill the set
+        scores = jnp.where(is_copy(rows, clearance), -jnp.inf, scores)  # copies would fill the set
         weighting, settled = refill(weighting, scores, jnp.array(True), seed)
     tolerance = round_tolerance(violation, target, settled)
     chosen = take(rows, weighting.indices) if size < n else rows
@@ -70,7 +76,7 @@ def next_iterate(
 def _thinned_weighting(
     rows: Array, iterate: PrimalDual, clearance: Array, violation: Array, seed: Array
 ) -> Weighting:
-    """The weighting with room for violators, which ties would otherwise leave none of."""
+    """Make room for violators, if tied constraints have filled the working set."""
     indices, weights = iterate.weighting
 
     def members() -> tuple[Array, Array]:
@@ -83,14 +89,17 @@ def _thinned_weighting(
 
 
 def _bounding_simplex(d: int) -> np.ndarray:
-    """A wide simplex around the ellipsoid, since the working set alone may be unbounded."""
+    """Return the rows of a wide simplex, which bounds a working set that is unbounded by itself."""
     return np.vstack([-np.eye(d), np.full(d, 1 / math.sqrt(d))]) / (8 * d + 24)
 
 
 def _start(
     rows: Array, slack: Array, held: Array, violation: Array, cold: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Rows and slacks of size at most 1, and `y` and `z` as far from the boundary as is useful."""
+    """Scale the rows and slacks to a size of at most 1, and choose the first `y` and `z`.
+
+    Those lie farther from zero when the `violation` is larger, since more has to change then.
+    """
     size, d = rows.shape
     reach = jnp.sqrt(jnp.square(rows).sum(1))
     length = jnp.maximum(reach, jnp.abs(slack))

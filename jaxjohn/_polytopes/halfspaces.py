@@ -1,4 +1,8 @@
-"""Constraints `A x <= b`: their units, their rounding noise, and new coordinates for them."""
+"""The forms in which constraints `A x <= b` are held, and their rounding noise.
+
+`Halfspaces` are the caller's constraints, rescaled. `Constraints` and `Contacts` are what the
+Newton steps take and return.
+"""
 
 from typing import NamedTuple
 
@@ -16,17 +20,18 @@ from jaxjohn._kernels.floats import (
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import all_finite, map_blocks
 
-# Roundings that a slack allows for: of the input, the centre, and the caller's own check.
+# The number of roundings that a slack's error allows for: those of the input, of the centre, and of
+# the caller's own check.
 _ROUNDINGS = 4
 
 
 class Halfspaces(NamedTuple):
-    """Constraints on `x * units`, scaled exactly. One that says nothing reads `0 <= 1`."""
+    """The constraints on `x * units`, scaled by powers of two. An empty one reads `0 <= 1`."""
 
     A: Array
     b: Array
     units: Array
-    finite: Array  # false if the input holds NaN, or `A` infinity
+    finite: Array  # false if the input holds NaN, or if `A` holds infinity
     infeasible: Array  # whether a single constraint excludes everything
 
 
@@ -38,7 +43,7 @@ class AffineMap(NamedTuple):
 
 
 def normalise(A: Array, b: Array) -> Halfspaces:
-    """The constraints with the largest entry of each row and column of `A` near 1."""
+    """Scale the constraints so that the largest entry of each row and column of `A` is near 1."""
     A = jnp.where(b[:, None] == jnp.inf, 0, A)
     finite = all_finite(A) & ~jnp.isnan(b).any()
     peak = jnp.abs(A).max(1)
@@ -52,19 +57,20 @@ def normalise(A: Array, b: Array) -> Halfspaces:
 
 
 def slack_error(A: Array, b: Array, reach: Array) -> Array:
-    """How far rounding can move `b - A x` when `|x| <= reach`: `4 u (|A| reach + |b|)`."""
+    """Bound the rounding error of `b - A x` for `|x| <= reach`, as `4 u (|A| reach + |b|)`."""
     return _ROUNDINGS * roundoff(A) * ((jnp.abs(A) * reach).sum(1) + jnp.abs(b))
 
 
 def extent(affine: AffineMap) -> Array:
-    """A bound on each coordinate over the map's unit ball."""
+    """Bound the size of each coordinate over the ellipsoid of `affine`."""
     return jnp.abs(affine.center) + jnp.abs(affine.factor).sum(1)
 
 
 def mapped_rows(A: Array, b: Array, affine: AffineMap, split: Array) -> tuple[Array, Array]:
-    """Rows `p` with `p @ u <= 1` for the constraints, and their slacks at the map's centre.
+    """Write the constraints as `p @ u <= 1`, in the coordinates `u` of `affine`.
 
-    A `split` product survives the cancellation in a polytope that is thin or far away.
+    It returns the rows `p`, and the slacks at the centre by which they were divided. With `split`,
+    it uses a split product, which survives the cancellation in a polytope that is thin or far away.
     """
 
     def accurate() -> tuple[Array, Array]:
@@ -82,7 +88,7 @@ def mapped_rows(A: Array, b: Array, affine: AffineMap, split: Array) -> tuple[Ar
 
 
 class Constraints(NamedTuple):
-    """`rows @ u <= slack` in the coordinates of `affine`, which follow the ellipsoid."""
+    """The constraints `rows @ u <= slack`, in coordinates where the ellipsoid is the unit ball."""
 
     affine: AffineMap
     rows: Array
@@ -90,7 +96,7 @@ class Constraints(NamedTuple):
 
 
 class Contacts(NamedTuple):
-    """An ellipsoid, and how each constraint bears on it."""
+    """A fitted ellipsoid, with each constraint's weight and the room that it leaves."""
 
     affine: AffineMap
     weights: Array  # they sum to d at the optimum

@@ -23,7 +23,8 @@ from jaxjohn._polytopes.derivative import differentiable_polytope
 from jaxjohn._polytopes.halfspaces import normalise, slack_error
 from jaxjohn._working_set.method import WorkingSet, or_default
 
-# Up to here all rows are solved at once, which costs less than choosing among padded ones.
+# Small polytopes are padded to only this many rows. So many are all solved at once, which costs
+# less than choosing a working set among more.
 _FEWEST_ROWS = 64
 _EFFORT = 15  # each Newton step reads the rows
 
@@ -92,6 +93,7 @@ def inscribed_ellipsoid(
 
 
 def inscribe(A: Any, b: Any, center: Any, options: Options, **how: Any) -> InscribedSolution:
+    """Check the arguments of `inscribed_ellipsoid`, and run the solver for a free or fixed centre."""
     rows = arguments.matrix(A, "A")
     # A bound that is too large for the dtype turns into infinity, and so stands for none.
     bounds = arguments.per_row(b, "b", rows, Digits.SET, fill=np.inf)
@@ -109,10 +111,14 @@ def _free(A: Array, b: Array, settings: Settings) -> InscribedSolution:
 
 
 def _around(A: Array, b: Array, center: Array, settings: Settings) -> InscribedSolution:
-    """An ellipsoid is symmetric, so each constraint may as well be mirrored in the centre."""
+    """Solve for a fixed `center`, as the symmetric problem of the rows `a / slack`.
+
+    An ellipsoid is symmetric, so mirroring each constraint in its centre changes nothing.
+    """
     rows, error, finite = _polar_rows(A, b, center)
     answer = differentiable_answer(rows, None, settings)
-    # The solve's own margin, which its gap leaves out, draws on the same allowance.
+    # The solve has taken a margin that its gap does not show. That and the slacks' error must fit
+    # in one allowance together.
     margin = answer.radius / jnp.sqrt(1 + answer.gap) / (1 - error) - 1
     allowed = allowance(settings.eps, len(center), len(center))
     gap, status = with_margin(answer.gap, answer.status, margin, allowed)
@@ -128,7 +134,7 @@ def _around(A: Array, b: Array, center: Array, settings: Settings) -> InscribedS
 
 @on_any_mesh
 def _polar_rows(A: Array, b: Array, center: Array) -> tuple[Array, Array, Array]:
-    """`a / slack`, the largest relative error of a slack, and whether the input is finite.
+    """Return `a / slack`, the largest relative error of a slack, and whether all is finite.
 
     The error is infinite unless the centre is inside.
     """

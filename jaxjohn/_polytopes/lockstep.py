@@ -1,6 +1,8 @@
-"""The equations of `zhang_gao.py` for a group of polytopes with few columns, one in each lane.
+"""The equations of `zhang_gao.py`, for a group of narrow polytopes that are solved side by side.
 
-Every array is the transpose of a batch: rows are (d, m, lanes), and a factor lists its columns.
+The group is the last axis of every array, and each place along it is called a lane. So every array
+is the transpose of its batched form: rows have the shape (d, m, lanes), and a factor is a list of
+its columns.
 """
 
 from collections.abc import Callable
@@ -18,20 +20,21 @@ from jaxjohn._newton.primal_dual import Point, System, interior_point
 from jaxjohn._newton.systems import by_cholesky
 from jaxjohn._polytopes.halfspaces import AffineMap, Constraints, Contacts
 
-# `benchmarks/polytope_batches.py` shows the gain. It fades by 9 columns, or some thousand entries.
+# `benchmarks/polytope_batches.py` shows the gain. It is gone at 9 columns, or at a few thousand
+# entries in each polytope.
 WIDEST = 7
 _MOST_ENTRIES = 2048
 FEWEST_LANES = 16  # fewer gain too little for the longer compile
 
 
 def group_size(n: int, d: int) -> int:
-    """How many polytopes a CPU takes side by side: as many as stay in a core's cache."""
+    """Return how many polytopes a CPU takes side by side: as many as stay in a core's cache."""
     return 1 if d > WIDEST or n * d > _MOST_ENTRIES else 64 if n * d <= 128 else 32
 
 
 @for_any_trace
 def fit_group(constraints: Constraints, start: Point, tolerance: Array) -> Contacts:
-    """Arguments and results have the group as their first axis."""
+    """Fit an ellipsoid to each polytope of a group, which is the first axis of every array."""
     constraints, start = jax.tree.map(jnp.transpose, (constraints, start))
     found = interior_point(
         System(_assess, _linearise, by_cholesky, 0), constraints, start, tolerance
@@ -40,6 +43,7 @@ def fit_group(constraints: Constraints, start: Point, tolerance: Array) -> Conta
 
 
 def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contacts, Array, Array]:
+    """Do what `zhang_gao._assess` does, in each lane."""
     y, z, move = point
     upper, (center, columns) = lanes.cholesky(lanes.inner(old.rows * y, old.rows)), old.affine
     affine = AffineMap(center + lanes.combine(move, columns), lanes.solve_lower(upper, columns))
@@ -56,7 +60,7 @@ def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contact
 
 
 def _linearise(_: Any, constraints: Constraints, point: Point) -> Callable[[Array], Point]:
-    """The same step, from a system whose order `d (d + 3) / 2` does not grow with the rows.
+    """Set up `zhang_gao.py`'s Newton step as a system of order `d (d + 3) / 2`, for any rows.
 
     `H = K K'`, where `K` holds the products of each row's pairs of entries. For `G = [K, B]`,
     `E = Y / Z` and the first equation's right side `r`, the step is `dy = E (r - G u)`, where
@@ -68,7 +72,8 @@ def _linearise(_: Any, constraints: Constraints, point: Point) -> Callable[[Arra
     needed = jnp.sqrt(squares + z)
     pairs = [rows[i] * rows[j] * (1 if i == j else 2**0.5) for i in range(d) for j in range(i + 1)]
     G = jnp.concatenate([jnp.stack(pairs), rows * needed])
-    # The ridge of `by_features`, which keeps rounding in `G' E G` below the 1 that is added to it.
+    # This is the ridge of `by_woodbury`. It keeps the rounding of `G' E G` below the 1 that is
+    # added to it.
     inverse_barrier = 1 / (z / y + 8 * len(pairs) * roundoff(y) * squares**2)
     shift = np.diag([1] * len(pairs) + [-0.5] * d).astype(y.dtype)
     solve = lanes.normal_solver(G, inverse_barrier, shift)

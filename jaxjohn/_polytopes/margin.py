@@ -25,9 +25,11 @@ class Rounded(NamedTuple):
 def safe_factor(
     polytope: Halfspaces, rounded: Rounded, affine: AffineMap, error: Array, allowed: Array
 ) -> tuple[Array, Array]:
-    """The shrunken factor, and the geometric mean of the shares that its axes keep.
+    """Shrink the factor of `affine` until rounding cannot take it outside the polytope.
 
-    All axes shrink alike, unless that costs more than is `allowed`. `error` is the certificate's.
+    It returns the new factor, and the geometric mean of the shares of their lengths that the axes
+    have kept. All axes shrink alike, unless that costs more than is `allowed`. `error` is the
+    certificate's rounding error.
     """
     shares = _shares(polytope, rounded, affine)
     share = _least(shares) - error
@@ -44,7 +46,10 @@ def safe_factor(
 
 
 def _shares(polytope: Halfspaces, rounded: Rounded, affine: AffineMap) -> Array:
-    """Constraint i leaves `(slack - slack_error) / |E'a|`, with its slack at the centre."""
+    """Return, for each constraint, the share of the ellipsoid's size that surely fits.
+
+    That is `(slack - slack_error) / |E'a|`, with the slack taken at the centre.
+    """
     (base, rows, slack, _), (center, factor) = rounded, affine
     terms = matmul(jnp.abs(base.factor), jnp.column_stack([jnp.abs(center), jnp.abs(factor)]))
     scale = power_of_two(terms.max(1))  # the squares could overflow
@@ -54,14 +59,16 @@ def _shares(polytope: Halfspaces, rounded: Rounded, affine: AffineMap) -> Array:
 
 
 def _least(shares: Array) -> Array:
+    """Return the least of the `shares`, but at most 1. It is minus infinity if any is NaN."""
     return 1 - safe_max(jnp.maximum(1 - shares, 0))
 
 
 def _squeeze(normals: Array, shares: Array) -> Array:
-    """`S` with `S S' = (I + sum t p p')^-1`, for the unit normals `p` and `t = 1 / share^2 - 1`.
+    """Return a matrix that shrinks the unit ball along each of the `normals`, to its share.
 
-    Then `|S'p| <= share`, and `log det S >= -sum t / 2`: a polytope that is thin across a few
-    constraints pays for those few axes only. Of parallel rows, the nearest pays for all.
+    It is `S` with `S S' = (I + sum t p p')^-1`, for the unit normals `p` and `t = 1 / share^2 - 1`.
+    Then `|S'p| <= share`, and `log det S >= -sum t / 2`. So a polytope that is thin across a few
+    constraints loses volume on those few axes only. Among parallel rows, only the nearest counts.
     """
     needy = (shares < 1) & ~is_copy(normals, shares - 1)
     weights = jnp.where(needy, (1 / shares**2 - 1) / jnp.square(normals).sum(1), 0)
@@ -69,6 +76,10 @@ def _squeeze(normals: Array, shares: Array) -> Array:
 
 
 def in_radii(slack: Array, rows: Array, factor: Array) -> Array:
-    """Infinite for a zero row. Left to a division, newer XLA can make that NaN."""
+    """Return each `slack` as a multiple of the ellipsoid's reach towards that row.
+
+    It is infinite for a zero row. That is written out, since newer XLA can make such a division
+    NaN.
+    """
     squares = row_scores(rows, factor)
     return jnp.where(squares == 0, jnp.inf, slack / jnp.sqrt(squares))

@@ -27,6 +27,10 @@ from jaxjohn._polytopes.halfspaces import AffineMap, Constraints, Contacts
 def fit_ellipsoid(
     affine: AffineMap, rows: Array, slack: Array, y: Array, z: Array, tolerance: Array
 ) -> Contacts:
+    """Fit the largest ellipsoid inside `rows @ u <= slack`, starting from `y` and `z`.
+
+    `affine` gives the coordinates `u`. Under `vmap`, narrow polytopes use `lockstep.py`.
+    """
     start = Point(y, z, jnp.zeros_like(affine.center))
     together = rows.shape[1] <= lockstep.WIDEST
     fit = with_batch_rule(_fit_alone, lockstep.fit_group) if together else _fit_alone
@@ -39,7 +43,7 @@ def _fit_alone(constraints: Constraints, start: Point, tolerance: Array) -> Cont
 
 
 def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contacts, Array, Array]:
-    """The point in coordinates where its ellipsoid is the unit ball."""
+    """Move to coordinates where the point's ellipsoid is the unit ball, and measure its errors."""
     y, z, move = point
     whitener = serial_inverse_cholesky(gram(old.rows, y))
     center, factor = old.affine
@@ -60,7 +64,7 @@ def _assess(old: Constraints, point: Point) -> tuple[Constraints, Point, Contact
 def _linearise(
     linear_solver: LinearSolver, constraints: Constraints, point: Point
 ) -> Callable[[Array], Point]:
-    """The Newton step, where `P' Y P = I`.
+    """Set up the Newton step, in coordinates where `P' Y P = I`.
 
     With `H = (P P')^2`, squared entry by entry, `s = sqrt(h^2 + z)` and `B = S P`:
 

@@ -17,24 +17,24 @@ BLOCK = 2048
 
 
 def pad_rows(rows: Array) -> Array:
-    """With zeros, up to a whole number of blocks."""
+    """Pad `rows` with zeros so that they divide into equal blocks of at most `BLOCK` rows."""
     spare = -len(rows) % -(-len(rows) // BLOCK)
     return jnp.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1))
 
 
 def to_blocks(rows: Array) -> Array:
-    """Padded rows as (blocks, d, rows in a block), or a lone block as (d, rows)."""
+    """Reshape padded rows to (blocks, d, rows in a block), or to (d, rows) if one block will do."""
     count = -(-len(rows) // BLOCK)
     return rows.T if count == 1 else rows.reshape(count, -1, rows.shape[1]).mT
 
 
 def per_point(function: Callable[[Array], Array], blocks: Array) -> Array:
-    """The one value that `function` gives each column of a block, for all points."""
+    """Apply `function` to each block, which gives a value for each point, and join the results."""
     return function(blocks) if blocks.ndim == 2 else map_jobs(function, blocks).ravel()
 
 
 def total(function: Callable[[Array, Array], Any], blocks: Array, values: Array) -> Any:
-    """The sum of `function(block, its points' values)`."""
+    """Return the sum of `function(block, values of its points)` over all blocks."""
     if blocks.ndim == 2:
         return function(blocks, values)
     terms = map_jobs(lambda pair: function(*pair), (blocks, values.reshape(len(blocks), -1)))

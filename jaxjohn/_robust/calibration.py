@@ -1,8 +1,9 @@
 """The squared distance beyond which a given share of clean Gaussian points is flagged.
 
-Had the kept points been drawn blindly, `laws.py` would give it exactly. But a search for the most
-concentrated points also finds those that are so by chance, and in a small table it can leave out
-several good ones. So the law's quantile is stretched by a factor that was fitted to simulations.
+Had the kept points been drawn blindly, `distributions.py` would give it exactly. But a search for
+the most concentrated points also finds those that are so by chance, and in a small table it can
+leave out several good ones. So the exact quantile is stretched by a factor that was fitted to
+simulations.
 """
 
 from typing import Any
@@ -14,8 +15,8 @@ from jax import Array
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._robust import distributions
 
-# `benchmarks/calibration.py` prints these. A row holds the weights of the six features in one
-# smooth step, and then that step's height.
+# A small tanh network, fitted by `benchmarks/calibration.py`. Each row is one hidden unit: its
+# weights for the six features, and then its weight in the output.
 _WEIGHTS = np.array([
     [-2.086, -0.599, 0.029, -0.629, 0.034, 0.239, 4.215],
     [0.011, 0.3, 0.525, 0.666, 0.105, -0.112, 3.001],
@@ -30,14 +31,18 @@ _WEIGHTS = np.array([
 
 
 def cutoff(m: Array, rank: Array, n: Array, size: Array, tail: Array) -> Array:
-    """For a fit that kept `m` of `n` points, after a search for `size` of them."""
+    """Return the squared distance that a clean Gaussian point exceeds with probability `tail`.
+
+    The fit has kept `m` of `n` points, after a search for the most concentrated `size` of them.
+    """
     return stretched_cutoff(m, rank, tail, stretch(_WEIGHTS.astype(m.dtype), rank, n, size, tail))
 
 
 def stretch(weights: Any, rank: Array, n: Array, size: Array, tail: Array) -> Array:
-    """`1 + exp(sum of smooth steps) / (n - rank)`, which tends to 1 as the table grows.
+    """Return the factor on the exact quantile: `1 + exp(network(features)) / (n - rank)`.
 
-    The features are held to the ranges that were simulated, and centred on them.
+    It tends to 1 as the table grows. The network has one hidden tanh layer with these `weights`.
+    Its features are clipped to the ranges that were simulated, and centred on them.
     """
     spare = jnp.maximum(n - rank, 2)
     features = (
@@ -53,9 +58,11 @@ def stretch(weights: Any, rank: Array, n: Array, size: Array, tail: Array) -> Ar
 
 
 def stretched_cutoff(m: Array, rank: Array, tail: Array, stretch: Array) -> Array:
-    """Beyond the trimming limit it falls among the points left out, and within it among the kept.
+    """Return the cutoff for a fit to `m` points, with the exact quantile times `stretch`.
 
-    Those have drawn the fit towards themselves, so they lie nearer than new points would.
+    A cutoff beyond the trimming limit judges points that were left out of the fit. One within it
+    judges points that were kept. Those have drawn the fit towards themselves, so they lie nearer
+    than new points would, and their cutoff is lower.
     """
     others = jnp.stack([m, m - 1])
     limits = stretch * distributions.quantile(distributions.law_of_log_distance(others, rank), tail)

@@ -1,4 +1,8 @@
-"""The one search behind both robust functions: from the points to the subsets that they fit."""
+"""The one search behind both robust functions: from the points to the subsets that they fit.
+
+One row with very many copies, such as a row of zeros or of codes for "missing", would be the most
+concentrated subset by itself. It is left out of the search.
+"""
 
 from typing import NamedTuple
 
@@ -14,6 +18,8 @@ from jaxjohn._robust.scatter import Data, fit, solid_axes
 
 
 class Classification(NamedTuple):
+    """What the search has found: the columns' units, a sample of rows, and two subsets."""
+
     units: columns.Units
     picked: Array  # the places of the sample
     sample: Data
@@ -27,7 +33,11 @@ class Classification(NamedTuple):
 
 
 def classify(points: Array, live: Array, coverage: Array | None, seed: Array) -> Classification:
-    """The rows must be padded to whole blocks."""
+    """Find the most concentrated subset of the `live` points, and the points that it predicts.
+
+    The search runs on a sample, and concentration steps on all rows refine its result. `points`
+    must be padded to whole blocks.
+    """
     picked = columns.draw_sample(live, points.shape[1], seed)
     units = columns.find_units(points, live, picked)
     standard = columns.standardise(points, live, units)
@@ -59,7 +69,7 @@ def classify(points: Array, live: Array, coverage: Array | None, seed: Array) ->
 
 
 def _subset_size(n: Array, rank: Array, coverage: Array | None) -> Array:
-    """At least enough to span the points."""
+    """Return how many of `n` points the subset holds. That is always enough to span them."""
     if coverage is None:
         return jnp.minimum((n + rank + 1) // 2, n)
     # The factor keeps a product that float32 rounds up from gaining a point.
@@ -68,7 +78,7 @@ def _subset_size(n: Array, rank: Array, coverage: Array | None) -> Array:
 
 
 def count_copies(sample: Array, live: Array) -> Array:
-    """Of each row, with itself."""
+    """Return how often each live point of `sample` occurs in it, by comparing hashes."""
     bits = lax.bitcast_convert_type(sample.astype(jnp.float32), jnp.uint32)
     odd = lax.bitcast_convert_type(selection.noise(len(sample), jnp.uint32(0)), jnp.uint32) * 2 + 1
     hashes = ((bits ^ bits >> 15) * odd[:, None]).sum(0, jnp.uint32)
@@ -76,10 +86,11 @@ def count_copies(sample: Array, live: Array) -> Array:
 
 
 def repeated_row(sample: Array, copies: Array, share: Array | float) -> Array:
-    """The row that stands out by its copies, or NaN.
+    """Return the point of `sample` that has far more copies than any other, or else NaN.
 
-    They are at least 4, a twentieth of the rows, and 8 times the spare copies of any other row. If
-    they make up the subset's whole `share`, they are the most concentrated points by right.
+    Its copies must number at least 4, a twentieth of the rows, and 8 times the spare copies of any
+    other row. If they make up the subset's whole `share`, they are the most concentrated points by
+    right.
     """
     n, most, row = (copies > 0).sum(), copies.max(), sample[:, copies.argmax()]
     second = jnp.where((sample == row[:, None]).all(0), 0, copies).max()

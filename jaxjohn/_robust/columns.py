@@ -1,4 +1,4 @@
-"""Bring each column to a median of 0 and a median deviation of 1 to 2, as a sample has them."""
+"""Shift and scale each column to a median of 0 and a median deviation of 1 to 2, on a sample."""
 
 from typing import NamedTuple
 
@@ -19,13 +19,18 @@ _FARTHEST = 2.0**40
 
 
 class Units(NamedTuple):
+    """The origin and the unit of each column, and the size of its rounding errors."""
+
     middle: Array
     scale: Array  # a power of two
     noise: Array  # in those units; a spread below it is rounding
 
 
 def draw_sample(live: Array, d: int, seed: Array) -> Array:
-    """The places of some rows. If few are live it has them all, and the seed changes nothing."""
+    """Return the indices of a random sample of the `live` rows.
+
+    If few rows are live, the sample has them all, and the seed changes nothing.
+    """
     n, size = len(live), max(_SAMPLE, _SAMPLE_PER_COLUMN * d)
     if n <= size:
         return lax.iota(jnp.int32, n)
@@ -34,7 +39,10 @@ def draw_sample(live: Array, d: int, seed: Array) -> Array:
 
 
 def find_units(points: Array, live: Array, picked: Array) -> Units:
-    """A column that is mostly constant is measured by its mean deviation."""
+    """Return each column's median and median absolute deviation over the `picked` rows.
+
+    In a column that is mostly constant that deviation is zero, so the mean deviation is used.
+    """
     sample, sampled = take(points, picked).T, take(live, picked)
     middle, typical = median_and_spread(sample, sampled, (sampled.sum(dtype=jnp.int32) + 1) // 2)
     middle, shares = jnp.where(live.any(), middle, 0), shares_of(live, points)
@@ -46,6 +54,6 @@ def find_units(points: Array, live: Array, picked: Array) -> Units:
 
 
 def standardise(points: Array, live: Array, units: Units) -> Array:
-    """Zero where they are not live."""
+    """Return the points in their `units`, with zeros in the rows that are not `live`."""
     shifted = jnp.where(live[:, None], points, units.middle) - units.middle
     return jnp.clip(shifted / units.scale, -_FARTHEST, _FARTHEST)

@@ -25,9 +25,10 @@ class Gamma(NamedTuple):
 
 
 def law_of_log_distance(m: Array, rank: Array) -> Gamma:
-    """That with the mean and variance of `T`, which are differences of digamma and trigamma.
+    """Return the gamma distribution that has the mean and the variance of `T`.
 
-    They are written with `digamma(x) = log(x + 1/2) - 1/x`, in a form that does not cancel.
+    Those moments are differences of digamma and of trigamma functions. They are written with
+    `digamma(x) ~ log(x + 1/2) - 1/x`, in a form that does not cancel.
     """
     a, b = rank / 2, jnp.maximum(m - rank, 1) / 2
     mean = jnp.log1p(a / (b + 0.5)) + a / b / (a + b)
@@ -36,18 +37,21 @@ def law_of_log_distance(m: Array, rank: Array) -> Gamma:
 
 
 def rough_quantile(law: Gamma, z: Array | float) -> Array:
-    """The match of the normal quantile `z`: a cube root is nearly normal (Wilson and Hilferty)."""
+    """Return the gamma quantile at the level of the normal quantile `z`, approximately.
+
+    The cube root of a gamma variable is nearly normal (Wilson and Hilferty).
+    """
     variance = 1 / (9 * law.shape)
     return law.shape * law.scale * jnp.maximum(1 - variance + z * jnp.sqrt(variance), 0.01) ** 3
 
 
 def trimming_limit(m: Array, rank: Array) -> Array:
-    """The `T` beyond which a point is left out of a fit to `m` others."""
+    """Return the value of `T` beyond which a point is left out of a fit to `m` others."""
     return rough_quantile(law_of_log_distance(m, rank), TRIMMED)
 
 
 def quantile(law: Gamma, tail: Array) -> Array:
-    """The value that is exceeded with probability `tail`, by bisection."""
+    """Return the value that a gamma variable exceeds with probability `tail`, by bisection."""
 
     def halve(step: Array, low: Array) -> Array:
         middle = low + (2 * law.shape + 60) * 0.5 ** (step + 1).astype(low.dtype)
@@ -57,7 +61,7 @@ def quantile(law: Gamma, tail: Array) -> Array:
 
 
 def shrinkage(rank: Array, z: Array | float) -> Array:
-    """The part of their covariance that Gaussian points keep when cut off at the share `ndtr(z)`.
+    """Return the factor by which trimming to the share `ndtr(z)` shrinks a Gaussian's covariance.
 
     It is `F(q) / share`, for the chi-square quantile `q`, and the law `F` with two more degrees of
     freedom (Croux and Haesbroeck, 1999).
@@ -70,10 +74,10 @@ def shrinkage(rank: Array, z: Array | float) -> Array:
 
 
 def as_member(squared: Array, m: Array) -> Array:
-    """A point's `D2` from `m` points that include it, given that from the other `m - 1`."""
+    """Convert a point's `D2` from `m - 1` others to its `D2` from all `m`, itself included."""
     return (m - 1) / (1 + m / squared)
 
 
 def squared_distance(T: Array, m: Array) -> Array:
-    """`D2` from its `T`. The cap is beyond any distance that rounding leaves a meaning."""
+    """Return `D2` for a given `T`. It is capped where rounding leaves it no meaning."""
     return (m + 1) * jnp.expm1(jnp.minimum(T, -2 * math.log(roundoff(T))))

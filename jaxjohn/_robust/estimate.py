@@ -20,7 +20,10 @@ from jaxjohn._robust.ties import NO_TIE, deciding_tie
 
 
 def _narrow_covariance(matrix: np.ndarray, estimate: "Estimate", _: None) -> np.ndarray | None:
-    """One of full rank is there to be inverted."""
+    """Round a covariance to float32, or return None if that would spoil it.
+
+    Callers invert a covariance of full rank, so its inverse must survive the rounding too.
+    """
     sizes = matrix.diagonal()
     if np.isinf(sizes).any():
         return None
@@ -30,7 +33,10 @@ def _narrow_covariance(matrix: np.ndarray, estimate: "Estimate", _: None) -> np.
 
 
 class Estimate(Result):
-    """The status is `SINGULAR` if there is a `tie`, or if the points are too few."""
+    """The robust covariance, the ellipsoid that flags outliers, and what each point is.
+
+    The status is `SINGULAR` if there is a `tie`, or if the points are too few.
+    """
 
     _arguments = ""
 
@@ -48,7 +54,7 @@ class Estimate(Result):
 def estimate(
     points: Array, mask: Array | None, coverage: Array | None, tail: Array, key: Array | None
 ) -> Estimate:
-    """A clean Gaussian point lies outside the ellipsoid with probability `tail`."""
+    """Fit the bulk of the points, with an ellipsoid that misses a share `tail` of clean ones."""
     n = len(points)
     points, mask = map(blocks.pad_rows, (points, jnp.ones(n, bool) if mask is None else mask))
     live = mask & jnp.isfinite(points).all(1)
@@ -83,9 +89,9 @@ def estimate(
 
 
 def _limits(found: Classification, moments: Moments, tail: Array) -> tuple[Array, Array, Array]:
-    """The squared distances that flag and that trim, and the factor that corrects the covariance.
+    """Return the squared distances that flag and that trim, and a factor for the covariance.
 
-    That divides it by `m - 1` in place of `m`, and makes up for the trimmed tails.
+    The factor divides the covariance by `m - 1` in place of `m`, and makes up for trimmed tails.
     """
     sizes = found.kept.subset.sum(), moments.rank, found.total, found.size
     m, rank, total, size = (jnp.maximum(x, 1).astype(tail.dtype) for x in sizes)

@@ -17,7 +17,7 @@ TOO_FEW = "No point can stand out unless there are at least two more of them tha
 
 
 def tall_cloud(points: Any) -> Given:
-    """The shape is checked before a table or a file is read."""
+    """Check that there are more points than columns, before a table or a file is read."""
     if not hasattr(points, "shape"):
         points = arguments.matrix(points, "points").value
     if len(shape := points.shape) == 2:
@@ -34,7 +34,10 @@ def tall_cloud(points: Any) -> Given:
 def flag_outliers(
     rows: Given, key: Any, level: Any, coverage: Any, mask: Any
 ) -> tuple[Estimate, Array]:
-    """The flags come from the ellipsoid as the caller gets it, so that `contains` agrees."""
+    """Check the options, run `estimate`, and return it with a flag for each outlier.
+
+    The flags come from the ellipsoid as the caller gets it, so that `contains` agrees with them.
+    """
     level = arguments.scalar(level, "level", "a probability in (0, 1)", lambda x: 0 < x < 1)
     if coverage is not None:
         wanted = "a share of the points, in (0, 1]"
@@ -54,7 +57,7 @@ def flag_outliers(
 
 
 def doubt(found: Estimate, points: Any) -> str:
-    """Why the flags of a plain call cannot be trusted, if so."""
+    """Return a sentence on why the flags of a plain call cannot be trusted, or an empty one."""
     if not runtime.is_plain(found) or on_host(found.status) != Status.SINGULAR:
         return ""
     if (column := int(on_host(found.tie))) == ties.NO_TIE:

@@ -21,6 +21,8 @@ _EXACT = 1 / (6 * 0.025)
 
 
 class Moments(NamedTuple):
+    """The mean and covariance of the kept points, and every point's distance under them."""
+
     center: Array
     factor: Array  # of the covariance as divided by the number of points
     squares: Array  # each point's distance under it, within the subset's hull
@@ -29,7 +31,11 @@ class Moments(NamedTuple):
 
 
 def moments_of(rows: Array, noise: Array, rounding: Array, kept: Fit) -> Moments:
-    """The factor is the covariance of the points with their whitened solid coordinates."""
+    """Return the moments of the `kept` rows, differentiably in `rows`.
+
+    Let `y` be the points' whitened coordinates, without those along which the subset is flat. Then
+    `Cov(x, y)` is a factor of the covariance, of the right rank.
+    """
     points, floor = blocks.to_blocks(rows), diagonal_matrix(noise)
     fixed = Data(lax.stop_gradient(points), kept.subset, floor)
     whole = scatter.fit(fixed, kept.subset, kept.scatter)
@@ -57,9 +63,10 @@ def moments_of(rows: Array, noise: Array, rounding: Array, kept: Fit) -> Moments
 
 
 def _up_to_rounding(errors: Array) -> tuple[Array, Array]:
-    """A map of whitened space that raises each variance to that of the rounding, and its inverse.
+    """Return a map of whitened space that widens it to the printing error, and its inverse.
 
-    The rounding has the covariance `errors errors'` there. The map is the identity as a rule.
+    The error of printed digits has the covariance `errors errors'` there. The map raises any
+    variance that is a little below it. For most data it is the identity.
     """
     ratios, axes = lapack.eigh(matmul(errors, errors.T))
     lengths = jnp.sqrt(jnp.where((ratios > 1) & (ratios < _EXACT), ratios, 1))

@@ -12,19 +12,22 @@ _MOST_NUMBERED = 2**10  # which leaves a key 13 bits of its mantissa
 
 
 def smallest_at(values: Array, live: Array, rank: Array) -> Array:
-    """The `rank`-th smallest of the `live` values, counted from 1."""
+    """Return the `rank`-th smallest of the `live` values, counted from 1."""
     key = _key_at(_keys(values, live), rank)
     top = key.dtype.type(1 << 8 * key.dtype.itemsize - 1)
     return lax.bitcast_convert_type(jnp.where(key >= top, key ^ top, ~key), values.dtype)
 
 
 def median(values: Array, live: Array) -> Array:
-    """The lower one of two."""
+    """Return the median of the `live` values. Of an even number, it is the lower middle one."""
     return smallest_at(values, live, (live.sum(-1, dtype=jnp.int32) + 1) // 2)
 
 
 def median_and_spread(values: Array, live: Array, count: Array) -> tuple[Array, Array]:
-    """The median, and the distance from it that holds `count` values. One loop serves both."""
+    """Return the median of the `live` values, and the distance from it that holds `count`.
+
+    Both selections run in one loop, so the selection is compiled once.
+    """
     ranks = (live.sum(dtype=jnp.int32) + 1) // 2, count
 
     def find(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -35,7 +38,7 @@ def median_and_spread(values: Array, live: Array, count: Array) -> tuple[Array, 
 
 
 def nearest(squares: Array, live: Array, count: Array) -> Array:
-    """Which `count` live points have the least `squares`.
+    """Return a mask of the `count` live points with the smallest `squares`.
 
     They are compared in float32, or among up to 1,024 rows to 13 bits. The first of equals win.
     """
@@ -52,7 +55,7 @@ def nearest(squares: Array, live: Array, count: Array) -> Array:
 
 
 def _keys(values: Array, live: Array) -> Array:
-    """Flipping the bits of negative floats makes their order that of unsigned integers."""
+    """Map floats to unsigned integers of the same order. Values that are not `live` come last."""
     width = jnp.finfo(values.dtype).bits
     unsigned = jnp.dtype(f"uint{width}").type
     top, bits = unsigned(1 << width - 1), lax.bitcast_convert_type(values, unsigned)
@@ -60,7 +63,7 @@ def _keys(values: Array, live: Array) -> Array:
 
 
 def _key_at(keys: Array, rank: Array) -> Array:
-    """The answer is found one bit at a time."""
+    """Return the `rank`-th smallest of the integer `keys`, found one bit at a time."""
     width = 8 * keys.dtype.itemsize
     top = keys.dtype.type(1 << width - 1)
 

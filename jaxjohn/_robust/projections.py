@@ -24,15 +24,19 @@ _FINEST = 1e-6  # a spread that float32 can still tell from none
 
 
 class Projections(NamedTuple):
-    """The points along each direction, from their median, in units of their robust spread."""
+    """The points' coordinates along each direction, from their median and in robust units."""
 
     values: Array  # (directions, n)
-    floor: Array  # the data's own, in those units
+    floor: Array  # the data's resolution along each direction, in those units
     spread: Array  # the unit itself
 
 
 def project(data: Data, near: Array, count: Array) -> Projections:
-    """The `near` points come first, and are white. A spread holds `count` points."""
+    """Project the whitened points on directions along which they may split into groups.
+
+    The `near` points must come first. The unit of a direction is the distance from the median that
+    holds `count` points.
+    """
     directions = _splitting_directions(data.points, near)
     along = matmul(directions, data.points)
     middle, spread = median_and_spread(along, data.live, count)
@@ -42,9 +46,10 @@ def project(data: Data, near: Array, count: Array) -> Projections:
 
 
 def _splitting_directions(points: Array, near: Array) -> Array:
-    """Unit rows, by Hyvarinen's (1999) Newton steps `v <- E[g(v'x) x] - E[g'(v'x)] v`.
+    """Return unit directions, as rows, along which the `near` points look least Gaussian.
 
-    `g` is a smooth step at a midpoint. Each direction starts at one of the points.
+    They come from Hyvarinen's (1999) FastICA steps `v <- E[g(v'x) x] - E[g'(v'x)] v`, where `g` is
+    a sigmoid centred at one of `_MIDPOINTS`. Each direction starts at one of the points.
     """
     shares = shares_of(near, points)
     midpoints = np.resize(_MIDPOINTS, (_DIRECTIONS, 1)).astype(points.dtype)
@@ -64,11 +69,11 @@ def _unit_rows(v: Array) -> Array:
 
 
 def unimodality_and_width(projections: Projections, subset: Array) -> tuple[Array, Array]:
-    """Along each direction, the subset's `kurtosis - skewness^2 - 1` and its standard deviation.
+    """Return the subset's unimodality and its standard deviation along each direction.
 
-    The cohesion is 2 for Gaussian points, 0.8 for uniform ones, and 0 for two tight groups of any
-    sizes. Equal groups that hold a small share of the variance have 4 times that share, and no
-    group counts as tighter than the floor.
+    The unimodality is `kurtosis - skewness^2 - 1`. It is 2 for Gaussian points, 0.8 for uniform
+    ones, and 0 for two tight groups of any sizes. Equal groups that hold a small share of the
+    variance have 4 times that share, and no group counts as tighter than the floor.
     """
     values, floor, _ = projections
     shares = shares_of(subset, values)
@@ -80,10 +85,12 @@ def unimodality_and_width(projections: Projections, subset: Array) -> tuple[Arra
 
 
 def share_between(values: Array, subset: Array, live: Array) -> Array:
-    """The share of all points in the middle fifth between the two groups of a subset, along a line.
+    """Return the share of all points that lie between a subset's two groups, along one line.
 
     Two points with the subset's first three moments lie at `s / 2 +- sqrt(1 + s^2 / 4)` deviations
     from its mean, for the skewness `s`.
+
+    Those stand for the groups, and "between" is the middle fifth of the way from one to the other.
     """
     shares = shares_of(subset, values)
     y = values - matmul(jnp.where(subset, values, 0), shares)

@@ -24,12 +24,15 @@ _CHECKED = 128  # rows, spread evenly over the sorted column, that are held agai
 
 
 class Resolution(NamedTuple):
+    """How finely the values of each column are recorded."""
+
     width: Array  # of a cell, for each column
     rounding: Array  # the deviation that printing adds to a measured column; 0 for a few levels
     on_grid: Array  # whether all columns are on grids
 
 
 def find_resolution(sample: Array, live: Array, units: Units) -> Resolution:
+    """Return the resolution of each column, from its grid and its most frequent value."""
     ordered, n = jnp.sort(jnp.where(live, sample, jnp.inf)), live.sum(dtype=jnp.int32)
     gaps = jnp.diff(ordered, prepend=-jnp.inf)  # to the last value
     firsts = (gaps > units.noise[:, None]) & (ordered < jnp.inf)  # of each run of equal values
@@ -43,10 +46,11 @@ def find_resolution(sample: Array, live: Array, units: Units) -> Resolution:
 
 
 def _grid_step(ordered: Array, gaps: Array, units: Units) -> Array:
-    """The largest step that three quarters of the rows off the median keep to, or 0.
+    """Return the spacing of the grid that each sorted column lies on, or 0 if there is none.
 
-    It may be a power of ten, a spacing of float32, or the least gap, which serves for any scale. A
-    row keeps to it if it is whole steps from the median, or from the next value below.
+    It is the largest step that three quarters of the rows off the median keep to. It may be a power
+    of ten, a spacing of float32, or the least gap, which serves for any scale. A row keeps to it if
+    it is whole steps from the median, or from the next value below.
     """
     size = jnp.abs(units.middle) / units.scale + 1
     decade = 10 ** jnp.floor(jnp.log10(units.scale)) / units.scale
@@ -77,11 +81,12 @@ def _grid_step(ordered: Array, gaps: Array, units: Units) -> Array:
 
 
 def _width_of_mode(ordered: Array, firsts: Array, n: Array) -> Array:
-    """The cell of a column's most frequent value, such as 0 or a limit of detection.
+    """Return the width of the cell around each column's most frequent value, such as 0.
 
-    It reaches to a third as many other rows, or to a third of them if that is less. A value with
-    under a tenth of the rows has none, and nor has one far from the distinct values, such as a code
-    for "missing". Beside one with over two thirds, the others are outliers unless they repeat too.
+    The cell reaches to a third as many other rows, or to a third of them if that is less. A value
+    with under a tenth of the rows has none, and nor has one far from the distinct values, such as a
+    code for "missing". Beside one with over two thirds, the others are outliers unless they repeat
+    too.
     """
     places, live = lax.iota(jnp.int32, ordered.shape[1]), ordered < jnp.inf
     sizes = jnp.abs(ordered)
@@ -101,5 +106,5 @@ def _width_of_mode(ordered: Array, firsts: Array, n: Array) -> Array:
 
 
 def _longest(runs: Array, values: Array) -> tuple[Array, Array]:
-    """The length of each column's longest run, and its value."""
+    """Return the length of each column's longest run of equal values, and that value."""
     return runs.max(1), jnp.take_along_axis(values, runs.argmax(1)[:, None], 1)[:, 0]

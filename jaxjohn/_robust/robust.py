@@ -108,7 +108,10 @@ def _enclose_inliers(
     tie: Array,
     settings: Settings,
 ) -> RobustSolution:
-    """A point that is not finite goes to the solver too, which names the fault."""
+    """Return the smallest ellipsoid around the `enclosed` points, as a `RobustSolution`.
+
+    Points that are not finite are among those, so that the solver's status names the fault.
+    """
     found = enclose(points, None, enclosed, None, settings)
     valid = jnp.isfinite(found.gap)
     tied = (found.status == Status.CONVERGED.value) & (tie != ties.NO_TIE)

@@ -27,14 +27,17 @@ class Data(NamedTuple):
 
 
 class Scatter(NamedTuple):
-    """`whitener (x - center)` has mean 0 and covariance `I` over a subset that is not flat."""
+    """A subset's mean, and the inverse Cholesky factor of its covariance.
+
+    Over a subset that is not flat, `whitener (x - center)` has mean 0 and covariance `I`.
+    """
 
     center: Array
     whitener: Array  # lower triangular
 
     @property
     def log_size(self) -> Array:
-        """The mean log length of the axes."""
+        """The mean log length of the axes, which is `log det(covariance) / 2d`."""
         return -jnp.log(diagonal(self.whitener)).mean()
 
 
@@ -44,12 +47,12 @@ def unit_scatter(data: Data) -> Scatter:
 
 
 def shares_of(subset: Array, like: Array) -> Array:
-    """The weights that average over the subset."""
+    """Return weights that average over `subset`: equal within it, and zero outside."""
     return subset / jnp.maximum(subset.sum(dtype=like.dtype), 1)
 
 
 def mean_of(points: Array, subset: Array) -> Array:
-    """To a few roundoffs, so that it lies in the plane of a flat subset.
+    """Return the subset's mean to a few roundoffs, so that it lies in a flat subset's plane.
 
     Each value is split into a multiple of `_COARSE`, whose sum is exact, and a small rest.
     """
@@ -72,7 +75,10 @@ def squared_distances(data: Data, scatter: Scatter) -> Array:
 
 
 def refit(data: Data, old: Scatter, subset: Array) -> Scatter:
-    """The subset's scatter, from `old` coordinates, where its covariance is better conditioned."""
+    """Return the scatter of `subset`, computed in the whitened coordinates of the `old` one.
+
+    The covariance is better conditioned there than in the original coordinates.
+    """
     center = mean_of(data.points, subset)
 
     def gram(block: Array, chosen: Array) -> Array:
@@ -89,7 +95,10 @@ def refit(data: Data, old: Scatter, subset: Array) -> Scatter:
 def fit(
     data: Data, subset: Array, start: Scatter | None = None, needed: Array | bool = True
 ) -> Scatter:
-    """Refit, until no axis has halved or doubled."""
+    """Return the scatter of `subset`, by refitting until no axis halves or doubles any more.
+
+    If `needed` is false, `start` is returned as it is.
+    """
 
     def advance(state: tuple[Scatter, Array, Array]) -> tuple[Scatter, Array, Array]:
         old, _, steps = state
@@ -102,11 +111,11 @@ def fit(
 
 
 def squared_heights(data: Data, scatter: Scatter, solid: Array) -> Array:
-    """The squared distances along the axes that are not `solid`."""
+    """Return each point's squared whitened distance along the axes that are not `solid`."""
     normals = scatter._replace(whitener=jnp.where(solid[:, None], 0, scatter.whitener))
     return squared_distances(data, normals)
 
 
 def solid_axes(scatter: Scatter, noise: Array) -> Array:
-    """Which whitened coordinates owe more of their spread to the points than to `noise`."""
+    """Return which whitened axes owe more of their spread to the points than to `noise`."""
     return jnp.square(scatter.whitener * noise).sum(1) < 1 / 2

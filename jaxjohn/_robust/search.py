@@ -25,20 +25,22 @@ from jaxjohn._robust.scatter import Data, Scatter, refit, squared_distances, uni
 # `benchmarks/outliers.py` shows what this much effort finds, and what it misses.
 _STARTS, _SLABS, _STEPS = 32, 4, 5
 _GROUP_ENTRIES = 2**17  # a CPU runs starts in lockstep while they stay in a core's cache
-# One group has a cohesion of 0.8 or more, and Gaussian points a width of 1.5 median deviations.
-# Small samples scatter about both, so a subset must also be clearly worse than another.
+# One group has a unimodality of 0.8 or more (see `projections.py`), and Gaussian points have a
+# width of 1.5 median deviations. Small samples scatter about both figures, so to be rejected a
+# subset must also be clearly worse than another.
 _SPLIT, _WIDE, _CLEARLY = 0.7, 2.0, 1.6
-# In a table of overlapping groups the least subset spans no true gap, and it wins after all. Three
-# things show that. More points lie between its groups than Student's t with 3 degrees of freedom
-# has from 3 to 4.4, halfway to a near cluster. The best other subset is within this log size, so no
-# tight cluster has shrunk the least one. And that other has longer tails than a Gaussian group.
+# In a table of overlapping groups, the subset of least determinant may look split without spanning
+# a true gap. It is accepted if three things hold. More points lie between its groups than Student's
+# t with 3 degrees of freedom has from 3 to 4.4, which is halfway to a near cluster. The best other
+# subset is within `_ALIKE` in log size, so no tight cluster has shrunk the least one. And that
+# other subset has longer tails than a Gaussian group.
 _BRIDGE, _ALIKE = 0.018, 0.1
 
 
 def near_points(sample: Data) -> Array:
-    """Those within 10 times the distance that holds half of them, and enough to span.
+    """Return which points lie within 10 times the distance from 0 that holds half of them.
 
-    Farther ones would make the rest look flat.
+    There are always enough to span. Farther points would make the rest look flat.
     """
     squares, n = jnp.square(sample.points).sum(0), sample.live.sum(dtype=jnp.int32)
     count = jnp.clip((n + 1) // 2, len(sample.points) + 1, n)
@@ -46,7 +48,10 @@ def near_points(sample: Data) -> Array:
 
 
 def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Array:
-    """Which `count` of the sample's points, given the `whole` scatter of the `near` ones."""
+    """Return a mask of the most concentrated `count` points of the sample.
+
+    `whole` is the scatter of the `near` points, which whitens the sample for the search.
+    """
     white = whiten(sample.points, whole)
     squares = jnp.where(sample.live, jnp.square(white).sum(0), jnp.inf)
     order = selection.largest(jnp.where(near, -squares, -1e6 - jnp.log1p(squares)), len(near))
@@ -72,7 +77,11 @@ def best_subset(sample: Data, near: Array, whole: Scatter, count: Array) -> Arra
 
 
 def _projection_ranks(projections: Projections, near: Array) -> Array:
-    """How far out each point is along any direction, and along the most split and tightest ones."""
+    """Return rankings of the points, whose first points are starts for the search.
+
+    One ranks by the farthest projection on any direction (Stahel and Donoho). The others each use
+    one of the directions that are most split, or tightest.
+    """
     outlying = jnp.abs(projections.values)
     signs = jnp.stack([unimodality_and_width(projections, near)[0], projections.spread])
     slabs = take(outlying, lax.top_k(-signs, _SLABS)[1].ravel())
@@ -80,7 +89,10 @@ def _projection_ranks(projections: Projections, near: Array) -> Array:
 
 
 def _box_ranks(points: Array, live: Array, near: Array) -> Array:
-    """Squared distances along three sets of axes, after Hubert, Rousseeuw and Verdonck (2012)."""
+    """Return three more rankings: squared robust distances along three sets of axes.
+
+    They follow the deterministic starts of Hubert, Rousseeuw and Verdonck (2012).
+    """
     bounded = jnp.stack([jnp.tanh(points / 1.5), points * near])
     axes = lapack.eigh(matmul(bounded, bounded.mT))[1].mT
     turned = jnp.concatenate([matmul(axes, points), points[None]])
@@ -89,9 +101,10 @@ def _box_ranks(points: Array, live: Array, near: Array) -> Array:
 
 
 def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Array, Array]:
-    """Subsets that start as the first points by a rank, or as random d + 1.
+    """Run concentration steps from each ranking's first points, and from random sets of d + 1.
 
-    Each comes with its log size, and its last squared distance over the usual limit for a Gaussian.
+    Returns the subsets, their log sizes, and the length of their tails: a subset's largest squared
+    distance, over the usual limit for a Gaussian.
     """
     d, n = data.points.shape
 
@@ -120,7 +133,7 @@ def _concentrate_each(data: Data, ranks: Array, count: Array) -> tuple[Array, Ar
 
 
 def _spans_a_gap(unimodality: Array, width: Array) -> Array:
-    """Whether each subset falls into two groups along some direction, or is far too wide along one.
+    """Return which subsets fall into two groups along a direction, or are far too wide along one.
 
     The second catches clusters on both sides of the good points.
     """

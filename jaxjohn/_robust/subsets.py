@@ -16,6 +16,8 @@ _SETTLED = 1e-4  # a smaller change in the mean log length of the axes
 
 
 class Fit(NamedTuple):
+    """A subset of the points, its mean and covariance, and every point's squared distance."""
+
     subset: Array
     scatter: Scatter  # the subset's
     squares: Array  # each point's distance under it
@@ -27,7 +29,7 @@ def _refit(data: Data, old: Fit, subset: Array) -> Fit:
 
 
 def concentrate(data: Data, start: Scatter, count: Array, needed: Array | bool = True) -> Fit:
-    """Concentration steps on all rows, until the determinant settles."""
+    """Refit to the `count` nearest points, from `start`, until the determinant stops falling."""
 
     def advance(state: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
         old, _, steps = state
@@ -40,7 +42,7 @@ def concentrate(data: Data, start: Scatter, count: Array, needed: Array | bool =
 
 
 def reweight(data: Data, raw: Fit, noise: Array, fewest: Array) -> Fit:
-    """Keep each point that a fit to the other kept ones predicts, and repeat until that settles.
+    """Keep each point that a fit to the other kept points predicts, until that set settles.
 
     The first round allows for how narrow the `raw` subset is. No round leaves fewer than `fewest`,
     and it has settled when at most one point in a thousand changes sides.

@@ -21,7 +21,7 @@ NO_TIE, EQUAL_ROWS, RELATION = -1, -2, -3
 def deciding_tie(
     found: Classification, moments: Moments, squares: Array, cutoff: Array, trimming: Array
 ) -> Array:
-    """The column whose one value decides the flags, or one of the three codes.
+    """Return the column whose one value decides the flags, or one of the three codes above.
 
     A row is flagged if its squared distance, among `squares`, is above the `cutoff`. It was left
     out of the fit if its squared distance among cells is above `trimming`.
@@ -56,10 +56,11 @@ def deciding_tie(
 
 
 def _heights(found: Classification, usual: Array, rank: Array, needed: Array) -> Array:
-    """Squared heights over a plane of less than this `rank` that holds two thirds of `usual` rows.
+    """Return the rows' squared distances from a plane that holds two thirds of the `usual` rows.
 
-    The first row is in units of the rounding, and the second in cells. Concentration steps without
-    cells fall into such a plane. If there is none, the heights are 0.
+    The plane has a dimension below `rank`. Concentration steps that ignore the cells fall into such
+    a plane if there is one, and otherwise the distances are 0. The first row of the result is in
+    units of the rounding error, and the second in cells.
     """
     noise, m = found.units.noise, usual.sum(dtype=jnp.int32)
     data, count = scatter.Data(found.sample.points, usual, diagonal_matrix(noise)), (2 * m + 2) // 3

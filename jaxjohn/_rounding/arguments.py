@@ -22,7 +22,7 @@ _MOST_VARIABLES, _MOST_ENTRIES = 2**14, 2**29
 
 
 def constraints(A: Any, b: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Constraints:
-    """All rows, with the bounds among them."""
+    """Check the arguments, and return inequalities, equalities and bounds as one set of rows."""
     variables = labels_of(A if is_table(A) else A_eq)[1]
     A_eq = aligned(A_eq, "A_eq", None, variables)
     if getattr(bounds, "ndim", 0) == 2:
@@ -49,6 +49,7 @@ def constraints(A: Any, b: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Constraint
 
 
 def _pair(A: Any, b: Any, name: str, side: str) -> tuple[Any, np.ndarray] | None:
+    """Check a matrix and its right side, and return them. If neither is given, return None."""
     if len(getattr(A, "shape", ())) == 2:  # before anything is read or copied
         _check_size(A.shape[1], A.shape[0])
     b = aligned(b, side, labels_of(A)[0])
@@ -66,6 +67,7 @@ def _pair(A: Any, b: Any, name: str, side: str) -> tuple[Any, np.ndarray] | None
 
 
 def _rows(A: Any, b: np.ndarray, name: str, equal: bool = False) -> Constraints:
+    """Return `A x <= b`, or `A x = b`, as constraints. `name` is a template for a row's name."""
     matrix, side = scipy.sparse.csr_array(A.astype(float), copy=True), b.astype(float)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -77,7 +79,7 @@ def _rows(A: Any, b: np.ndarray, name: str, equal: bool = False) -> Constraints:
 
 
 def _limits(bounds: Any) -> np.ndarray:
-    """Of shape (2,) or (pairs, 2), with an infinity for each None or NaN."""
+    """Return `bounds` as an array of shape (2,) or (pairs, 2), with infinity for None or NaN."""
     if is_table(bounds):
         bounds = real_array(bounds.to_numpy(object, na_value=np.nan), "bounds")
     if hasattr(bounds, "lb"):  # SciPy's Bounds, which holds a scalar as an array of one

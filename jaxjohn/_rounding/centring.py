@@ -22,11 +22,14 @@ _MOST_STEPS = 200
 def centre(
     normals: np.ndarray, distances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """The move, the factor of Dikin's ellipsoid there, the new distances, and whether it arrived.
+    """Move from `z = 0` towards the analytic centre of `normals @ z <= distances`.
 
     It takes Newton steps on `sum log s`. For the rows `B = normals / s`, the step is
     `-(B'B)^-1 B'1`, and it changes the slacks by the shares `-B step`. If all of those are below 1,
     then `(1 - share) / s` are positive multipliers that sum the rows to zero: the centre is near.
+
+    Returns the move, the factor of Dikin's ellipsoid at its end, the slacks there, and whether the
+    centre was reached.
     """
     rows, growth = normals / distances[:, None], np.ones(len(distances))
     scale = 1 / np.abs(rows).max(0)
@@ -51,7 +54,10 @@ def centre(
 
 
 def _factoriser(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray | None]:
-    """Gives the Cholesky factor of `B'B` for `B = rows / growth`, or None if it is too inexact."""
+    """Return a function from `growth` to the Cholesky factor of `B'B`, for `B = rows / growth`.
+
+    That function returns None if the factor would be too inexact.
+    """
     # A sparse product takes about 30^2 times as long for each pair of entries.
     short = np.count_nonzero(rows, 1) < rows.shape[1] / 30
     sparse, dense = scipy.sparse.csr_array(rows[short]), rows[~short]
@@ -69,7 +75,10 @@ def _factoriser(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray | None]:
 
 
 def _whitened(rows: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With sorted rows and pivoting, QR is exact for rows that are each off by a roundoff."""
+    """Return the rows with orthonormal columns, and `frame` changed to those coordinates.
+
+    With sorted rows and pivoting, QR is exact for rows that are each off by a roundoff.
+    """
     largest_first, white = np.argsort(-np.abs(rows).max(1)), np.empty_like(rows)
     white[largest_first], triangle, order = scipy.linalg.qr(
         rows[largest_first], mode="economic", pivoting=True
@@ -78,7 +87,10 @@ def _whitened(rows: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _best_length(shares: np.ndarray) -> float:
-    """The `t` with the greatest `sum log(1 + t shares)`, of some that keep 1/10 of each slack."""
+    """Return the step `t` that maximises `sum log(1 + t shares)`, from a geometric grid.
+
+    Every step on the grid keeps at least a tenth of each slack.
+    """
     longest = min(0.9 / max(-shares.min(), 1e-300), _LONGEST_STEP / np.abs(shares).max())
     lengths = longest * 0.7 ** np.arange(32)
     return float(lengths[np.log1p(np.outer(lengths, shares)).sum(1).argmax()])

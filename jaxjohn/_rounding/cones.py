@@ -21,10 +21,11 @@ _LENGTH_LIMITS = np.inf, 1e6, 1e3
 
 
 def interior_direction(active: Constraints) -> tuple[np.ndarray, np.ndarray]:
-    """For the rows that are active at a point: a direction that leaves all it can, and the rest.
+    """Return a direction into the polytope from the `active` rows, and the rows that stay tight.
 
-    It maximises `sum t` subject to `A v + t <= 0` and `0 <= t <= 1`. Directions add up and can be
-    made longer, so `t` is 1 for each row that any of them leaves (Freund, Roundy and Todd, 1985).
+    The direction leaves every row that can be left, so the others are hidden equalities. It
+    maximises `sum t` subject to `A v + t <= 0` and `0 <= t <= 1`. Directions add up and can be made
+    longer, so `t` is 1 for each row that any of them leaves (Freund, Roundy and Todd, 1985).
     """
     direction, tight = np.zeros(active.A.shape[1]), np.ones(len(active.b), bool)
     cone = active._replace(b=np.zeros(len(tight)))
@@ -44,7 +45,10 @@ def interior_direction(active: Constraints) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _direction_by_lp(cone: Constraints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The program's direction, the rows that it leaves, and its multipliers."""
+    """Solve the linear program of `interior_direction`.
+
+    Returns its direction, a mask of the rows that this leaves, and the rows' multipliers.
+    """
     (n, d), count = cone.A.shape, int((~cone.equal).sum())
     slacks = scipy.sparse.eye_array(n, format="csc")[:, ~cone.equal]
     rows = cone._replace(A=scipy.sparse.hstack([cone.A, slacks], format="csr"))
@@ -56,10 +60,11 @@ def _direction_by_lp(cone: Constraints) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def _freeing_direction(tight: Constraints, guess: np.ndarray) -> np.ndarray | None:
-    """None if multipliers `y`, positive for the inequalities, have `A'y = 0` to rounding.
+    """Return a direction that leaves one of the `tight` rows and crosses none, or else None.
 
-    Then no direction leaves one of them without crossing another. Otherwise the proof that there
-    is no such `y` is a direction that does (Stiemke's theorem).
+    By Stiemke's theorem there is no such direction exactly if some multipliers `y`, positive for
+    the inequalities, have `A'y = 0`. This looks for `y` near `guess`, to the accuracy of rounding.
+    If there is none, the proof of that is the direction.
     """
     balance = make_constraints(tight.A.T, 0.0, True, tight.noise.max())
     positive = make_constraints(
@@ -90,7 +95,7 @@ def _doubt(tight: Constraints) -> str:
 
 
 def require_bounded(rows: Constraints) -> None:
-    """Of a polytope that has a point. It is unbounded if some `v != 0` has `A v <= 0`."""
+    """Raise if a polytope that has a point is unbounded: if some `v != 0` has `A v <= 0`."""
     low, high = rows.bounds()
     columns = np.flatnonzero((low == -np.inf) | (high == np.inf))
     if not columns.size:
@@ -113,7 +118,10 @@ def require_bounded(rows: Constraints) -> None:
 
 
 def _ray(cone: Constraints) -> np.ndarray | None:
-    """A direction that leaves some row and nears none: `-sum(A v)` can then reach its cap of 1."""
+    """Return a direction `v` with `A v <= 0` and `A v != 0`, or None if there is none.
+
+    A linear program maximises `-sum(A v)` up to a cap of 1, which it reaches just if `v` exists.
+    """
     cost = cone.A[~cone.equal].sum(0)
     if not cost.any():
         return None

@@ -39,7 +39,7 @@ class Constraints(NamedTuple):
 
     @property
     def is_bound(self) -> np.ndarray:
-        """Which rows hold one variable."""
+        """Which rows involve a single variable."""
         return np.diff(self.A.indptr) == 1
 
     @property
@@ -51,11 +51,11 @@ class Constraints(NamedTuple):
         return self.noise >= SINGLE_NOISE
 
     def terms(self, x: np.ndarray) -> np.ndarray:
-        """The size of what each slack is summed from."""
+        """Return `|A| |x| + |b|`, the size of the terms that each slack is summed from."""
         return abs(self.A) @ np.abs(x) + np.abs(self.b)
 
     def slack(self, x: np.ndarray) -> np.ndarray:
-        """`b - A x`, with zero for what may be rounding alone."""
+        """Return `b - A x`, with zero wherever it may be rounding error alone."""
         slack = self.b - self.A @ x
         return np.where(np.abs(slack) > self.noise * self.terms(x), slack, 0)
 
@@ -64,7 +64,7 @@ class Constraints(NamedTuple):
         return np.where(self.equal, np.abs(slack), np.maximum(-slack, 0))
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest value that the lone rows leave each variable."""
+        """Return each variable's lower and upper bound, from the rows that involve it alone."""
         A, b, equal, *_ = self.only(self.is_bound)
         low, high = np.full((2, A.shape[1]), [[-np.inf], [np.inf]])
         below, above = equal | (A.data < 0), equal | (A.data > 0)
@@ -74,7 +74,7 @@ class Constraints(NamedTuple):
 
 
 class Hull(NamedTuple):
-    """The points `origin + basis @ x[free]`."""
+    """An affine hull, as the points `origin + basis @ x[free]`."""
 
     origin: np.ndarray
     basis: Any  # sparse, as is its noise
@@ -84,7 +84,7 @@ class Hull(NamedTuple):
     clashing: np.ndarray  # those that the others contradict
 
     def restricted(self, A: Any) -> np.ndarray:
-        """`A @ basis`, with zero for what cancels."""
+        """Return `A @ basis`, the rows in the hull's coordinates, with zero for what cancels."""
         rows = (A @ self.basis).toarray()
         noise = abs(A @ self.noise) + NOISE * (abs(A) @ abs(self.basis))
         return np.where(np.abs(rows) > CERTAIN * noise.toarray(), rows, 0)
@@ -93,7 +93,7 @@ class Hull(NamedTuple):
 def make_constraints(
     A: Any, b: Any, equal: Any, noise: Any = NOISE, names: Any = ""
 ) -> Constraints:
-    """From a sparse matrix, and a vector or one value for each of the rest."""
+    """Build constraints from a matrix. The other arguments are vectors, or one value for all."""
     vectors = (np.array(np.broadcast_to(x, A.shape[:1])) for x in (b, equal, noise, names))
     return Constraints(scipy.sparse.csr_array(A), *vectors)
 
@@ -104,14 +104,17 @@ def stack_constraints(*parts: Constraints) -> Constraints:
 
 
 def random_change(sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return complex perturbations of these `sizes` and random phases, to estimate errors."""
     return sizes * np.exp(2j * np.pi * rng.random(sizes.shape))
 
 
 def row_of_entries(A: Any) -> np.ndarray:
+    """Return the row of each stored entry of the CSR array `A`."""
     return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
 
 
 def group_max(values: np.ndarray, groups: np.ndarray, count: int, least: float = 0) -> np.ndarray:
+    """Return the largest of `values` in each of `count` groups, but no less than `least`."""
     peaks = np.full(count, least, float)
     np.maximum.at(peaks, groups, values)
     return peaks

@@ -7,6 +7,8 @@ none.
 That needs to know when a difference is zero. Beside each entry runs its derivative along a random
 relative change of the input, and an entry that is smaller than this has no correct digit (Vignes's
 stochastic arithmetic). The derivative is complex, since two samples are seldom both small.
+
+If the equalities fill in, elimination is slow, and `dense_hull` tries a pivoted QR.
 """
 
 import numpy as np
@@ -26,7 +28,7 @@ _WIDEST_SIZES = 1e4
 
 
 class _Tableau:
-    """The rows, with their sides as a last column. A pivot touches only the entries that change."""
+    """The matrix `[A, b]` under elimination, with an estimate of each entry's error."""
 
     def __init__(self, rows: Constraints, terms: np.ndarray) -> None:
         (n, d), entries, self.rng = rows.A.shape, rows.A.tocoo(), np.random.default_rng(0)
@@ -42,7 +44,7 @@ class _Tableau:
         return random_change(sizes, self.rng)
 
     def certain(self, row: int) -> np.ndarray:
-        """The columns of the row's entries, once those that may be noise are removed."""
+        """Zero the entries of `row` that may be noise, and return the columns of the others."""
         columns = np.flatnonzero(self.values[row, :-1] != 0)
         lost = np.abs(self.values[row, columns]) <= CERTAIN * np.abs(self.errors[row, columns])
         self.values[row, columns[lost]] = self.errors[row, columns[lost]] = 0
@@ -50,6 +52,7 @@ class _Tableau:
         return columns[~lost]
 
     def pivot(self, row: int, column: int, columns: np.ndarray) -> None:
+        """Eliminate `column` from all rows but `row`, whose non-zeros are in `columns`."""
         values, errors, columns = self.values, self.errors, np.append(columns, -1)
         top = values[row, columns] / values[row, column]
         top_error = (errors[row, columns] - top * errors[row, column]) / values[row, column]
@@ -73,9 +76,10 @@ class _Tableau:
 
 
 def eliminate(rows: Constraints, sizes: np.ndarray, terms: np.ndarray | None = None) -> Hull:
-    """Take all `rows` as equalities, for variables that vary by about their `sizes`.
+    """Return the affine hull in which all `rows` hold as equalities.
 
-    The sides are taken to be rounded sums of `terms`.
+    `sizes` says about how far each variable varies, which guides the pivots. The right sides are
+    taken to be rounded sums, whose terms have the sizes `terms`.
     """
     (n, d), terms = rows.A.shape, rows.b if terms is None else terms
     tableau, pivots = _Tableau(rows, terms), np.full(n, -1)
@@ -104,10 +108,11 @@ def eliminate(rows: Constraints, sizes: np.ndarray, terms: np.ndarray | None = N
 
 
 def dense_hull(rows: Constraints, sizes: np.ndarray, terms: np.ndarray) -> Hull | None:
-    """As `eliminate`, or None if the rank or a small entry needs its finer judgement.
+    """Return the hull of `eliminate` by a pivoted QR, or None if QR cannot judge it safely.
 
-    For the pivots' columns `P` and the others `F`, the pivots are `P^-1 (b - F x[free])`. QR is
-    exact for columns that are each off by their own rounding, and such a change gives the noise.
+    It cannot if the rank is in doubt, or if small entries matter. For the pivots' columns `P` and
+    the others `F`, the pivots are `P^-1 (b - F x[free])`. QR is exact for columns that are each off
+    by their own rounding, and such a change gives the noise.
     """
     A = rows.A.toarray()
     lengths = np.maximum(np.linalg.norm(A, axis=1), 1e-300)

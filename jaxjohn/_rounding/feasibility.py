@@ -27,7 +27,7 @@ _MOVE_ERROR = 1e-12
 def feasible_point(
     rows: Constraints, near: np.ndarray, leeway: Any = 0
 ) -> tuple[Constraints, np.ndarray]:
-    """The rows, and a point of theirs close to `near`.
+    """Return the rows, perhaps slightly moved, and a point near `near` that meets them.
 
     Rows that contradict each other by very little are moved to meet, as data that were printed
     with ten digits need. That takes at most the `leeway`, and `TOLERANCE` of a row's own length.
@@ -64,20 +64,24 @@ def feasible_point(
 
 
 def _allowance(rows: Constraints, x: np.ndarray, leeway: Any) -> np.ndarray:
+    """Return how far each row may be moved to meet the others, at the point `x`."""
     single = np.where(rows.single, CERTAIN * rows.noise * rows.terms(x), 0)
     return np.minimum(leeway, TOLERANCE * own_lengths(rows, x)) + single
 
 
 def _moved(rows: Constraints, x: np.ndarray, which: np.ndarray) -> Constraints:
+    """Return the rows, with those among `which` that `x` violates moved to pass through it."""
     return rows._replace(b=np.where(which & (rows.violation(x) > 0), rows.A @ x, rows.b))
 
 
 def _corrected(
     rows: Constraints, x: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The least move in the 1-norm that meets the rows. It keeps clear of stand-ins for infinity.
+    """Move `x` as little as possible in the 1-norm so that it meets the rows.
 
-    If there is none, the move that violates them least, with that program's multipliers.
+    A short move keeps clear of huge bounds that stand in for infinity. Returns the new point and
+    None. If no move meets the rows, it returns the point that violates them least, with that linear
+    program's multipliers.
     """
     count, of_variable, of_row = connected_parts(rows)
     lengths = group_max(rows.violation(x), of_row, count)

@@ -32,7 +32,7 @@ _MOST_BASES = 40
 
 
 class Facets(NamedTuple):
-    """`normals @ z <= distances`."""
+    """The distinct inequalities `normals @ z <= distances`, in the coordinates of a hull."""
 
     normals: np.ndarray
     distances: np.ndarray
@@ -41,7 +41,7 @@ class Facets(NamedTuple):
 
 
 class Interior(NamedTuple):
-    """The points `point + hull.basis @ frame @ u`, where the polytope is roughly round."""
+    """Coordinates `u` in which the polytope is roughly round: `point + hull.basis @ frame @ u`."""
 
     hull: Hull
     point: np.ndarray
@@ -51,7 +51,7 @@ class Interior(NamedTuple):
 
 
 def relative_interior(rows: Constraints, x: np.ndarray) -> Interior:
-    """From any point `x` of the polytope."""
+    """Return the polytope's affine hull and a central point in it, given any point `x` of it."""
     interior = _centred(rows, *_step_inside(rows, x))
     # Rows may be apart at x, where their terms are small, and yet not within their rounding here.
     loose = rows.only(~interior.tight)
@@ -65,7 +65,10 @@ def relative_interior(rows: Constraints, x: np.ndarray) -> Interior:
 def _step_inside(
     rows: Constraints, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Hull]:
-    """The tight rows, a point off all others with its slacks, and a first hull."""
+    """Find the rows that are tight everywhere, and step from `x` away from all others.
+
+    Returns a mask of the tight rows, the new point, the other rows' slacks, and a first hull.
+    """
     slack, terms, tried = np.maximum(rows.slack(x), 0), rows.terms(x), np.zeros(0)
     for share in _ACTIVE:
         active = rows.equal | (slack <= share * terms)
@@ -85,7 +88,7 @@ def _step_inside(
 
 
 def _room(loose: Constraints, slack: np.ndarray) -> np.ndarray:
-    """How far each variable can move alone, whichever way."""
+    """Return how far each variable can move alone, in either direction, within these slacks."""
     A = loose.A
     rates = group_max(np.abs(A.data) / slack[row_of_entries(A)], A.indices, A.shape[1])
     return 1 / np.maximum(rates, 1e-200)
@@ -94,7 +97,10 @@ def _room(loose: Constraints, slack: np.ndarray) -> np.ndarray:
 def _centred(
     rows: Constraints, tight: np.ndarray, x: np.ndarray, slack: np.ndarray, hull: Hull
 ) -> Interior:
-    """Near the analytic centre. The sizes found on the way choose better free variables."""
+    """Move `x` near the analytic centre of the rows that are not `tight`.
+
+    On the way it learns how far each variable ranges, and chooses the hull's free variables again.
+    """
     loose, frame, arrivals = rows.only(~tight), np.zeros((0, 0)), 0
     for _ in range(_MOST_BASES if hull.free.size else 0):
         facets = facets_within(hull, loose, slack)
@@ -115,7 +121,11 @@ def _centred(
 
 
 def _polished(rows: Constraints, x: np.ndarray) -> np.ndarray:
-    """Pivots suit the variables' ranges, so they can magnify the rounding of a distant origin."""
+    """Return `x`, corrected if it violates a row by more than rounding.
+
+    The pivots were chosen for the variables' ranges, so they can magnify the rounding of a distant
+    origin.
+    """
     if (rows.violation(x) > RELATIVE / 4 * rows.terms(x)).any():
         with contextlib.suppress(NoPolytope):  # the final check has the last word
             return feasible_point(rows, x)[1]
@@ -123,7 +133,10 @@ def _polished(rows: Constraints, x: np.ndarray) -> np.ndarray:
 
 
 def facets_within(hull: Hull, loose: Constraints, slack: np.ndarray) -> Facets:
-    """Rows that are constant in the hull go, and of parallel ones the nearest stays."""
+    """Write the `loose` rows in the hull's coordinates, as distinct facets.
+
+    Rows that are constant in the hull are dropped. Of parallel rows, the nearest is kept.
+    """
     rows, owners = hull.restricted(loose.A), np.full(len(slack), -1)
     live = np.flatnonzero(rows.any(1))
     rows = rows[live]
@@ -137,14 +150,20 @@ def facets_within(hull: Hull, loose: Constraints, slack: np.ndarray) -> Facets:
 
 
 def _updated_slacks(slack: np.ndarray, facets: Facets, distances: np.ndarray) -> np.ndarray:
-    """The slacks once the facets are at `distances`, with no cancellation in the nearest rows."""
+    """Return every row's slack after a move that leaves the facets at `distances`.
+
+    A facet's own row gets its slack without a subtraction, which could cancel.
+    """
     behind = np.maximum(slack - facets.scales * facets.distances[facets.owners], 0)
     behind[behind <= NOISE * slack] = 0
     return behind + facets.scales * distances[facets.owners]
 
 
 def _parallel_groups(normals: np.ndarray) -> np.ndarray:
-    """A number for each direction. Sorted by any one projection, equal normals are neighbours."""
+    """Return a label for each normal, which equal normals share.
+
+    Sorting by one random projection makes equal normals neighbours.
+    """
     digits = np.sign(normals) * np.abs(normals) ** (1 / 16)  # so that small entries count too
     order = np.argsort(digits @ np.random.default_rng(0).standard_normal(normals.shape[1]))
     ordered = normals[order]

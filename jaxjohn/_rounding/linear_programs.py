@@ -23,10 +23,11 @@ _OPTIONS: dict[str, Any] = {
 def minimise(
     cost: np.ndarray, rows: Constraints, bounds: np.ndarray, presolve: bool = True
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The best point and the rows' multipliers, which are not negative for inequalities.
+    """Minimise `cost @ x` within `rows` and `bounds`. Return `x` and the rows' multipliers.
 
-    None only means that no optimum was found. HiGHS also finds none for a model that it rejects or
-    misjudges, so a claim that a polytope is empty needs a proof of its own.
+    The multipliers of inequalities are not negative. A result of None only means that no optimum
+    was found. HiGHS also finds none for a model that it rejects or misjudges, so a claim that a
+    polytope is empty needs a proof of its own.
     """
     presolve &= rows.A.nnz < _DENSE * sum(rows.A.shape)
     n, batch = len(rows.b), max(_FEWEST_ROWS, 8 * len(cost))
@@ -68,7 +69,7 @@ def _solve(
 
 
 def _run(highs: Any) -> None:
-    """The caller's thread only waits, so it can take Ctrl-C and tell HiGHS to stop."""
+    """Run HiGHS on another thread, so that this one can take Ctrl-C and tell it to stop."""
     highs.HandleUserInterrupt = True
     with ThreadPoolExecutor(1) as thread:
         try:

@@ -14,10 +14,11 @@ _GRAZING = 1 + RELATIVE / 4
 
 
 def outer_radius(polar: np.ndarray, weights: np.ndarray) -> float:
-    """A ball that holds the polytope of the rows with weight. At the optimum its radius is d.
+    """Return the radius of a ball around 0 that holds the polytope `polar @ u <= 1`.
 
-    For `r = |u|`, sum `w (1 - p'u) (|p| r + p'u) >= 0` over them. With `M = sum w p p'`, that gives
-    `r (min eig M - |sum w |p| p|) <= sum w |p| + |sum w p|`.
+    The proof uses only the rows `p` with weights `w`, and gives d at the optimum. For `r = |u|`,
+    sum `w (1 - p'u) (|p| r + p'u) >= 0` over them. With `M = sum w p p'`, that gives `r (min eig M
+    - |sum w |p| p|) <= sum w |p| + |sum w p|`.
     """
     weighted, lengths = polar.T * weights, np.linalg.norm(polar, axis=1)
     curvature = np.linalg.eigvalsh(weighted @ polar)[0] - np.linalg.norm(weighted @ lengths)
@@ -26,7 +27,7 @@ def outer_radius(polar: np.ndarray, weights: np.ndarray) -> float:
 
 
 def redundant(polar: np.ndarray, weights: np.ndarray, radius: float) -> np.ndarray:
-    """The rows that those with weight imply. They include all beyond the outer ball.
+    """Return a mask of rows that the rows with weight imply, including all beyond `radius`.
 
     A row `v` is the sum of the contacts times `w (p' M^-1 v + t)`, for any `t`, since their weights
     balance. The least `t` that makes no factor negative bounds `v'u` by the factors' sum.
@@ -39,6 +40,8 @@ def redundant(polar: np.ndarray, weights: np.ndarray, radius: float) -> np.ndarr
 
 
 class ViolationBounds(NamedTuple):
+    """For each of the caller's rows, how far the rounded polytope can violate it, and may."""
+
     excess: np.ndarray  # the most by which each row can fail
     allowed: np.ndarray
     sizes: np.ndarray  # of its terms
@@ -46,7 +49,10 @@ class ViolationBounds(NamedTuple):
 
 
 def describe_violation(rows: Constraints, misses: ViolationBounds, extra: np.ndarray) -> str:
-    """A sentence on the row that breaks the promise most, if any may by more than its `extra`."""
+    """Return a sentence on the row that exceeds its allowance most, or an empty one.
+
+    `extra` is added to each row's allowance.
+    """
     excess, allowed = misses.excess, misses.allowed + extra
     if (excess <= allowed).all():
         return ""
@@ -58,6 +64,7 @@ def describe_violation(rows: Constraints, misses: ViolationBounds, extra: np.nda
 
 
 def few_digits(names: np.ndarray) -> str:
+    """Return the warning for equalities that were left out because they have too few digits."""
     return (
         f"Other rows imply these to within their digits: {listed(names)}. They were left out. "
         "Too few digits are the likely cause. If the rows are redundant, remove them or give more "
@@ -73,7 +80,7 @@ def misses(
     covers: np.ndarray,
     radius: float,
 ) -> ViolationBounds:
-    """How far the points `shift + transform @ u` can miss the rows, and how far they may.
+    """Bound how far the points `shift + transform @ u` can violate each of the caller's rows.
 
     It is given that `covers @ u <= 1` and `|u| <= radius`. Each row is a multiple of its cover,
     which may be zero, and a remainder that the radius bounds.
@@ -94,7 +101,7 @@ def misses(
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:
-    """Without squares that overflow."""
+    """Return the Euclidean norm of each row, without squares that overflow."""
     peaks = np.abs(rows).max(1, initial=1e-300)
     return peaks * np.linalg.norm(rows / peaks[:, None], axis=1)
 
@@ -106,7 +113,7 @@ def contradiction(
     bounds: tuple[np.ndarray, np.ndarray],
     allowance: np.ndarray | float,
 ) -> str:
-    """A sentence on the rows that no point meets, if the multipliers `y` prove that.
+    """Return a sentence naming rows that no point meets, if the multipliers `y` prove that.
 
     Any point `x + v` of the polytope has `y'A v <= y'(b - A x)`. So there is none if the least
     value of the left side within the bounds exceeds the right (Farkas), by more than the rows'
@@ -124,7 +131,7 @@ def contradiction(
 
 
 def significant(multipliers: np.ndarray) -> np.ndarray:
-    """With zero for those that are the rounding of the largest."""
+    """Return the multipliers, with zero for those within the rounding error of the largest."""
     return np.where(np.abs(multipliers) > NOISE * np.abs(multipliers).max(), multipliers, 0)
 
 

@@ -2,6 +2,10 @@
 
 The exact equalities are solved first, and the printed ones are written in their hull. There a
 pivoted QR, in units of the entries' errors, puts the rows that depend on others last.
+
+An entry's error is read from its digits. Whole numbers and short binary fractions, such as 3 or
+0.25, are exact. So are short decimals in a row that has no long one, such as 1e-9 beside 1. Any
+other entry may be off by half of its last digit.
 """
 
 from collections.abc import Iterator
@@ -34,7 +38,7 @@ _LONG = 3  # digits from which a coefficient shows that its row was rounded
 
 
 class Implied(NamedTuple):
-    """The rows to leave out, and by how much the printing lets each row miss at a point `x`."""
+    """The equalities to leave out, and how far their printing lets a point `x` miss each."""
 
     rows: np.ndarray
     slopes: Any  # it is `slopes @ |x| + offsets`, in the caller's units
@@ -46,7 +50,10 @@ class Implied(NamedTuple):
 
 
 def nearly_implied(scaled: Scaled, rows: Constraints) -> Implied:
-    """`rows` are those that were `scaled`, and still show their digits."""
+    """Find the equalities that the others imply, up to the errors of their printed digits.
+
+    `rows` are the constraints before they were `scaled`, which still show those digits.
+    """
     n, ones = len(rows.b), np.ones(rows.A.shape[1])
     nothing = Implied.none_of(rows)
     twins = _opposite_rows(scaled.rows)
@@ -79,7 +86,10 @@ def nearly_implied(scaled: Scaled, rows: Constraints) -> Implied:
 
 
 def _opposite_rows(rows: Constraints) -> np.ndarray:
-    """For each inequality, one with which it makes an equality. Other rows get themselves."""
+    """Return, for each inequality, the index of its exact opposite, or else its own index.
+
+    Such a pair is an equality.
+    """
     keys = rows.A @ np.random.default_rng(0).uniform(1, 2, rows.A.shape[1]) + rows.b
     keys, order = np.where(rows.equal, np.nan, keys), np.arange(len(keys))
     by_key = np.argsort(keys)
@@ -88,7 +98,10 @@ def _opposite_rows(rows: Constraints) -> np.ndarray:
 
 
 def _combinations(R: np.ndarray, errors: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each row that the others imply, with multipliers `y` for which `y'R` is within errors."""
+    """Yield each row of `R` that others imply, with multipliers `y` that make `y'R` about zero.
+
+    `errors` bounds the error of each entry of `R`.
+    """
     units = errors.max(1, initial=1e-300)
     used = errors.any(0)
     peaks = (errors[:, used] / units[:, None]).max(0)
@@ -115,7 +128,7 @@ def _combinations(R: np.ndarray, errors: np.ndarray) -> Iterator[tuple[int, np.n
 def _confirmed(
     R: np.ndarray, errors: np.ndarray, y: np.ndarray, apart: np.ndarray
 ) -> np.ndarray | None:
-    """Multipliers like `y` that cancel each column to within its own errors, if there are any.
+    """Return multipliers near `y` that cancel each column of `R` to within its errors, or None.
 
     `apart` is each row's distance from the span of the others, or infinite if it is not among them.
     """
@@ -139,12 +152,12 @@ def _confirmed(
 
 
 def uses_single_digits(values: np.ndarray) -> np.ndarray:
-    """Which use over half of float32's bits, unlike 3 or 0.25."""
+    """Return which values use more than half of float32's bits, unlike 3 or 0.25."""
     return np.modf(np.frexp(values)[0] * 2**12)[0] != 0
 
 
 def relative_errors(A: Any, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the entries of the CSR array `A`, and of the sides.
+    """Return the relative printing error of each entry of the CSR array `A`, and of `b`.
 
     A row may have been printed with so many decimals, or so many significant digits. Its longest
     entries show both counts, and the coarser of the two holds for each entry.
@@ -163,9 +176,10 @@ def relative_errors(A: Any, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _digits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each value's significant digits, the last one's power of ten, and whether it may be rounded.
+    """Read from each value how it may have been printed, and return four arrays.
 
-    The fourth is the relative error of a value that has passed through float32, in any dtype.
+    They hold its number of significant digits, the power of ten of the last one, whether it may
+    have been rounded, and its relative error if it has passed through float32.
     """
     sizes = np.where(np.isfinite(values) & (values != 0), np.abs(values), 1)
     single, first = sizes.astype(np.float32) == sizes, np.floor(np.log10(sizes))

@@ -107,7 +107,10 @@ def round_polytope(
 
 
 def _round(rows: Constraints, settings: Settings, progress: bool) -> RoundedPolytope:
-    """It warns by itself, since the result has no field for the row or the variable at fault."""
+    """Round the checked `rows`, and turn any failure into a result with a status.
+
+    It gives the warning itself, since the result has no field for the row or variable at fault.
+    """
     options, d = Options(DEFAULT_METHOD, None, settings.eps), rows.A.shape[1]
     fit = functools.partial(
         inscribe, center=None, options=options, numpy=True, warns=False, progress=progress

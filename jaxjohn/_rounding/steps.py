@@ -18,7 +18,7 @@ _ROUNDED_ZERO = 8 * 2.0**-53
 
 
 class Rounding(NamedTuple):
-    """The polytope `polar @ u <= 1`, the map back, and how the solve ended."""
+    """The rounded polytope `polar @ u <= 1`, the map `shift + transform @ u`, and a status."""
 
     polar: np.ndarray
     transform: np.ndarray
@@ -31,7 +31,11 @@ class Rounding(NamedTuple):
 
 
 def find_rounding(given: Constraints, fit: Callable[..., Any]) -> Rounding:
-    """`fit(A, b)` gives the largest ellipsoid of a polytope that has an interior."""
+    """Round the `given` constraints. `fit(A, b)` must return a polytope's largest ellipsoid.
+
+    Entries and equalities that look like rounding error are first left out. If that fails, all rows
+    are taken as exact.
+    """
     given = _checked_rows(given)
     cleaned = units.without_noise(given)
     scaled = units.in_own_units(cleaned)
@@ -92,7 +96,7 @@ def _attempt(
 
 
 def _checked_rows(rows: Constraints) -> Constraints:
-    """Without the rows that say nothing."""
+    """Return the rows without those that always hold. Raise for one that is NaN or never holds."""
     broken = np.isnan(rows.b) | (rows.equal & np.isinf(rows.b))
     broken[row_of_entries(rows.A)[~np.isfinite(rows.A.data)]] = True
     if broken.any():
@@ -112,7 +116,11 @@ def _checked_rows(rows: Constraints) -> Constraints:
 def _fitted(
     rows: Constraints, interior: Interior, fit: Callable[..., Any]
 ) -> tuple[Rounding, np.ndarray, float]:
-    """The rounding, the rounded facet that stands for each row, and the outer radius."""
+    """Fit the largest ellipsoid within the hull, and map it to the unit ball.
+
+    Returns the rounding, the rounded facet that stands for each row, and the radius of a ball that
+    holds the rounded polytope.
+    """
     hull, point, frame, tight, _ = interior
     covers = np.zeros((len(tight), len(frame)))
     if not frame.size:

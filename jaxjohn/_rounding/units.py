@@ -19,7 +19,7 @@ _LARGEST_ENTRY = 23
 
 
 class Scaled(NamedTuple):
-    """Exactly the same constraints on `x / 2^exponents`, with each row times `2^gains`."""
+    """Constraints on the variables `x / 2^exponents`, with each row multiplied by `2^gains`."""
 
     rows: Constraints
     exponents: np.ndarray
@@ -27,10 +27,11 @@ class Scaled(NamedTuple):
 
 
 def without_noise(rows: Constraints) -> Constraints:
-    """Without the entries that are lost in their rows, both as given and in their own units.
+    """Return the rows without entries so small that they vanish in their row's sum.
 
-    Those are the widths of the bounds, or else what the other entries suggest. A bound that stands
-    in for infinity can mislead this, which `were_lost` finds out.
+    An entry must vanish both as it is given and in its variable's natural unit. That unit is the
+    width of its bounds, or else what the other entries suggest. A bound that stands in for infinity
+    can mislead this, which `were_lost` finds out afterwards.
     """
     A, owners = rows.A.copy(), row_of_entries(rows.A)
 
@@ -52,13 +53,16 @@ def without_noise(rows: Constraints) -> Constraints:
 
 
 def were_lost(given: Constraints, cleaned: Constraints, reach: np.ndarray) -> bool:
-    """Whether the dropped entries are noise for `|x| <= reach`, in the rows that have any terms."""
+    """Return whether the entries that `without_noise` dropped are negligible for `|x| <= reach`."""
     dropped, terms = abs(given.A - cleaned.A) @ reach, cleaned.terms(reach)
     return bool(((dropped <= CERTAIN * NOISE * terms) | (terms == 0)).all())
 
 
 def _unit_exponents(rows: Constraints) -> np.ndarray:
-    """Powers of two that bring the coefficients near 1, and keep the sides within range."""
+    """Return a power of two for each variable that brings the coefficients near 1.
+
+    Each connected part is then shifted as a whole, to keep its right sides within range.
+    """
     exponents = np.round(_exponents(rows.A))
     count, of_variable, of_row = connected_parts(rows)
     sizes = np.log2(np.abs(rows.A.data)) + exponents[rows.A.indices]
@@ -69,9 +73,10 @@ def _unit_exponents(rows: Constraints) -> np.ndarray:
 
 
 def _exponents(A: Any, rounds: int = 1) -> np.ndarray:
-    """The `c` that minimises the sum of `(log2 |A_ij| + r_i + c_j)^2` (Curtis and Reid, 1972).
+    """Return column exponents `c` that minimise `sum (log2 |A_ij| + r_i + c_j)^2`.
 
-    Each further round takes weight from the entries that lie far below the fit.
+    This is the scaling of Curtis and Reid (1972). Each further round takes weight from the entries
+    that lie far below the fit.
     """
     A = A[np.diff(A.indptr) > 1]
     exponents, residuals = np.zeros(A.shape[1]), np.zeros(A.nnz)
@@ -81,14 +86,17 @@ def _exponents(A: Any, rounds: int = 1) -> np.ndarray:
 
 
 def _weighted_fit(A: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By conjugate gradients on the normal equations in `c`. It also gives the residuals."""
+    """Solve the least squares of `_exponents` with a weight for each entry of `A`.
+
+    It runs conjugate gradients on the normal equations, and returns `c` and the residuals.
+    """
     from scipy.sparse.linalg import LinearOperator, cg  # which `import jaxjohn` should not pay for
 
     d, owners, logs = A.shape[1], row_of_entries(A), np.log2(np.abs(A.data))
     row_sums, column_sums = np.bincount(owners, weights), np.bincount(A.indices, weights, d)
 
     def centred(x: np.ndarray) -> np.ndarray:
-        """Less the weighted mean of each row, which is what the best `r` takes away."""
+        """Subtract each row's weighted mean from its entries, as the best `r` does."""
         return x - (np.bincount(owners, weights * x) / row_sums)[owners]
 
     def gradient(x: np.ndarray) -> np.ndarray:
@@ -101,7 +109,10 @@ def _weighted_fit(A: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def in_own_units(rows: Constraints) -> Scaled:
-    """A row's largest and smallest entries lie equally far from 1, so that HiGHS sees both."""
+    """Rescale variables and rows by powers of two, so that the caller's units do not matter.
+
+    A row's largest and smallest entries end up equally far from 1, so that HiGHS sees both.
+    """
     exponents = _unit_exponents(rows)
     A, owners = rows.A.copy(), row_of_entries(rows.A)
     sizes = np.frexp(A.data)[1] - 1 + exponents[A.indices]
@@ -112,7 +123,10 @@ def in_own_units(rows: Constraints) -> Scaled:
 
 
 def connected_parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:
-    """How many parts there are that share no row, and the part of each variable and each row."""
+    """Split the variables into parts that share no row.
+
+    Returns the number of parts, the part of each variable, and the part of each row.
+    """
     from scipy.sparse.csgraph import connected_components  # likewise slow to import
 
     A, d = rows.A, rows.A.shape[1]
@@ -123,7 +137,10 @@ def connected_parts(rows: Constraints) -> tuple[int, np.ndarray, np.ndarray]:
 
 
 def own_lengths(rows: Constraints, x: np.ndarray) -> np.ndarray:
-    """For each row, how far it moves when its variables move by the median slack of their part."""
+    """Return a natural length for each row at `x`, against which its violation is judged.
+
+    It is the change of the row when its variables move by the median slack of their part.
+    """
     count, _, of_row = connected_parts(rows)
     norms = abs(rows.A).sum(1)
     distances = np.abs(rows.slack(x)) / norms

@@ -37,13 +37,15 @@ class Polytope(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """How the chains move between two draws."""
+    """The length of a step of the walk, and the number of steps between two draws."""
 
     time: Any  # of a step, on average
     thinning: Any  # the number of steps
 
 
 class _Flight(NamedTuple):
+    """The state of all chains during one step, between two reflections."""
+
     lines: Array  # `e` and `r`, each (chains, walls); as one array they take one kernel
     pushes: Array  # how far each wall has moved the end, against its normal
     left: Array  # the time that was left at each chain's last wall, or 0 if it met no more
@@ -51,7 +53,7 @@ class _Flight(NamedTuple):
 
 
 def prepare_polytope(polar: Array, transform: Array) -> Polytope:
-    """For the polytope `polar @ u <= 1`."""
+    """Return the arrays that the walk needs, for the polytope `polar @ u <= 1`."""
     polar = jnp.pad(polar, ((0, -len(polar) % _FOLDS), (0, 0)))
     lengths = jnp.linalg.norm(polar, axis=1)
     b = 1 / jnp.where(lengths > 0, lengths, 1)
@@ -63,10 +65,11 @@ def prepare_polytope(polar: Array, transform: Array) -> Polytope:
 def walk(
     polytope: Polytope, u: Array, key: Array, pace: Pace, first: Any, count: Any, room: int
 ) -> tuple[Array, Array]:
-    """Where chains at `u` end, and their draws times the transform: (chains, room, variables).
+    """Advance the chains from `u`. Return where they end, and their draws times the transform.
 
-    Only `count` draws are made. They are numbered from `first`, and their randomness depends on
-    nothing but the key and that number, so a run can be cut into pieces anywhere.
+    The draws have the shape (chains, room, variables), but only `count` are made. They are numbered
+    from `first`, and their randomness depends on nothing but the key and that number, so a run can
+    be cut into pieces anywhere.
     """
 
     def draw(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -90,7 +93,10 @@ def walk(
 def _step(
     polytope: Polytope, u: Array, slacks: Array, key: Array, time: Array
 ) -> tuple[Array, Array]:
-    """The chains share the time, so that few wait for others. It varies, to rule out periods."""
+    """Make one billiard step with every chain, and return the new points and their slacks.
+
+    The chains share one duration, so that few wait for others. It is random, to rule out periods.
+    """
     chains, d = u.shape
     noise = jax.random.normal(key, (chains * d + 1,), u.dtype)
     velocity, time = noise[1:].reshape(u.shape), time * (1 + jnp.tanh(noise[0]) / 2)
@@ -109,7 +115,7 @@ def _step(
 
 
 def _most_bounces(d: int) -> int:
-    """An ordinary step takes one or two for each dimension."""
+    """Return the reflections after which a step is refused. An ordinary one takes d to 2d."""
     return 1000 + 100 * d
 
 
@@ -129,7 +135,7 @@ def _bounce(polytope: Polytope, old: _Flight) -> _Flight:
 
 
 def _greatest(times: Array) -> tuple[Array, Array]:
-    """The greatest of each row of `times`, which are not negative, and its place.
+    """Return the maximum of each row of the non-negative `times`, and its index.
 
     In float64 the place rides in a time's last bits, so that one pass finds both. Such floats are
     ordered as their bits are, and integers compare faster. float32 has no digits to spare. Slices

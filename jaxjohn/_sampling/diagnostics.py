@@ -12,7 +12,7 @@ FEWEST_DRAWS = 4  # two in each half of a chain
 
 
 def diagnose(draws: Any) -> tuple[Any, Any]:
-    """The effective size and R-hat of each variable, for draws of shape (variables, chains, n).
+    """Return each variable's effective size and R-hat, for draws of shape (variables, chains, n).
 
     Each chain counts as its two halves, of length `h`. With `W` their mean variance and `B` the
     variance of their means, `V = W (h - 1) / h + B` and `R = sqrt(V / W)`. The autocorrelation at a
@@ -33,7 +33,10 @@ def diagnose(draws: Any) -> tuple[Any, Any]:
 
 
 def _autocovariances(centred: Any) -> Any:
-    """At every lag, averaged over the chains. Padding to twice the length stops lags wrapping."""
+    """Return the autocovariance at every lag, averaged over the chains, by an FFT.
+
+    Padding to twice the length stops the lags from wrapping around.
+    """
     xp, h = centred.__array_namespace__(), centred.shape[-1]
     step = 1 << max((2 * h).bit_length() - 3, 0)
     length = -(-2 * h // step) * step  # up to 8 times a power of two, which is quick to transform
@@ -45,9 +48,10 @@ def _autocovariances(centred: Any) -> Any:
 
 
 def _correlation_time(correlations: Any) -> Any:
-    """`1 + 2 sum rho`, by Geyer's rule: sums of two lags count while positive, and must not rise.
+    """Return the integrated autocorrelation time `1 + 2 sum rho`, by Geyer's monotone rule.
 
-    The even lag of the pair that ends the sum is added once, which helps chains that alternate.
+    Sums of two consecutive lags count while they are positive, and must not rise. The even lag of
+    the pair that ends the sum is added once, which helps chains that alternate.
     """
     xp, last = correlations.__array_namespace__(), max((correlations.shape[1] - 3) // 2, 0)
     even, odd = correlations[:, : 2 * last + 2 : 2], correlations[:, 1 : 2 * last + 2 : 2]

@@ -12,7 +12,7 @@ _BATCH_ENTRIES, _WIDEST_BATCH = 8192, 64
 
 
 class Layout(NamedTuple):
-    """`size` points are chosen evenly from `chains * draws`, which may be more."""
+    """The number of chains and their length. The `size` points are spread evenly over all draws."""
 
     size: int
     chains: int
@@ -20,6 +20,7 @@ class Layout(NamedTuple):
 
 
 def choose_layout(size: int, chains: int | None, walls: int) -> Layout:
+    """Return the layout for `size` points, choosing the number of chains unless it is given."""
     if chains is not None:
         return Layout(size, chains, max(-(-size // chains), FEWEST_DRAWS))
     most = min(2 * _widest_batch(walls), max(size // _USUAL_DRAWS, _FEWEST_CHAINS))
@@ -30,15 +31,18 @@ def choose_layout(size: int, chains: int | None, walls: int) -> Layout:
 
 
 def batches(chains: int, walls: int) -> tuple[int, int]:
-    """The batches of a plain call, and the chains in each. The cores have no say, nor the bits."""
+    """Return how many batches a plain call splits its chains into, and the chains in each.
+
+    This ignores the number of cores, so that a key gives the same samples on any machine.
+    """
     count = min(max(-(-chains // _widest_batch(walls)), 2), chains)
     return count, -(-chains // count)
 
 
 def shared_walls(walls: int, d: int) -> int:
-    """The number of walls, rounded up so that plain calls share programs, by an eighth at most.
+    """Round the number of walls up, so that plain calls of similar sizes share a program.
 
-    Narrow polytopes take few bounces, so all small ones share one.
+    It grows by an eighth at most. Narrow polytopes take few bounces, so all small ones share one.
     """
     step = max(1 << max(walls.bit_length() - 4, 0), 64 if d <= 8 else 8)
     return -(-walls // step) * step

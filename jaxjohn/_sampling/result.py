@@ -75,9 +75,10 @@ class Rounded(NamedTuple):
 
 
 def normalise(A: Any, b: Any, transform: Any, shift: Any, status: Any) -> Rounded:
-    """For `A u <= b`, which has the origin inside. Tuning and diagnostics then see no unit.
+    """Bring `A u <= b`, which has the origin inside, and its map into the form of `Rounded`.
 
-    A zero row with `b = 0` is padding. A map that is not finite stands for a failed rounding.
+    The map's rows get the length 1, so tuning and diagnostics do not depend on units. A zero row
+    with `b = 0` is padding. A map that is not finite stands for a failed rounding.
     """
     xp = transform.__array_namespace__()
     polar = A / xp.where(b > 0, b, xp.where(A.any(1) | (b != 0), xp.nan, xp.ones_like(b)))[:, None]
@@ -92,7 +93,10 @@ def normalise(A: Any, b: Any, transform: Any, shift: Any, status: Any) -> Rounde
 
 
 def conclude(rounded: Rounded, by_chain: Any, ess: Any, r_hat: Any, size: int) -> PolytopeSamples:
-    """`ess` and `r_hat` need only be right for the variables that are not fixed."""
+    """Build the result from the draws and their diagnostics, and decide its status.
+
+    `ess` and `r_hat` are replaced for fixed variables, so they may hold anything there.
+    """
     xp, (chains, draws, d) = by_chain.__array_namespace__(), by_chain.shape
     points = by_chain.reshape(-1, d)
     if chains * draws > size:

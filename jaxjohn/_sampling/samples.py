@@ -66,6 +66,7 @@ def sample_polytope(
 
 
 def _is_pair(polytope: Any) -> bool:
+    """Return whether `polytope` is a pair `(A, b)`. Raise unless it is that or a valid rounding."""
     if isinstance(polytope, tuple | list) and len(polytope) == 2:
         return True
     if not isinstance(polytope, RoundedPolytope):

@@ -1,4 +1,4 @@
-"""The same steps for a plain call, with the host in charge.
+"""Sample in a plain call: the host runs the warm-up and the draws, on one thread for each batch.
 
 XLA makes poor use of a second core on so short a loop, so each batch of chains gets a thread. A
 batch walks in short pieces. That lets one program serve any number of draws, and between pieces
@@ -44,7 +44,7 @@ _prepare_polytope = cached_jit(billiard.prepare_polytope)
 
 
 def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) -> PolytopeSamples:
-    """For a `RoundedPolytope`."""
+    """Draw the samples of `layout` from a `RoundedPolytope`, on all cores and in float64."""
     parts = polytope.A, polytope.b, polytope.transform, polytope.shift
     A, b, transform, shift = (on_host(x).astype(DOUBLE, copy=False) for x in parts)
     rounded = normalise(A, b, transform, shift, on_host(polytope.status))
@@ -75,7 +75,7 @@ def sample_rounded(polytope: Any, key: Array, layout: Layout, progress: bool) ->
 
 
 class _Chains:
-    """The batches of one call, and where they stand."""
+    """The chains of one call, in batches that each keep their current points."""
 
     def __init__(self, rounded: Rounded, key: Array, layout: Layout, bar: Any) -> None:
         walls, d = rounded.polar.shape
@@ -123,7 +123,10 @@ class _Chains:
 
 
 def _side_by_side(work: Callable[[Any], None], jobs: Iterable[Any]) -> None:
-    """This thread only waits, so it takes a `KeyboardInterrupt` at once."""
+    """Run `work` on each job in a pool of threads, and wait for all of them.
+
+    The calling thread only waits, so it takes a `KeyboardInterrupt` at once.
+    """
     settings = runtime.current_settings()  # a new thread starts from the global ones
 
     def task(job: Any) -> None:

@@ -19,14 +19,20 @@ from jaxjohn._sampling.tuning import FIRST_PACE, STAGE_DRAWS, STAGES, retune
 
 
 def sample(*args: Any) -> PolytopeSamples:
-    """For a pair or the arrays of a `RoundedPolytope`, and then the key and the layout."""
+    """Sample under a trace. `args` are a polytope's arrays, and then the key and the layout.
+
+    The arrays are either a pair `(A, b)`, or the fields of a `RoundedPolytope`.
+    """
     *polytope, key, layout = args
     function = _sample_pair if len(polytope) == 2 else _sample_rounded
     return batched(functools.partial(function, layout=layout))(*_without_derivative(polytope), key)
 
 
 def _sample_pair(A: Array, b: Array, key: Array, layout: Layout) -> PolytopeSamples:
-    """Linear programs cannot be traced, so the largest ellipsoid alone rounds the polytope."""
+    """Round `A x <= b` by its largest ellipsoid, and sample it.
+
+    Linear programs cannot be traced, so hidden equalities are not found here.
+    """
     fit = inscribed_ellipsoid(A, b)
     center, factor = fit.ellipsoid.center, fit.ellipsoid.factor
     A = jnp.where(jnp.isposinf(b)[:, None], 0, A)
@@ -64,7 +70,10 @@ def _draw(rounded: Rounded, key: Array, layout: Layout) -> Array:
 
 @jax.custom_jvp
 def _without_derivative(arrays: Any) -> Any:
-    """`arrays`. A derivative of the points through the map alone would be silently wrong."""
+    """Return `arrays` unchanged, and raise if they are differentiated.
+
+    A derivative of the samples through the rounding's map alone would be silently wrong.
+    """
     return arrays
 
 

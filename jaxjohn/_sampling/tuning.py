@@ -18,10 +18,11 @@ _LONGEST_TIME, _MOST_THINNING = 8.0, 16
 
 
 def retune(pace: Pace, draws: Any) -> Pace:
-    """From a stage's draws, (variables, chains, n), of unit directions or zero.
+    """Return the pace for the next stage, from this stage's draws of shape (variables, chains, n).
 
-    The time follows the spread, in a mean that leans to the widest variables. The spacing follows
-    the slowest variable: for the mean squared jump `J`, its correlation is `1 - J / (2 variance)`.
+    The duration of a step follows the draws' spread, in a mean that leans to the widest variables.
+    The thinning follows the slowest variable. If `J` is a variable's mean squared jump between
+    draws, its autocorrelation is `1 - J / (2 variance)`.
     """
     xp, (variables, chains, n) = draws.__array_namespace__(), draws.shape
     variances = draws.var((1, 2))

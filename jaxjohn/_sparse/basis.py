@@ -26,6 +26,8 @@ _ROUNDINGS = 16  # of a residual that counts as zero: the input's, the vector's 
 
 
 class Basis(NamedTuple):
+    """A choice of independent columns, with the evidence that they span the others."""
+
     kept: np.ndarray  # for each column
     leverage: np.ndarray  # an upper bound, for each row
     null: np.ndarray  # as columns, some `x` with `A x = 0` that are random on the dropped columns
@@ -38,7 +40,10 @@ def _without_null_vectors(kept: np.ndarray, leverage: np.ndarray) -> Basis:
 
 
 def find_basis(rows: scores.Rows) -> Basis | None:
-    """None if some direction is too thin for the normal equations, and yet not flat."""
+    """Return a well-conditioned basis among the columns, with the rows' leverage scores.
+
+    It returns None if some direction is too thin for the normal equations, and yet not flat.
+    """
     if isinstance(rows, Network):  # whose components give the rank
         inverse = rows.inverse(np.ones(len(rows)), side=1)
         return inverse and _without_null_vectors(rows.kept, rows.forms(inverse.buffer))
@@ -52,7 +57,7 @@ def find_basis(rows: scores.Rows) -> Basis | None:
 
 
 def _greedy_basis(rows: Products) -> np.ndarray:
-    """The columns that do not depend on those before them. They may be nearly dependent still.
+    """Return a mask of the columns that do not depend on earlier ones, though they may nearly.
 
     The pivot of `Q + shift * diag(Q)` is the least `|A x|^2 + shift * x' diag(Q) x` with `x_j = 1`
     and later entries zero. So it doubles with a tiny shift just if `A x = 0` is possible.
@@ -67,7 +72,7 @@ def _greedy_basis(rows: Products) -> np.ndarray:
 
 
 def _random_bases(rows: Products) -> Iterator[np.ndarray]:
-    """Sets of columns that are likely to be a well-conditioned basis, whatever their order.
+    """Yield masks of columns that are likely to be a well-conditioned basis, in any order.
 
     With small penalties `t` on the diagonal of `Q`, `t_j Z_jj` is column j's share of the null
     space. The shares sum to its dimension. Each round drops every column with that probability,
@@ -90,7 +95,7 @@ def _random_bases(rows: Products) -> Iterator[np.ndarray]:
 
 
 def _confirm(rows: Products, kept: np.ndarray) -> Basis | None:
-    """The basis, if the kept columns are independent and span the others."""
+    """Return the `kept` columns as a `Basis` if they are independent and span, or else None."""
     inverse = scores.inverse(rows, np.ones(len(rows)), kept)
     if inverse is None:
         return None
@@ -102,11 +107,12 @@ def _confirm(rows: Products, kept: np.ndarray) -> Basis | None:
 
 
 def _spanning(rows: Products, kept: np.ndarray, leverage: np.ndarray) -> Basis | None:
-    """None unless there is an `x` with `A x = 0` that is random on the dropped columns.
+    """Return the `kept` columns as a `Basis` if they span the others, or else None.
 
-    Least squares with iterative refinement finds it. Each row's residual must then be within its
-    own rounding, plus the others' that the projection passes on in proportion to its leverage.
-    So even a tiny row is noticed if it alone carries a direction.
+    They do if some `x` with `A x = 0` is random on the dropped columns. Least squares with
+    iterative refinement finds it. Each row's residual must then be within its own rounding, plus
+    the others' that the projection passes on in proportion to its leverage. So even a tiny row is
+    noticed if it alone carries a direction.
     """
     fronts, given = rows.fronts, rows.rows
     A = csr_array((given.data, fronts.column[given.indices], given.indptr), (len(rows), fronts.d))

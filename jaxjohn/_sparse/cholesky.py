@@ -75,7 +75,7 @@ def invert(fronts: Fronts, buffer: np.ndarray, side: int) -> None:
 
 
 def solve(fronts: Fronts, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`Q^-1 b` for a matrix `b`."""
+    """Return `Q^-1 b` for a matrix `b`, by forward and back substitution through the fronts."""
     x = np.vstack([b, np.zeros_like(b[:1])])  # padding reads and writes the last row, as zero
     for stack in fronts.stacks:
         F, p = stack.view(factor), stack.p
@@ -88,19 +88,24 @@ def solve(fronts: Fronts, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def gram(M: np.ndarray) -> np.ndarray:
-    """NumPy spots `M' M` and halves the work, in a routine that is slower for small matrices."""
+    """Return `M' M` for a stack of matrices.
+
+    NumPy spots that product and halves the work, but in a routine that is slower for small
+    matrices. A copy hides those from it.
+    """
     return (M.mT if M.shape[1] > 32 else M.mT.copy()) @ M
 
 
 def diagonals(matrices: np.ndarray) -> np.ndarray:
-    """A view that can be written to."""
+    """Return the diagonals of a stack of matrices, as a view that can be written to."""
     return np.einsum("bii->bi", matrices)
 
 
 def invert_triangles(L: np.ndarray) -> np.ndarray:
-    """By halves: `K_21 = -K_22 L_21 K_11`. LAPACK would take each as a general matrix.
+    """Return the inverses `K` of a stack of lower triangles `L`, by recursion on halves.
 
-    Both halves go into one stack, and overlap by a row if the size is odd.
+    The block below the diagonal is `K_21 = -K_22 L_21 K_11`. Both halves go into one stack, and
+    overlap by a row if the size is odd. NumPy's `inv` would treat each as a general matrix.
     """
     count, p, _ = L.shape
     if p == 1:

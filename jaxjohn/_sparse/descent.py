@@ -11,6 +11,9 @@ its split little. The fixed point `w s` is Newton's step for such totals, so the
 step, and takes it back to the valley's floor.
 
 `benchmarks/sparse_constants.py` times other values of the constants here.
+
+L-BFGS follows Nocedal and Wright, Numerical Optimization, 2006, section 7.2. SciPy's cannot start
+from a given diagonal, or keep its memory when the variables change.
 """
 
 from typing import NamedTuple
@@ -32,7 +35,7 @@ _LIGHTEST = 1e-20  # a row can come back from this weight, which is too small to
 
 
 class LbfgsMemory:
-    """The last few steps and their changes of the gradient, in a ring."""
+    """The last few steps of L-BFGS and their changes of the gradient, in a ring buffer."""
 
     def __init__(self, size: int) -> None:
         self._steps, self._changes = np.zeros((2, _MEMORY, size))
@@ -40,7 +43,7 @@ class LbfgsMemory:
         self._order: list[int] = []
 
     def add(self, step: np.ndarray, change: np.ndarray) -> None:
-        """A pair without positive curvature is left out, so the model stays convex."""
+        """Remember a step. One without positive curvature is skipped, so the model stays convex."""
         if (product := step @ change) > 0:
             new = self._order.pop(0) if len(self._order) == _MEMORY else len(self._order)
             self._order.append(new)
@@ -52,7 +55,7 @@ class LbfgsMemory:
         self._order.clear()
 
     def carry(self, old: np.ndarray, new: np.ndarray, size: int) -> "LbfgsMemory":
-        """The memory for `size` variables, of which the `new` ones were the `old` ones here."""
+        """Return this memory for a new set of `size` variables, where `old[i]` is now `new[i]`."""
         carried, (step, change) = LbfgsMemory(size), np.zeros((2, size))
         for k in self._order:
             step[new], change[new] = self._steps[k, old], self._changes[k, old]
@@ -60,7 +63,7 @@ class LbfgsMemory:
         return carried
 
     def solve(self, gradient: np.ndarray, diagonal: np.ndarray) -> np.ndarray | None:
-        """The inverse Hessian times `gradient`, starting from a multiple of `diagonal`.
+        """Return the model's inverse Hessian times `gradient`, built on a multiple of `diagonal`.
 
         Each loop of the recursion is a triangular system in `R_ij = step_i' change_j`. An empty
         memory gives None.
@@ -93,12 +96,12 @@ class Point(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """Dividing the weights by this makes them sum to the rank, and multiplies the scores."""
+        """The weights' sum over the rank. Dividing the weights by it multiplies the scores."""
         return self.weights.sum() / self.rank
 
     @property
     def gap(self) -> float:
-        """Within the working set."""
+        """The gap over the rows of the working set alone."""
         return max(self.scores.max() * self.scale - 1, 0)
 
     @property
@@ -107,11 +110,11 @@ class Point(NamedTuple):
 
     @property
     def excess(self) -> float:
-        """What the bounds add to `w's`, which is the rank for the true scores."""
+        """The weighted sum of the scores' error bounds, since true scores have `w's = rank`."""
         return max(self.weights @ self.scores - self.rank, ROUNDOFF * self.rank)
 
     def error(self) -> float:
-        """The most that a bound adds to one score. This costs a factorisation."""
+        """Return the largest error bound of any one score. This costs a factorisation."""
         plain = scores.inverse(self.rows, self.weights, self.kept, side=0)
         return (self.scores - self.rows.forms(plain.buffer)).max() if plain else np.inf
 
@@ -122,7 +125,7 @@ class Point(NamedTuple):
 def evaluate(
     members: np.ndarray, rows: Rows, kept: np.ndarray, weights: np.ndarray
 ) -> Point | None:
-    """None if the weighted rows are singular, as far as the normal equations can tell."""
+    """Factorise the weighted rows and score them. Return None if they appear singular."""
     weights = np.maximum(weights, _LIGHTEST)
     if (inverse := scores.inverse(rows, weights, kept)) is None:
         return None
@@ -131,7 +134,7 @@ def evaluate(
 
 
 class Descent:
-    """What is remembered from step to step, even when the working set changes."""
+    """The state of L-BFGS, which is kept from step to step even when the working set changes."""
 
     def __init__(self, first: Point) -> None:
         self._members, self._memory = first.members, LbfgsMemory(len(first.members))
@@ -139,7 +142,7 @@ class Descent:
         self._steps, self._in_valley = 0, False
 
     def step(self, old: Point) -> Point | None:
-        """The fixed point never raises `f`, so it serves wherever the model does not."""
+        """Return a better point by L-BFGS, or else by the fixed point, which never raises `f`."""
         if old.members is not self._members:
             self._follow(old.members)
         if old.gap < _FAR and (new := self._quasi_newton(old)):
@@ -175,6 +178,7 @@ class Descent:
         return None
 
     def _settle(self, point: Point | None) -> Point | None:
+        """Follow a step by one of the fixed point: always in a valley, else now and then."""
         if point is None or not (self._in_valley or self._steps % _PROBE == 0):
             return point
         settled = point.moved(point.weights * point.scores)
@@ -183,7 +187,7 @@ class Descent:
 
 
 def _is_better(old: Point, new: Point, before: float, after: float) -> bool:
-    """Armijo's test, given the slopes at both ends of the step.
+    """Return whether a step passes Armijo's test, given the slopes `before` and `after` it.
 
     Where rounding hides the fall of `f`, the slopes' mean stands in for it (Hager and Zhang, 2005).
     """

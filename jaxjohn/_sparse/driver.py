@@ -1,6 +1,10 @@
 """Alternate a certificate over all rows with steps on a working set.
 
 It plays the part of `_core/loop.py` on the host, where nothing compiles and sizes may change.
+
+`starts`, `revisions` and `trimmings` each offer working sets with weights, the best first. The
+driver takes the first whose Gram matrix is not singular. `benchmarks/sparse_constants.py` times
+other values of the constants.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -42,7 +46,10 @@ def drive(
     max_steps: int,
     report: Callable[[int, float], None],
 ) -> Outcome:
-    """`report` gets the steps and the best gap after every step."""
+    """Improve the weights until the gap over all rows is at most `eps`, or no step helps.
+
+    After every step, `report` is called with the number of steps and the best gap.
+    """
 
     def usable(choices: Iterable[Choice]) -> Iterator[Point]:
         for members, weights in choices:
@@ -79,7 +86,7 @@ def drive(
 
 
 def _certify(rows: Rows, point: Point) -> tuple[Certificate, np.ndarray]:
-    """Also returns the scores of all rows, for the weights in the certificate."""
+    """Score all rows under the point's weights, and return the certificate and the scores."""
     found = point.scores if point.rows is rows else rows.forms(point.inverse.buffer)
     scores = found * point.scale
     scores[~(scores < _HIGHEST)] = _HIGHEST  # NaN from an overflow must not pass for a small gap
@@ -93,7 +100,11 @@ class _Progress:
         self.stalled, self._lowest, self._idle = False, np.inf, 0
 
     def record(self, old: Point, new: Point | None) -> Point:
-        """The errors' sum is free, and only raises a suspicion. Their maximum then settles it."""
+        """Return the point to go on from, and set `stalled` if rounding explains a flat gap.
+
+        The sum of the scores' errors is free, but only raises a suspicion. Their maximum costs a
+        factorisation, and settles it.
+        """
         if new is None:
             self.stalled = True
             return old
@@ -113,7 +124,7 @@ class Choice(NamedTuple):
 def starts(
     rows: Rows, basis: Basis, given: np.ndarray | None, rng: np.random.Generator
 ) -> Iterator[Choice]:
-    """The caller's weights; for tall input, ever larger samples by leverage; and then all rows."""
+    """Yield first working sets: the caller's weights, growing leverage samples, and all rows."""
     rank, leverage = basis.kept.sum(), basis.leverage
     if given is not None and given.any():
         yield _support(given * (rank / given.sum()))
@@ -127,9 +138,10 @@ def starts(
 
 
 def revisions(point: Point, scores: np.ndarray, rng: np.random.Generator) -> Iterator[Choice]:
-    """Nothing if the working set will do. `scores` are those of all rows, scaled like the gap.
+    """Yield working sets that add violators and drop idle rows, or none if this one will do.
 
-    Scores still move by about the gap. So a row within that of 1 may join, and may not leave.
+    `scores` are those of all rows, for weights that sum to the rank. They still move by about the
+    gap. So a row within that of 1 may join, and may not leave.
     """
     edge, own = 1 - min(point.gap, 1 / 2), scores[point.members]
     staying = (own >= edge) | (point.weights >= _LIGHT * (1 - own))
@@ -151,7 +163,10 @@ def revisions(point: Point, scores: np.ndarray, rng: np.random.Generator) -> Ite
 
 
 def trimmings(point: Point, eps: float) -> Iterator[Choice]:
-    """Without the traces of weight on rows that do not touch, which never reach zero otherwise."""
+    """Yield the solution without the tiny weights of rows that do not touch the ellipsoid.
+
+    The descent shrinks such weights, but never makes them zero.
+    """
     for share in eps, eps / 100:
         staying = point.weights >= min(share, _LIGHT) * (1 - point.scores * point.scale)
         if not staying.all():
@@ -159,6 +174,7 @@ def trimmings(point: Point, eps: float) -> Iterator[Choice]:
 
 
 def _room(rows: Rows, rank: int) -> int:
+    """Return how many rows may join the working set at once."""
     return int(_PER_COLUMN * rank + _FREE * len(rows) * rows.fronts.cost / rows.cost)
 
 
@@ -168,9 +184,10 @@ def _support(weights: np.ndarray) -> Choice:
 
 
 def _draw(sizes: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Who is drawn and how often, with one draw from each of `count` equal shares of the total.
+    """Draw `count` rows in proportion to `sizes`. Return the distinct rows and their counts.
 
-    Rows are sorted by their fronts, so this reaches every part of the pattern.
+    The sample is stratified, with one draw from each equal share of the total. Rows are sorted by
+    their fronts, so it reaches every part of the pattern.
     """
     ends = np.cumsum(sizes)
     marks = (np.arange(count) + rng.random(count)) * (ends[-1] / count)

@@ -2,6 +2,8 @@
 
 A front is a square matrix over its slots: first its pivots, then its border. Only its lower
 triangle counts. The fronts of a stack are padded to one shape, and none depends on another.
+
+The schedule says which fronts are padded and factorised together, and in what order.
 """
 
 import itertools
@@ -21,6 +23,8 @@ _STACK_ENTRIES = 2**17  # 1 MiB, so that a stack stays in the cache from call to
 
 
 class Schedule(NamedTuple):
+    """The fronts in their order of factorisation, divided into stacks of one padded shape."""
+
     order: np.ndarray  # the fronts, stack by stack
     bounds: np.ndarray  # where each stack starts in that order, and where the last one ends
     p: np.ndarray  # the padded pivots of each front in that order
@@ -28,20 +32,22 @@ class Schedule(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """Nanoseconds to factorise and invert."""
+        """The estimated nanoseconds to factorise and invert all fronts."""
         return front_cost(self.p, self.q).sum() + _STACK_COST * (len(self.bounds) - 1)
 
     @property
     def memory(self) -> float:
-        """Bytes for three buffers, two indices for each entry of a border, and the widest front's
-        temporaries. The descent holds its last point, a trial, and the trial's successor.
+        """The bytes that a solve needs with this schedule.
+
+        That is three buffers, two indices for each entry of a border, and the widest front's
+        temporaries. The buffers hold the descent's last point, a trial, and the trial's successor.
         """
         entries, borders = np.square([self.p + self.q, self.q], dtype=float)
         return 8 * (3 * entries.sum() + 2 * borders.sum() + 5 * entries.max())
 
 
 def schedule(tree: Tree) -> Schedule:
-    """Fronts of equal height in the tree never depend on each other."""
+    """Stack fronts of similar shape and equal height, which never depend on each other."""
     heights = [0] * (len(tree.parent) + 1)
     for front, up in enumerate(tree.parent.tolist()):
         heights[up] = max(heights[up], heights[front] + 1)
@@ -58,13 +64,17 @@ def schedule(tree: Tree) -> Schedule:
 
 
 def _groups(labels: np.ndarray) -> list[np.ndarray]:
-    """The indices that have each label, by rising label."""
+    """Return one array of indices for each distinct label, in the labels' order."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def _similar(p: np.ndarray, q: np.ndarray) -> list[np.ndarray]:
-    """Group shapes within a factor of 2^(1/3), and merge groups while padding beats a new stack."""
+    """Group fronts with `p` pivots and `q` border columns by shape, and return their indices.
+
+    Shapes within a factor of 2^(1/3) start in one group. Groups are then merged for as long as the
+    padding costs less than another stack.
+    """
     groups = _groups(np.ceil(3 * np.log2(p)) * 100 + np.ceil(3 * np.log2(q + 1)))
     p, q, count = np.array([(p[x].max(), q[x].max(), len(x)) for x in groups], float).T
     while len(groups) > 1:
@@ -82,6 +92,8 @@ def _similar(p: np.ndarray, q: np.ndarray) -> list[np.ndarray]:
 
 
 class Stack(NamedTuple):
+    """Fronts of one padded shape, which lie together in the buffer."""
+
     start: int  # in the buffer
     p: int
     columns: np.ndarray  # (fronts, p + q): of each slot, or d for padding
@@ -94,7 +106,7 @@ class Stack(NamedTuple):
         return buffer[self.start : self.start + count * width**2].reshape(count, width, width)
 
     def padded_pivots(self, d: int) -> np.ndarray:
-        """Their diagonal entries in the buffer."""
+        """Return the buffer's indices of the diagonal entries of pivots that are only padding."""
         (front, place), width = np.nonzero(self.columns[:, : self.p] == d), self.columns.shape[1]
         return self.start + (front * width + place) * width + place
 
@@ -145,11 +157,11 @@ class Fronts:
         self.padding = np.concatenate([stack.padded_pivots(self.d) for stack in self.stacks])
 
     def entries(self, first: int, last: int) -> slice:
-        """The part of the buffer that holds these fronts and those between."""
+        """Return the slice of the buffer that holds the fronts from `first` to `last`."""
         return slice(int(self.start[first]), int(self.start[last] + self.width[last] ** 2))
 
     def one(self, front: int, buffer: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
-        """A front's matrix, its number of pivots with their padding, and its border's columns."""
+        """Return one front's matrix, its padded number of pivots, and its border's columns."""
         stack, index = self.stacks[self._stack[front]], front - self._first[self._stack[front]]
         border = stack.columns[index, stack.p :]
         return stack.view(buffer)[index], stack.p, border[border < self.d]
@@ -158,7 +170,10 @@ class Fronts:
         return np.searchsorted(self._keys, front * self.d + column)
 
     def _stacks(self, plan: Schedule, front: np.ndarray, in_border: np.ndarray) -> Iterator[Stack]:
-        """Each slot of a border has one in the parent. Padding leads to the buffer's last entry."""
+        """Yield the stacks, each with the places of its borders' entries in the parent fronts.
+
+        Entries that are only padding are sent to the buffer's last entry.
+        """
         first = np.r_[0, np.cumsum(self.width)]
         at = first[front] + self.place
         upper = self.slots(self.parent[front[in_border]], self.column[in_border])
@@ -175,7 +190,7 @@ class Fronts:
 
 
 def _analyse(A: csr_array) -> tuple[Tree, np.ndarray, np.ndarray]:
-    """The tree and the edges in a good order, and each column's position in that order."""
+    """Order the columns of `A` to limit fill. Return the tree, the edges and each new position."""
     d, graph = A.shape[1], column_graph(A)
     if graph is None:
         return one_front(d), np.zeros((2, 0), int), np.arange(d)

@@ -17,7 +17,10 @@ _CAUSE = f"{scores.TOO_THIN} A dense matrix, `A.toarray()`, is factorised withou
 
 
 def sparse_leverage(A: Any, at: Any = None, roundoff: float = 0) -> Any:
-    """`at` is None, or has been checked against `A`, and its entries have this `roundoff`."""
+    """Return the leverage of the rows of `A`, or of the rows `at` with respect to `A`.
+
+    `at` has already been checked against `A`, and its entries have this `roundoff`.
+    """
     A, B = (x if x is None else canonical(x, "leverage_scores") for x in (A, at))
     return run(_leverage, A, B, roundoff, returns=Field(), numpy=True, compiles=False)
 
@@ -45,7 +48,7 @@ def _leverage(A: csr_array, B: csr_array | None, roundoff: float) -> np.ndarray:
 
 
 def _nonfinite_rows(A: csr_array, name: str) -> np.ndarray:
-    """It warns if there are any."""
+    """Return the indices of the rows of `A` with NaN or infinity, and warn if there are any."""
     faulty = np.unique(np.searchsorted(A.indptr, np.flatnonzero(~np.isfinite(A.data)), "right") - 1)
     if faulty.size:
         arguments.warn_of_rows(faulty, name)
@@ -53,7 +56,7 @@ def _nonfinite_rows(A: csr_array, name: str) -> np.ndarray:
 
 
 def _own(analysis: Analysis, basis: Basis) -> tuple[np.ndarray, float]:
-    """The scores and their relative error, which is at most the distance to their upper bounds."""
+    """Return the leverage of the matrix's own rows, and a bound on its relative error."""
     if isinstance(rows := analysis.rows, Network):
         return (basis.leverage / (1 + rows.error)).clip(0, 1), 0.0
     inverse = scores.inverse(rows, np.ones(len(rows)), basis.kept, side=0)
@@ -64,7 +67,7 @@ def _own(analysis: Analysis, basis: Basis) -> tuple[np.ndarray, float]:
 def _at(
     analysis: Analysis, basis: Basis, given: csr_array, roundoff: float
 ) -> tuple[np.ndarray, float]:
-    """The forms of the `given` rows, and their relative error."""
+    """Return `b' (A'A)^+ b` for each of the `given` rows `b`, and a bound on the relative error."""
     rows, B = analysis.rows, given @ analysis.change
     if isinstance(rows, Network):
         return substitution.energies(rows, B, abs(given) @ abs(analysis.change), roundoff), 0.0

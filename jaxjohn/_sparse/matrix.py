@@ -17,6 +17,8 @@ _BYTES_PER_LINE = 32
 
 
 class Analysis(NamedTuple):
+    """A sparse matrix as the solver reads it, and the maps back to the caller's."""
+
     rows: Rows
     products: Products  # `rows`, even if they are a network
     origin: np.ndarray  # the caller's index of each of these rows
@@ -24,7 +26,10 @@ class Analysis(NamedTuple):
 
 
 def canonical(value: Any, user: str) -> csr_array:
-    """A copy in float64, with no duplicates or stored zeros. It means what `toarray` gives."""
+    """Return `value` as a new CSR array in float64, with no duplicates or stored zeros.
+
+    Duplicates are summed, as in `toarray`. `user` names the public function in error messages.
+    """
     arguments.require_plain(user, "factorises a sparse matrix", value)
     if len(shape := getattr(value, "shape", ())) == 2:  # before anything is read or copied
         limits.check_shape(shape, "A", square=False)
@@ -44,9 +49,10 @@ def canonical(value: Any, user: str) -> csr_array:
 
 
 def analyse(A: csr_array) -> Analysis:
-    """Without empty rows and columns, and with each column's largest entry in [1/2, 1).
+    """Drop empty rows and columns, scale the columns, and lay out the sparse factor.
 
-    Scaling by powers of two is exact, changes no score, and keeps every square within range.
+    Each column's largest entry is brought into [1/2, 1). Scaling by powers of two is exact, changes
+    no score, and keeps every square within range.
     """
     peaks = np.zeros(A.shape[1])
     np.maximum.at(peaks, A.indices, abs(A.data))

@@ -15,9 +15,10 @@ _CONTROLLERS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", 
 
 
 def free() -> int:
-    """Bytes that the process can still fill. Linux promises more, and kills who takes them.
+    """Return the bytes that the process can still fill.
 
-    Containers, Slurm and systemd may each set a limit, on the process's cgroup or on any above it.
+    Linux grants more than that, and kills a process that uses it. Containers, Slurm and systemd may
+    each set a limit, on the process's cgroup or on any above it.
     """
     if sys.platform == "win32":  # which refuses what it cannot give
         return sys.maxsize
@@ -35,7 +36,7 @@ def free() -> int:
 
 
 def _text(path: Path) -> str:
-    """A container does not show the cgroups above its own."""
+    """Return a file's text, or nothing if it is hidden, as outer cgroups are in a container."""
     return path.read_text() if os.access(path, os.R_OK) else ""
 
 

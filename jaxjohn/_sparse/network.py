@@ -38,7 +38,7 @@ class Network:
 
     @property
     def cost(self) -> float:
-        """Nanoseconds for one pass."""
+        """The estimated nanoseconds for one pass over the edges."""
         return 13.0 * len(self)
 
     def take(self, index: np.ndarray) -> "Network":
@@ -51,12 +51,12 @@ class Network:
         return self.conductances * buffer[self.entries]
 
     def factor(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The buffer and the degrees, as `resistances.eliminate` leaves them."""
+        """Eliminate the weighted network. Return the buffer of fronts and the nodes' degrees."""
         buffer = np.bincount(self.entries, weights * self.conductances, self.fronts.size)
         return buffer, resistances.eliminate(self.fronts, buffer)
 
     def inverse(self, weights: np.ndarray, side: int) -> Inverse | None:
-        """The resistances, or None if the weighted edges leave a component in pieces."""
+        """Return the effective resistances, or None if the weights split a component."""
         buffer, degrees = self.factor(weights)
         if not (degrees[self.kept] > 0).all():
             return None
@@ -73,7 +73,10 @@ class Recognised(NamedTuple):
 
 
 def as_network(A: csr_array) -> Recognised | None:
-    """For a matrix with no empty row or column. None unless all its rows are edges."""
+    """Return `A` as a network if all its rows are edges, or else None.
+
+    `A` must have no empty row or column.
+    """
     from scipy.sparse.csgraph import connected_components  # which is slow to import
 
     (n, d), lengths = A.shape, np.diff(A.indptr)
@@ -110,14 +113,14 @@ def as_network(A: csr_array) -> Recognised | None:
 
 
 def _unit_error(depth: int) -> float:
-    """The relative error of two units, each a product of up to `depth` rounded ratios."""
+    """Return the relative error of two units, each a product of up to `depth` rounded ratios."""
     return _ROUNDINGS * ROUNDOFF * (1 + 2 * depth**0.5)
 
 
 def _units(nodes: np.ndarray, values: np.ndarray, component: np.ndarray) -> tuple[np.ndarray, int]:
-    """Units of the columns in which the edges of a spanning forest have opposite entries.
+    """Return a unit for each column that makes the two entries of a forest's edges opposite.
 
-    Also returns the forest's depth, rounded up to a power of two.
+    The forest spans the network. The second result is its depth, rounded up to a power of two.
     """
     from scipy.sparse.csgraph import breadth_first_order
 

@@ -14,7 +14,7 @@ _FEW_EDGES = 2**21  # so many are quicker to find than to estimate
 
 
 def column_graph(A: csr_array) -> csr_array | None:
-    """Which columns share a row, or None if so many do that all may as well."""
+    """Return the graph that joins columns which share a row, or None if it is nearly complete."""
     d, lengths = A.shape[1], np.diff(A.indptr).astype(float)
     pattern = csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), A.shape)
     if lengths @ lengths > _FEW_EDGES:
@@ -27,9 +27,10 @@ def column_graph(A: csr_array) -> csr_array | None:
 
 
 def _estimate_edges(pattern: csr_array, lengths: np.ndarray) -> float:
-    """A column has at most as many neighbours as its rows have entries.
+    """Estimate the number of non-zeros of `A'A`, without forming it.
 
-    A few columns, drawn in proportion to that bound, show what share of it they reach.
+    A column has at most as many neighbours as its rows have entries. A few columns, drawn in
+    proportion to that bound, show what share of it they reach.
     """
     d = pattern.shape[1]
     bounds = np.minimum(
@@ -41,9 +42,10 @@ def _estimate_edges(pattern: csr_array, lengths: np.ndarray) -> float:
 
 
 def elimination_order(graph: csr_array) -> np.ndarray:
-    """Columns that meet a great many others come last, since they slow the search down.
+    """Return an order of the columns that keeps the Cholesky factor sparse.
 
-    The limit of `10 sqrt(d)` neighbours is that of Amestoy, Davis and Duff's AMD.
+    Columns with over `10 sqrt(d)` neighbours would slow the search down, so they simply come last.
+    That limit is the one in Amestoy, Davis and Duff's AMD.
     """
     hub = np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
     rest = np.flatnonzero(~hub)
@@ -54,7 +56,7 @@ def elimination_order(graph: csr_array) -> np.ndarray:
 
 
 def _fill_reducing(graph: csr_array) -> np.ndarray:
-    """METIS's nested dissection, whose trees are low, so that many fronts share a step."""
+    """Order a graph by METIS's nested dissection, whose low trees let many fronts share a step."""
     try:
         import pymetis
     except ImportError:  # it has no wheels for Windows, or for Linux on Arm
@@ -65,7 +67,11 @@ def _fill_reducing(graph: csr_array) -> np.ndarray:
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:
-    """SuperLU orders only as it factorises, so it gets an incomplete factor that keeps nothing."""
+    """Order a graph by SuperLU's minimum degree.
+
+    SuperLU orders only as it factorises, so it is asked for an incomplete factor that keeps
+    nothing.
+    """
     from scipy.sparse.linalg import spilu
 
     dominant = scipy.sparse.diags_array(4.0 * np.diff(graph.indptr) + 1) + graph

@@ -24,6 +24,8 @@ _WORTH_A_BLOCK = 2**13  # pairs that cost as much as the Python calls for one bl
 
 
 class _Pairs(NamedTuple):
+    """Short rows, stored as the products of their pairs of non-zeros."""
+
     rows: slice | np.ndarray
     entries: slice
     matrix: csr_array  # each row's `H`, on those entries of the buffer
@@ -37,6 +39,8 @@ class _Pairs(NamedTuple):
 
 
 class _Block(NamedTuple):
+    """Long rows of one front, stored as a dense matrix."""
+
     rows: np.ndarray
     entries: slice
     matrix: np.ndarray  # the rows over the slots of the front that has those entries
@@ -55,7 +59,7 @@ class _Block(NamedTuple):
 
 
 class Products:
-    """Both maps, for rows that are sorted by their `front` and have slots for columns.
+    """Sparse rows that can be summed into `Q`, and scored under its inverse.
 
     Attributes:
         cost: nanoseconds for one pass.
@@ -91,20 +95,20 @@ class Products:
         return len(self.front)
 
     def take(self, index: np.ndarray) -> "Products":
-        """The same for some rows, in rising order."""
+        """Return the `Products` of the rows at `index`, which must be in rising order."""
         if len(index) == len(self):
             return self
         return Products(self.fronts, self.rows[index], self.front[index])
 
     def half_gram(self, weights: np.ndarray) -> np.ndarray:
-        """A buffer whose fronts add up to `A' diag(weights) A`, but for half of its diagonal."""
+        """Return a buffer whose fronts add up to `A' diag(weights) A`, with half its diagonal."""
         buffer = np.zeros(self.fronts.size)
         for piece in self._each():
             piece.add(buffer, weights[piece.rows])
         return buffer
 
     def forms(self, buffer: np.ndarray) -> np.ndarray:
-        """`a' Z a` for each row, where each front of the buffer holds its entries of `Z`."""
+        """Return `a' Z a` for each row, where each front of the buffer holds its entries of `Z`."""
         values = np.empty(len(self))
         for piece in self._each():
             values[piece.rows] = 2 * piece.half_forms(buffer)
@@ -137,7 +141,11 @@ def locate(A: csr_array) -> tuple[Products, np.ndarray]:
 
 
 def _long_rows(lengths: np.ndarray, front: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """A block takes less time from a sixth of its width on, and far less memory from 4 roots."""
+    """Return the indices of the rows that are better stored as dense blocks than as pairs.
+
+    For a front of width m, a block is faster from m / 6 non-zeros in a row, and takes far less
+    memory from `4 sqrt(m)`.
+    """
     long = np.flatnonzero(lengths >= _SHORT)
     long = long[lengths[long] > np.minimum(widths / 6, 4 * np.sqrt(widths))[front[long]]]
     saved = np.bincount(front[long], lengths[long] ** 2 / 2, len(widths))
@@ -145,7 +153,7 @@ def _long_rows(lengths: np.ndarray, front: np.ndarray, widths: np.ndarray) -> np
 
 
 def _pairs(fronts: Fronts, rows: csr_array, ends: np.ndarray, index: np.ndarray) -> _Pairs:
-    """Each non-zero pairs with those of its row up to itself, which are its `partners`."""
+    """Multiply each non-zero of the rows with itself and its `partners`, the earlier ones."""
     entries = fronts.entries(*ends)
     size = entries.stop - entries.start
     row_start = np.repeat(rows.indptr[:-1], np.diff(rows.indptr))
@@ -174,6 +182,6 @@ def _index_type(largest: int) -> type:
 
 
 def _runs(index: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
-    """`index`, cut where the label changes."""
+    """Split `index` wherever its label changes."""
     bounds = [0, *np.flatnonzero(labels[1:] != labels[:-1]) + 1, len(index)]
     return [index[a:b] for a, b in itertools.pairwise(bounds) if b > a]

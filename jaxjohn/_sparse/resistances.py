@@ -23,7 +23,7 @@ _PANEL = 16  # pivots that share one product with the rest of their front
 
 
 def eliminate(fronts: Fronts, buffer: np.ndarray) -> np.ndarray:
-    """From conductances below each front's diagonal, to each node's degree.
+    """Eliminate all nodes, given the conductances below each front's diagonal. Return the degrees.
 
     A pivot's row is left with `1 / D` on the diagonal and `p` after it. The last node of a
     component has the degree 0, and a row of zeros.

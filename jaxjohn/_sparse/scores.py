@@ -34,14 +34,14 @@ class Factor(NamedTuple):
 
 
 def noise(rows: Products) -> np.ndarray:
-    """`S_jj / Q_jj` for each column."""
+    """Return each column's bound on the factor's relative rounding error, `S_jj / Q_jj`."""
     return ROUNDOFF * (rows.terms + rows.fronts.updates + FIXED_ROUNDINGS)
 
 
 def factor(
     rows: Products, weights: np.ndarray, kept: np.ndarray, shift: np.ndarray
 ) -> Factor | None:
-    """Of `Q + shift * diag(Q)` on the `kept` columns, or None unless that is positive definite."""
+    """Factorise `Q + shift * diag(Q)` on the `kept` columns. Return None if it is not definite."""
     fronts, buffer = rows.fronts, rows.half_gram(weights)
     half = np.bincount(fronts.column, buffer[fronts.diagonal])
     buffer[fronts.diagonal[fronts.pivots]] += np.where(kept, half + 2 * shift * half, _REMOVED)
@@ -53,7 +53,10 @@ def factor(
 
 
 def inverse(rows: Rows, weights: np.ndarray, kept: np.ndarray, side: int = 1) -> Inverse | None:
-    """`side` is 1 for an upper bound, and 0 for the best estimate."""
+    """Return the entries of `Q^-1` within the fronts, or None if `Q` appears singular.
+
+    `side` is 1 for a matrix whose forms are upper bounds, and 0 for the best estimate.
+    """
     if isinstance(rows, Network):
         return rows.inverse(weights, side)
     if (found := factor(rows, weights, kept, -side * noise(rows))) is None:

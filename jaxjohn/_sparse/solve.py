@@ -130,14 +130,17 @@ def _solve(
 
 
 def _can_resolve(products: Products, basis: Basis, eps: float) -> bool:
-    """Whether the normal equations, which take half a network's time, find its scores too."""
+    """Return whether the normal equations score this network accurately enough for `eps`.
+
+    They take half the time of the network's own recurrence.
+    """
     if (found := inverse(products, np.ones(len(products)), basis.kept)) is None:
         return False
     return bool((abs(products.forms(found.buffer) / basis.leverage - 1) < eps / _HEADROOM).all())
 
 
 def _usable(weights: np.ndarray) -> np.ndarray:
-    """At most 1, so that their sum is finite. Negative and non-finite ones count as zero."""
+    """Scale the caller's weights to at most 1, with zero for negative and non-finite ones."""
     weights = np.nan_to_num(weights.astype(float), posinf=0).clip(0)
     return weights / (weights.max() or 1)
 

@@ -26,7 +26,10 @@ Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def forms(rows: Products, basis: Basis, B: csr_array, side: int) -> np.ndarray:
-    """For rows within the row space. `side` is 1 for an upper bound, and 0 for an estimate."""
+    """Return `b' Q^+ b` for the rows of `B`, which are taken to lie in the row space.
+
+    `side` is 1 for an upper bound, and 0 for the best estimate.
+    """
     factor = scores.factor(rows, np.ones(len(rows)), basis.kept, -side * scores.noise(rows))
     if factor is None:
         return np.full(B.shape[0], np.nan)
@@ -39,18 +42,23 @@ def forms(rows: Products, basis: Basis, B: csr_array, side: int) -> np.ndarray:
 
 
 def off_row_space(basis: Basis, B: csr_array, found: np.ndarray, roundoff: float) -> np.ndarray:
-    """A row `b = A'y` has `|y|^2` as its form, so `|b'x| <= |y| |A x|` for a null vector `x`."""
+    """Return which rows of `B` lie outside the row space, given their forms `found`.
+
+    A row `b = A'y` within it has the form `|y|^2`, so `|b'x| <= |y| |A x|` for a null vector `x`.
+    """
     allowed = 2 * np.outer(np.sqrt(found), basis.residuals)
     allowed += _ROUNDINGS * roundoff * (abs(B) @ abs(basis.null))
     return (abs(B @ basis.null) > allowed).any(1)
 
 
 def energies(network: Network, B: csr_array, sizes: csr_array, roundoff: float) -> np.ndarray:
-    """The sum of `b_k^2 / D_k` over the nodes, each of which hands its current `b_k` on by `p`.
+    """Return the electrical energy of each row of `B`, read as currents into the network's nodes.
 
-    Opposite currents cancel where they meet, and a weak edge would magnify their rounding. So the
-    currents' `sizes` travel along as imaginary parts, and a current within their rounding counts as
-    zero. One that is left at the last node of a component has nowhere to go, and costs infinity.
+    It is the sum of `b_k^2 / D_k` over the nodes, each of which hands its current `b_k` on to its
+    later neighbours. Opposite currents cancel where they meet, and a weak edge would magnify their
+    rounding. So the currents' `sizes` travel along as imaginary parts, and a current within their
+    rounding counts as zero. One that is left at the last node of a component has nowhere to go, and
+    costs infinity.
     """
     error = network.error + _ROUNDINGS * max(roundoff, ROUNDOFF)
 
@@ -69,7 +77,10 @@ def energies(network: Network, B: csr_array, sizes: csr_array, roundoff: float) 
 
 
 def _substitute(fronts: Fronts, factor: np.ndarray, B: csr_array, step: Step) -> np.ndarray:
-    """In batches that fit in memory. A row is in at most one front for each of its entries."""
+    """Pass the rows of `B` up the tree with `step`, in batches that fit in memory.
+
+    At any time, a row is in at most one front for each of its entries.
+    """
     needs = np.minimum(np.diff(B.indptr) * float(fronts.width.max()), fronts.width.sum())
     starts = np.flatnonzero(np.diff(np.cumsum(needs) // _AT_ONCE, prepend=-1))
     batches = (B[start:end] for start, end in zip(starts, [*starts[1:], None], strict=True))
@@ -77,7 +88,10 @@ def _substitute(fronts: Fronts, factor: np.ndarray, B: csr_array, step: Step) ->
 
 
 def _substitute_batch(fronts: Fronts, factor: np.ndarray, B: csr_array, step: Step) -> np.ndarray:
-    """Children come before their parents, so a heap gives the fronts in a valid order."""
+    """Pass one batch of rows up the tree, and return the sum of each row's shares.
+
+    Children are numbered before their parents, so a heap gives the fronts in a valid order.
+    """
     total, given = np.zeros(B.shape[0]), B.tocsc()
     own = np.searchsorted(fronts.owner, np.arange(len(fronts.width) + 1))  # each front's columns
     columns = np.repeat(np.arange(fronts.d), np.diff(given.indptr))

@@ -30,7 +30,7 @@ class Tree(NamedTuple):
 
 
 def front_cost(p: Any, q: Any) -> Any:
-    """Nanoseconds to factorise and invert a front, or an array of them.
+    """Return the nanoseconds to factorise and invert a front of `p` pivots and `q` more columns.
 
     The terms are the calls, the passes over its entries, two multiply-adds of 0.03 ns, and the
     pivots' own factor and inverse. `benchmarks/sparse_constants.py` times other choices.
@@ -43,7 +43,10 @@ def one_front(d: int) -> Tree:
 
 
 def tree_of_fronts(edges: np.ndarray, d: int) -> Tree:
-    """For d columns that are eliminated in their own order. An edge has its earlier end first."""
+    """Return the tree of fronts for `d` columns that are eliminated in their own order.
+
+    `edges` has the shape (2, m), with the earlier end of each edge first.
+    """
     early, late = edges
     parent = _elimination_tree(early, late, d)
     place, size = _postorder(parent)
@@ -56,7 +59,7 @@ def tree_of_fronts(edges: np.ndarray, d: int) -> Tree:
 
 
 def borders(edges: np.ndarray, owner: np.ndarray, parent: np.ndarray) -> np.ndarray:
-    """The columns of all borders, as `front * d + column`.
+    """Return the columns of every front's border, each encoded as `front * d + column`.
 
     A border is what its pivots' edges and its children's borders reach beyond its own pivots.
     """
@@ -77,9 +80,10 @@ def borders(edges: np.ndarray, owner: np.ndarray, parent: np.ndarray) -> np.ndar
 
 
 def _elimination_tree(early: np.ndarray, late: np.ndarray, d: int) -> np.ndarray:
-    """Each column becomes the parent of the earlier components that it touches.
+    """Return each column's parent in the elimination tree, or `d` for a root.
 
-    Only the edges that join two components matter, and Kruskal's algorithm finds just those.
+    A column becomes the parent of the earlier components that it touches. Only the edges that join
+    two components matter, and Kruskal's algorithm finds just those.
     """
     from scipy.sparse.csgraph import minimum_spanning_tree
 
@@ -96,7 +100,7 @@ def _elimination_tree(early: np.ndarray, late: np.ndarray, d: int) -> np.ndarray
 
 
 def _postorder(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Places in which every subtree is a run that ends in its root, and the subtrees' sizes."""
+    """Return each node's place in a postorder of the tree, and the size of its subtree."""
     d, above = len(parent), parent.tolist()
     size, offset = [1] * (d + 1), [0] * (d + 1)
     for j, up in enumerate(above):
@@ -110,11 +114,12 @@ def _postorder(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _column_counts(
     early: np.ndarray, late: np.ndarray, parent: np.ndarray, first: np.ndarray
 ) -> np.ndarray:
-    """The factor's entries below each diagonal one, for a tree in postorder.
+    """Return the number of entries below the diagonal in each column of the Cholesky factor.
 
-    Row i of the factor is the union of the paths from its neighbours up to i. Put +1 on each
-    neighbour, and -1 where its path meets the next neighbour's, or on i for the last. A subtree
-    then sums to 1 exactly if its root is on such a path (Gilbert, Ng and Peyton, 1994).
+    The tree must be in postorder. Row i of the factor is the union of the paths from its neighbours
+    up to i. Put +1 on each neighbour, and -1 where its path meets the next neighbour's, or on i for
+    the last. A subtree then sums to 1 exactly if its root is on such a path (Gilbert, Ng and
+    Peyton, 1994).
     """
     d = len(parent)
     late, early = np.divmod(np.sort(late * d + early), d)
@@ -126,7 +131,10 @@ def _column_counts(
 
 
 def _common_ancestors(first: np.ndarray, second: np.ndarray, parent: np.ndarray) -> np.ndarray:
-    """In postorder that is `max(parent[first:second])`, which two runs of 2^k entries cover."""
+    """Return the lowest common ancestor of each pair of nodes, for a tree in postorder.
+
+    It is `max(parent[first:second])`, and two runs of 2^k entries cover that range.
+    """
     found, power = np.empty_like(first), np.frexp(second - first)[1] - 1
     maxima = parent
     for k in range(power.max(initial=-1) + 1):
@@ -137,7 +145,7 @@ def _common_ancestors(first: np.ndarray, second: np.ndarray, parent: np.ndarray)
 
 
 def _amalgamate(parent: np.ndarray, counts: np.ndarray, overheads: np.ndarray) -> Tree:
-    """Merge a front into its parent wherever the zeros that this stores cost less than it did."""
+    """Merge each front into its parent if the zeros that this stores cost less than it saves."""
     d, q = len(parent), counts.tolist()
     p, cost, tops = [1] * d, front_cost(1, counts.astype(float)).tolist(), []
     above = parent.tolist()

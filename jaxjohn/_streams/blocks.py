@@ -1,4 +1,7 @@
-"""Check chunks of any size, and cut them into blocks of one size so that nothing recompiles."""
+"""Check chunks of any size, and cut them into blocks of one size so that nothing recompiles.
+
+A stream of points is also turned into rows here, shifted and lifted as a `Cloud` is in memory.
+"""
 
 import bisect
 from collections.abc import Iterable, Iterator
@@ -33,18 +36,25 @@ class Block(NamedTuple):
         return rows.toarray() if scipy.sparse.issparse(rows) else rows
 
     def first_nonfinite(self) -> tuple[int, int]:
-        """The row and its chunk."""
+        """Return the stream's first row in this block with NaN or infinity, and its chunk."""
         row = self.start + int(np.isfinite(self.dense()).all(1).argmin())
         return row, self.chunks[bisect.bisect(self.chunks, row, key=lambda c: c[0]) - 1][1]
 
 
 def block_rows(d: int) -> int:
-    """A power of two, which also keeps the blocks of an aligned array aligned."""
+    """Return the number of rows in a block of `d` columns.
+
+    It is a power of two, so the blocks of an aligned array are aligned too.
+    """
     return max(_FEWEST_ROWS, 1 << (_BLOCK_ENTRIES // d).bit_length() - 1)
 
 
 def checked(chunk: Any, name: str, width: int | None, dtype: np.dtype | None) -> Any:
-    """`chunk` as a NumPy array or a CSR matrix, with this `width` and `dtype` if they are given."""
+    """Return `chunk` as a NumPy array or a CSR matrix, after checking its shape and range.
+
+    If `width` is given, the chunk must have that many columns. It is converted to `dtype`, or else
+    to the dtype that a plain call on it would compute in.
+    """
     chunk = real_matrix(chunk, name)
     if chunk.ndim != 2 or chunk.shape[1] == 0 or width not in (None, chunk.shape[1]):
         raise ValueError(f"{name} must have shape (rows, {width or 'd'}), got {chunk.shape}.")
@@ -63,7 +73,10 @@ def checked(chunk: Any, name: str, width: int | None, dtype: np.dtype | None) ->
 
 
 def cut(chunks: Iterable[Any], borrowed: bool) -> Iterator[Block]:
-    """Blocks of the checked chunks. `borrowed` ones may be overwritten once the next is read."""
+    """Yield the rows of the checked `chunks` as blocks of one size.
+
+    `borrowed` says that the source may overwrite a chunk once the next is read, so it is copied.
+    """
     pieces: list[Any] = []
     origins: list[tuple[int, int]] = []
     start = filled = size = 0
@@ -85,6 +98,7 @@ def cut(chunks: Iterable[Any], borrowed: bool) -> Iterator[Block]:
 
 
 def _joined(pieces: list[Any], padding: int) -> Any:
+    """Stack dense or sparse `pieces` into one matrix, and add `padding` rows of zeros."""
     if len(pieces) == 1 and not padding:
         return pieces[0]
     shape, dtype = (padding, pieces[0].shape[1]), pieces[0].dtype
@@ -95,7 +109,7 @@ def _joined(pieces: list[Any], padding: int) -> Any:
 
 
 def lifted(block: Block, origin: np.ndarray, width: int) -> Block:
-    """The rows `x - origin`, after a leading 1 if `width` has room for it.
+    """Return the block's points `x` as rows `x - origin`, after a 1 if `width` has room for it.
 
     Padding stays zero. Sparse rows stay sparse, unless they have to be shifted.
     """
@@ -111,7 +125,11 @@ def lifted(block: Block, origin: np.ndarray, width: int) -> Block:
 
 
 def as_cloud(rows: Array, origin: Array | None) -> Rows:
-    """The same rows with their origin, whose rounding decides what is flat and sets a margin."""
+    """Wrap shifted `rows` in a `Cloud` that knows their `origin`, if they have one.
+
+    The points were rounded at the size of the origin. The solver needs that size to decide what is
+    flat, and to choose the margin.
+    """
     if origin is None:
         return rows
     extra = rows.shape[1] - len(origin)

@@ -30,7 +30,7 @@ _HUGE = 1e8  # beyond this a score is too large to update
 
 
 def solve_in_one_pass(source: Source, seed: Array, limits: loop.Limits) -> loop.Outcome:
-    """The coreset's own optimum, with a gap that bounds the rows that were dropped."""
+    """Solve the coreset of `source`, and widen the gap so that it covers the dropped rows too."""
     kept, cover, bound = coreset(source, seed, limits.eps)
     live = kept.any(1)
     pool = Pool(kept, np.full(len(kept), -1), live.astype(kept.dtype), np.zeros(len(kept)))
@@ -51,7 +51,11 @@ def solve_in_one_pass(source: Source, seed: Array, limits: loop.Limits) -> loop.
 
 
 def coreset(source: Source, seed: Array, eps: Array) -> tuple[np.ndarray, CertifiedForm, float]:
-    """The kept rows padded with zeros, their form, and the highest score of any other row."""
+    """Read `source` once, and keep each row that scores high under those kept before it.
+
+    Returns the kept rows padded with zeros, the quadratic form of their Gram matrix, and a bound on
+    the score of any row that was dropped.
+    """
     kept, count = np.zeros((pool_size(source.width), source.width), source.dtype), 0
     form, share = _certified_form(kept, seed, eps, source.origin)
     scorer, bound, residual = Scorer(form, eps), 0.0, source.dtype.type(0)
@@ -77,7 +81,11 @@ def coreset(source: Source, seed: Array, eps: Array) -> tuple[np.ndarray, Certif
 
 
 def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: float) -> np.ndarray:
-    """Rows to keep: the highest scores, each judged again after those before it."""
+    """Return the indices of the block's rows that join the coreset.
+
+    Rows are taken greedily by score. Each lowers the scores of the others by a rank-one update
+    (Sherman and Morrison), so near copies are not all kept.
+    """
     d = block.rows.shape[1]
     far = np.flatnonzero(scores > _HUGE)
     if len(far):  # spread out, since neighbours tend to bring the same new direction
@@ -99,7 +107,11 @@ def _admitted(block: Block, scores: np.ndarray, form: CertifiedForm, share: floa
 def _certified_form(
     kept: Array, seed: Array, eps: Array, origin: Array | None
 ) -> tuple[CertifiedForm, Array]:
-    """Equal weights that sum to the rank, and what turns scores under them into scores under G."""
+    """Return the form of the `kept` rows under equal weights that sum to the rank.
+
+    The second result is that common weight. A score under the form, times it, is the score under
+    the plain Gram matrix `G`.
+    """
     span, live = find_span(as_cloud(kept, origin), seed), (kept != 0).any(1).astype(kept.dtype)
     problem = Problem(kept, span.active, span.anchors, eps, seed)
     share = jnp.maximum(span.active.sum(dtype=kept.dtype), 1) / jnp.maximum(live.sum(), 1)

@@ -36,7 +36,10 @@ from jaxjohn.paper._fixed_point import FixedPoint
 def run_stream(
     name: str, finish: Callable, source: Any, options: Options, progress: Any, center: Any = None
 ) -> Any:
-    """`finish(answer, passes, origin)`. The rows are points if they are lifted or have a centre."""
+    """Solve the stream for the public function `name`, and return `finish(answer, passes, origin)`.
+
+    The rows count as points if `options` asks for lifting, or if there is a `center`.
+    """
     arguments.require_plain(name, "reads its source", source, center)
     streams = [stream := Source(source)]
     algorithm = _algorithm(options.method, stream.once)
@@ -70,6 +73,7 @@ def run_stream(
 
 
 def _algorithm(method: Method, once: bool) -> Callable[[Source, Array, loop.Limits], loop.Outcome]:
+    """Return the streaming algorithm for `method`. `once` says that the source has one pass."""
     if isinstance(method, WorkingSet):
         return solve_in_one_pass if once else solve_by_pool
     if not isinstance(method, FixedPoint) or method.sketch_width:
@@ -82,7 +86,11 @@ def _algorithm(method: Method, once: bool) -> Callable[[Source, Array, loop.Limi
 
 
 def conclude(source: Source, outcome: Outcome, eps: Array) -> Answer:
-    """If the margin from the columns' sizes is all that fails, the rows are measured."""
+    """Turn the outcome of a stream's passes into ellipsoids with a margin for rounding.
+
+    The margin is first bounded from the columns' sizes. If only that bound keeps the gap above
+    `eps`, one more pass measures the rows against the ellipsoid, which gives a tighter one.
+    """
     answer = _finish(outcome, eps, source.origin, None)
     overruled = int(outcome.status) == Status.CONVERGED != int(answer.status)
     if not overruled or source.once or source.width < MANY_COLUMNS:
@@ -113,5 +121,5 @@ def _measure(form: CertifiedForm, rows: Array, eps: Array, origin: Array | None)
 
 
 def _stand_in(span: Span, origin: Array | None) -> Rows:
-    """Rows with the stream's width, dtype and origin."""
+    """Return zero rows with the stream's width, dtype and origin, for code that needs no more."""
     return as_cloud(jnp.zeros((len(span.active),) * 2, span.scale.dtype), origin)

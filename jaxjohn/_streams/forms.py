@@ -1,4 +1,8 @@
-"""A quadratic form that blocks are scored against."""
+"""Score the blocks of a stream under a quadratic form, and gather a certificate for all rows.
+
+Dense blocks are scored on the device. Very sparse ones are scored on the host from their non-zeros,
+without writing out the zeros.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -22,7 +26,7 @@ _PAIR_COST = 400
 
 
 class CertifiedForm(NamedTuple):
-    """The form `a' Q^-1 a` of some rows, on their span. The rest of a stream may raise its gap."""
+    """The form `a' Q^-1 a` on the span of some rows, with its gap over the rows seen so far."""
 
     span: Span
     certificate: Certificate
@@ -37,7 +41,10 @@ class CertifiedForm(NamedTuple):
 
 
 def form_of(span: Span, certificate: Certificate) -> CertifiedForm:
-    """Without the weighting, whose length would make every new size of pool recompile."""
+    """Return the form of a certificate, with the same shapes whatever rows it came from.
+
+    The weights are dropped, since their length would make every new size of pool compile again.
+    """
     whitening = certificate.whitening
     if whitening.coarse is None:  # forms from lean and full programs must be alike
         identity = jnp.eye(len(span.active), dtype=span.scale.dtype)
@@ -48,7 +55,7 @@ def form_of(span: Span, certificate: Certificate) -> CertifiedForm:
 
 
 class BlockScores(NamedTuple):
-    """A block under a form."""
+    """The scores of one block's rows under a form, their maximum and their rounding error."""
 
     scores: Any  # infinite for a row outside the span
     peak: Any
@@ -80,7 +87,11 @@ class Scorer:
 
     @functools.cached_property
     def _sparse_form(self) -> tuple[np.ndarray, ...] | None:
-        """`Q^-1` squares the condition number, so a thin ellipsoid has no use for it."""
+        """The column scales, `Q^-1`, the span's normals and the scores' error, on the host.
+
+        Forming `Q^-1` squares the condition number. So this is None for an ellipsoid that is too
+        thin, whose blocks are then scored as dense rows.
+        """
         scale, whitener, growth = jax.device_get(_host_form(self.form))
         error, whitener = np.finfo(float).eps * float(growth) ** 2, whitener.astype(float)
         if not error <= self._eps / 64:
@@ -92,6 +103,7 @@ class Scorer:
 
 @cached_jit
 def _host_form(form: CertifiedForm) -> tuple[Array, Array, Array]:
+    """Return the form's column scales, its whitener, and how much that magnifies rounding."""
     whitening = form.certificate.whitening
     whitener = jnp.where(form.span.active & whitening.valid, scaled_transform(whitening), 0)
     growth = jnp.where(whitening.valid, amplification(whitening, whitener), jnp.inf)
@@ -107,13 +119,14 @@ def _read_dense(form: CertifiedForm, normals: Array | None, rows: Array, eps: Ar
 
 @cached_jit
 def _summarised(span: Span, scores: Array, squares: Array, error: Array) -> BlockScores:
+    """Collect a block's scores. A row whose squared distance from the span is large gets inf."""
     outside = is_outside(squares, span) | jnp.isnan(scores)
     scores = jnp.where(outside, jnp.inf, scores)
     return BlockScores(scores, scores.max(), error, jnp.sqrt(jnp.where(outside, 0, squares).max()))
 
 
 def add_block(form: CertifiedForm, scored: BlockScores) -> CertifiedForm:
-    """The form with a certificate that covers one more block."""
+    """Return `form` with its gap, error and residual raised to cover one more scored block."""
     span, certificate = form
     peak, error, residual = jax.device_get(scored[1:])
     gap, error = np.maximum(certificate.gap, peak - 1), np.maximum(certificate.error, error)
@@ -123,7 +136,10 @@ def add_block(form: CertifiedForm, scored: BlockScores) -> CertifiedForm:
 
 
 def record_pass(outcome: Outcome | None, form: CertifiedForm, limits: Limits) -> Outcome:
-    """The driver's verdict after one more pass, or after the first."""
+    """Record a finished pass as one step of the driver's loop, which sets the status.
+
+    `outcome` is None for the first pass.
+    """
     if outcome is None:
         infinity = form.gap.dtype.type(np.inf)
         outcome = begin(form._replace(certificate=form.certificate._replace(gap=infinity)), 1)
@@ -134,13 +150,17 @@ _record = cached_jit(record)
 
 
 def worthwhile(rows: Any) -> bool:
-    """Whether `quadratic_forms` beats writing the rows out and multiplying them."""
+    """Return whether `quadratic_forms` scores these CSR rows faster than a dense product."""
     (n, d), counts = rows.shape, np.diff(rows.indptr).astype(float)
     return (counts @ (counts + 1) / 2 + n) * _PAIR_COST < n * d * (d + 64)
 
 
 def quadratic_forms(rows: Any, scale: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`a' matrix a` for each row `a` of `rows / scale`, in float64, from its pairs of non-zeros."""
+    """Return `a' matrix a` in float64 for each row `a` of the CSR matrix `rows / scale`.
+
+    Only pairs of non-zeros are read: first the neighbours within each row, then those two apart,
+    and so on.
+    """
     owner = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     columns, ends = rows.indices, rows.indptr[1:][owner]
     with np.errstate(over="ignore", invalid="ignore"):  # such rows are violators, and NaN says so
@@ -155,7 +175,7 @@ def quadratic_forms(rows: Any, scale: np.ndarray, matrix: np.ndarray) -> np.ndar
 
 
 def squared_norms(rows: Any, transform: np.ndarray) -> np.ndarray:
-    """Of each row of `rows @ transform`, for a transform with few columns."""
+    """Return the squared norm of each row of `rows @ transform`, in float64."""
     image = rows @ transform.astype(float)
     with np.errstate(over="ignore", invalid="ignore"):
         return np.einsum("ij,ij->i", image, image)

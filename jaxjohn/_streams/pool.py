@@ -32,7 +32,7 @@ _ROUGH = 0.1  # the gap of a solve that only has to rank rows
 
 
 class Pool(NamedTuple):
-    """Rows on the host. Empty places hold zero rows at position -1."""
+    """The rows of a stream that are held in memory. An empty place has zeros and position -1."""
 
     rows: np.ndarray
     positions: np.ndarray  # in the stream
@@ -41,11 +41,15 @@ class Pool(NamedTuple):
 
 
 def pool_size(d: int) -> int:
+    """Return the least number of rows in a pool, for a stream of `d` columns."""
     return 2048 + 40 * d
 
 
 def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outcome:
-    """A first pass that learns as it reads, then passes that certify or collect violators."""
+    """Solve a pool of rows, score the stream under it, add the violators, and repeat.
+
+    The first pass already solves the pool as it reads, so the second often certifies the answer.
+    """
     pool, form, complete = _first_pass(source, seed, limits.eps)
     outcome = record_pass(None, form, limits) if complete else None
     while outcome is None or outcome.status == RUNNING:
@@ -66,7 +70,10 @@ def solve_by_pool(source: Source, seed: Array, limits: loop.Limits) -> loop.Outc
 
 
 def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, CertifiedForm, bool]:
-    """A solved pool, and whether it holds every row of the stream."""
+    """Read the stream once, and solve the pool again whenever many rows violate it.
+
+    Returns the solved pool, its form, and whether it holds every row of the stream.
+    """
     rough = np.maximum(eps, eps.dtype.type(_ROUGH))
     pool, form = solve_pool(_sample(source.first, seed), seed, rough, source.origin)
     scorer, candidates, due, seen = Scorer(form, eps), _Candidates(pool, seed), 0, 0
@@ -86,6 +93,7 @@ def _first_pass(source: Source, seed: Array, eps: Any) -> tuple[Pool, CertifiedF
 
 
 def _sample(block: Block, seed: Array) -> Pool:
+    """Return the first pool, which is a uniform sample of the stream's first block."""
     d = block.rows.shape[1]
     # For a stream of several blocks, a larger pool costs less than the passes that it saves.
     size = max(pool_size(d), block.length // 4 if block.length >= block_rows(d) else 0)
@@ -101,7 +109,10 @@ def _resized(pool: Pool, size: int) -> Pool:
 
 
 def solve_pool(pool: Pool, seed: Array, eps: Array, origin: Any) -> tuple[Pool, CertifiedForm]:
-    """The pool with its optimal weights, enlarged if they leave too little room, and its form."""
+    """Return the pool with its optimal weights, and the quadratic form that they give.
+
+    If the support fills most of the pool, the pool is doubled to leave room for violators.
+    """
     form, weights, priorities = programs.run(_solve, pool.rows, pool.weights, seed, eps, origin)
     pool = pool._replace(weights=np.asarray(weights), priorities=np.asarray(priorities))
     crowded = np.count_nonzero(pool.weights) > 0.6 * len(pool.rows) and pool.positions.min() >= 0
@@ -111,6 +122,7 @@ def solve_pool(pool: Pool, seed: Array, eps: Array, origin: Any) -> tuple[Pool, 
 def _solve(
     rows: Array, weights: Array, seed: Array, eps: Array, origin: Array | None
 ) -> tuple[CertifiedForm, Array, Array]:
+    """Solve the pool's rows on the device. Return their form, weights and priorities to stay."""
     # Among ties, some row outside the pool always scores a little above those inside.
     span, outcome, _ = drive(as_cloud(rows, origin), seed, eps / 4, WorkingSet(), weights)
     best, weights = outcome.best, outcome.best.weighting.dense(len(rows))
@@ -120,7 +132,7 @@ def _solve(
 
 
 class _Candidates:
-    """A pool, and the most urgent rows seen since it was solved."""
+    """Collects the next pool during a pass: the old one, and the rows of highest priority."""
 
     def __init__(self, pool: Pool, seed: Array) -> None:
         self._parts, self._size = [pool], len(pool.rows)
@@ -129,6 +141,7 @@ class _Candidates:
         self.violators = 0
 
     def offer(self, block: Block, scored: BlockScores) -> None:
+        """Keep those rows of `block` whose priority beats the lowest in the pool."""
         scores = np.asarray(scored.scores)[: block.length]
         wanted = scores > max(1 + min(self._bar, 0), 0)
         known = np.searchsorted(self._members, [block.start, block.start + block.length])
@@ -155,5 +168,6 @@ class _Candidates:
 
 
 def _highest(priorities: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of the `count` highest priorities, in no particular order."""
     few = len(priorities) <= count
     return np.arange(len(priorities)) if few else np.argpartition(priorities, -count)[-count:]

@@ -26,7 +26,10 @@ FIRST_WHITENERS = 256  # the stack doubles when it is full, which compiles again
 
 
 class Quadratic(NamedTuple):
-    """`A' W A` in a well-conditioned basis and in the scaled columns, and the weights' sum."""
+    """A weighted Gram matrix `A' W A` in two bases, and the sum of its weights.
+
+    `white` is in a well-conditioned basis, for factorising. `plain` is in the scaled columns.
+    """
 
     white: Any
     plain: Any
@@ -34,7 +37,10 @@ class Quadratic(NamedTuple):
 
 
 def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loop.Outcome:
-    """Each pass builds the next `Q`, and certifies the last one and the average."""
+    """Run the fixed-point iteration with one pass for each step.
+
+    A pass builds the next `Q`. It also certifies the last `Q` and the average of all so far.
+    """
     # Forming `A'A` directly would square its condition number and blur its rank.
     base = coreset(source, seed, limits.eps)[1]
     rank, d = int(np.count_nonzero(base.span.active)), source.width
@@ -57,7 +63,10 @@ def solve_by_quadratics(source: Source, seed: Array, limits: loop.Limits) -> loo
 def sweep(
     source: Source, base: CertifiedForm, whiteners: np.ndarray, count: int, forms: list, eps: Array
 ) -> tuple[Quadratic, list[CertifiedForm]]:
-    """The quadratic after the first `count` whiteners, and the forms certified on all rows."""
+    """Make one pass, which computes the next Gram matrix and the gap of each of `forms`.
+
+    A row's weight is the product of its scores under the first `count` whiteners.
+    """
     stack, judged = jax.device_put(whiteners.copy()), jax.device_get(forms)
     scorers = [Scorer(form, eps) for form in forms]
     total = Quadratic(np.zeros(whiteners.shape[1:]), np.zeros(whiteners.shape[1:]), np.zeros(()))
@@ -73,7 +82,7 @@ def sweep(
 
 
 def _narrowed(quadratic: Quadratic, rank: int, source: Source) -> Quadratic:
-    """In the stream's dtype, with weights that sum to the rank."""
+    """Scale a Gram matrix so that its weights sum to `rank`, in the stream's dtype."""
     share = rank / max(float(quadratic.mass), np.finfo(float).tiny) if rank else 0
     return Quadratic(*((share * x).astype(source.dtype) for x in quadratic))
 
@@ -82,6 +91,7 @@ def _narrowed(quadratic: Quadratic, rank: int, source: Source) -> Quadratic:
 def _quadratic(
     base: CertifiedForm, rows: Array, whiteners: Array, count: Array
 ) -> tuple[Array, ...]:
+    """Return one block's terms of the next `Quadratic`, under the first `count` whiteners."""
     whitening = base.certificate.whitening
     white = apply_whitening(whitening, base.span.active, rows)
 

@@ -1,4 +1,8 @@
-"""Read a source pass after pass, and notice when it is faulty or has changed."""
+"""Read a source pass after pass, and notice when it is faulty or has changed.
+
+A pass is compared with the first by its length and a checksum. The checksum is a sum of hashes, one
+for a projection of each row, so it does not depend on the order of the rows.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -45,12 +49,15 @@ class Source:
         self.width, self.dtype = first.rows.shape[1], first.rows.dtype
 
     def reopened(self, dtype: np.dtype) -> "Source":
-        """The same rows as `dtype`, which the caller's code still makes under its own settings."""
+        """Return a new `Source` that reads this one's rows from the start, as `dtype`.
+
+        The caller's code still makes the chunks under the caller's own JAX settings.
+        """
         with runtime.settings(**self._settings):
             return Source(self._source, dtype)
 
     def read_as_points(self, origin: np.ndarray, width: int) -> None:
-        """From the first pass on, every block is `lifted`."""
+        """Treat the rows as points: subtract `origin`, and add a 1 if `width` is one more."""
         self.origin, self.width, self.dtype = origin, width, origin.dtype
         self.first = self._as_rows(self.first)
 
@@ -58,10 +65,11 @@ class Source:
         return block if self.origin is None else lifted(block, self.origin, self.width)
 
     def scan(self, work: Callable[[Block, Any], Result]) -> Iterator[tuple[Block, Result]]:
-        """One pass. `work` gets each block, and its rows on the device unless they are sparse.
+        """Make one pass, and yield each block with the result of `work(block, rows)`.
 
-        JAX returns before it has computed. So the next block is read and its work begun before
-        a result is handed on, and the device and the host are busy at once.
+        `rows` are the block's rows on the device, or None if they are sparse. JAX returns before it
+        has computed. So the next block is read and its work begun before a result is handed on, and
+        the device and the host are busy at once.
         """
 
         def begun(block: Block) -> tuple[Block, tuple[Any, Any], Result]:
@@ -98,7 +106,7 @@ class Source:
         return cut(self._checked(self._chunks()), borrowed=not self._sliced)
 
     def _chunks(self) -> Iterator[Any]:
-        """The caller's code makes them, so it runs under the caller's own settings."""
+        """Yield the chunks. The caller's code makes them, under the caller's JAX settings."""
         with runtime.settings(**self._settings):
             chunks = iter(self._open())
         while True:
@@ -131,6 +139,7 @@ class Source:
             yield chunk
 
     def _compare(self, length: int, total: int) -> None:
+        """Raise if this pass's number of rows or checksum differs from the first pass's."""
         self._content = self._content or (length, total)
         if (length, total) != self._content:
             counts = f"{length} rows after {self._content[0]}"
@@ -142,6 +151,7 @@ class Source:
 
 
 def _slices(source: Any) -> Iterator[Any]:
+    """Yield consecutive slices of an array or a file, each with the rows of one block."""
     if len(source.shape) != 2 or source.shape[1] == 0:
         raise ValueError(f"source must have shape (n, d) with d >= 1, got {source.shape}.")
     limits.check_shape((1, source.shape[1]), "source")
@@ -155,9 +165,9 @@ def _slices(source: Any) -> Iterator[Any]:
 
 
 def checksum(rows: Any) -> tuple[Any, Any]:
-    """Of a device array or a sparse matrix, and whether all its entries are finite."""
+    """Return a checksum of dense or sparse `rows`, and whether all their entries are finite."""
     d = rows.shape[1]
-    # So small that finite rows cannot overflow.
+    # The entries of this vector are so small that its product with a finite row cannot overflow.
     probe = ((2 + np.sin(np.arange(d))) / (4 * d)).astype(rows.dtype)
     if isinstance(rows, Array):
         return _on_device(rows, probe)
@@ -171,7 +181,7 @@ def _on_device(rows: Array, probe: Array) -> tuple[Array, Array]:
 
 
 def _hash(values: Any) -> Any:
-    """Zeros add nothing, so padding does not count."""
+    """Return the sum of a 32-bit hash of each value. Zeros, such as padding, add nothing."""
     width = 8 * values.dtype.itemsize
     bits = values.view(f"uint{width}")
     bits = (bits ^ (bits >> width // 2)).astype(np.uint32) * np.uint32(0x85EBCA6B)

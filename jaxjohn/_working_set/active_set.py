@@ -1,9 +1,12 @@
 """Newton's method on the support itself, for rows with few columns.
 
-An optimum needs at most d(d+1)/2 rows, so one slot more always has room for the worst violator.
-Each step admits it with its best weight, then takes a damped Newton step for
-`sum(w) - log det(B' W B)` that stops where a weight reaches zero. Both moves descend. The number
-of steps is small and varies little, which is what a batch needs: it waits for its slowest member.
+This is an active-set method. An optimum needs at most d(d+1)/2 rows, so with one slot more than
+that there is always room for the worst violator. Each step admits that row with the weight that is
+best for it alone. It then takes a damped Newton step for `sum(w) - log det(B' W B)`, which stops
+where a weight reaches zero. Both moves lower the objective.
+
+The number of steps is small and varies little. That suits a batch, which waits for its slowest
+member.
 """
 
 import math
@@ -24,7 +27,7 @@ from jaxjohn._kernels.tracing import slice_at, while_loop
 from jaxjohn._kernels.weightings import Weighting
 
 _STEPS_PER_SLOT = 20
-_SPARE_STEPS = 4
+_SPARE_STEPS = 4  # steps that may be spent beyond the target, to reach `SUPPORT_GAP`
 
 
 class _Support(NamedTuple):
@@ -35,28 +38,29 @@ class _Support(NamedTuple):
 
 class _State(NamedTuple):
     support: _Support
-    worst: Array  # the highest score, or NaN if it is not known; and then its row
-    violator: Array
+    worst: Array  # the highest score, or NaN if it is not known yet
+    violator: Array  # the row with that score
     settled: Array  # whether the last Newton step had next to nothing to do
     steps: Array
     spare: Array  # the steps taken beyond the target
 
 
 def slots(d: int) -> int:
-    """The length of the weightings that `active_set` returns."""
+    """Return how many rows the active set has room for, with d columns."""
     return d * (d + 1) // 2 + 1
 
 
 def active_set(
     rows: Array, weights: Array | Weighting, active: Array, target: Array
 ) -> tuple[Weighting, Array]:
-    """The optimal weighting on `rows`, and the number of steps from `weights` or a greedy start.
+    """Find the optimal weights on `rows`, and return them with the number of steps taken.
 
-    A `Weighting` must be an earlier result of full rank, or have no weight.
+    It starts from `weights`, or from d greedily chosen rows if those are better or there is no
+    weight. A `Weighting` must be an earlier result of full rank, or have no weight at all.
     """
     columns, pivots = _pivot_basis(rows.T, active)
     start = _start(columns, pivots, weights, active)
-    least = 8 * roundoff(rows) * math.sqrt(min(rows.shape))  # that the dtype can show
+    least = 8 * roundoff(rows) * math.sqrt(min(rows.shape))  # the least gap that the dtype can show
     sharp = max(0.8 * SUPPORT_GAP, least)
     goal = jnp.where(target <= NEARLY_SOLVED_GAP, jnp.minimum(target, sharp), target)
 
@@ -75,7 +79,8 @@ def active_set(
 
     no, zero = jnp.array(False), jnp.int32(0)
     if isinstance(weights, Weighting):
-        # The pivots' Gram matrix is the identity. Earlier weights begin with a Newton step alone.
+        # Under the greedy start `Q = I`, so the scores are the squared lengths. Earlier weights are
+        # not scored: the NaN makes their first step a Newton step that admits no row.
         worst, violator = max_and_argmax(total(columns**2))
         first = _State(
             start, jnp.where((weights.weights > 0).any(), jnp.nan, worst), violator, no, zero, zero
@@ -87,7 +92,11 @@ def active_set(
 
 
 def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
-    """The rows as combinations of d greedily chosen ones: a whitening that squares nothing."""
+    """Write the rows as combinations of d of them, by Gauss-Jordan elimination with pivoting.
+
+    It returns the new coordinates and those d rows. They are well conditioned, and no Gram matrix
+    has squared the condition number on the way. The rows are stored as `columns`.
+    """
     index = lax.iota(jnp.int32, len(active))
 
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -102,7 +111,7 @@ def _pivot_basis(columns: Array, active: Array) -> tuple[Array, Array]:
 
 
 def _start(columns: Array, pivots: Array, weights: Array | Weighting, active: Array) -> _Support:
-    """The pivots, or the heaviest rows of `weights` if they give a larger determinant."""
+    """Choose the first active set: the pivot rows, or the given `weights` if there are any."""
     d = len(columns)
     spare = (0, slots(d) - d)
     indices, start = jnp.pad(pivots, spare), jnp.pad(active.astype(columns.dtype), spare)
@@ -115,6 +124,7 @@ def _start(columns: Array, pivots: Array, weights: Array | Weighting, active: Ar
 
 
 def _warm(columns: Array, weights: Array, active: Array, greedy: _Support) -> _Support:
+    """Return the heaviest rows of `weights` if they beat the `greedy` start's determinant."""
     d, n = columns.shape
     heavy, spare = selection.largest(weights, min(n, slots(d))), (0, max(slots(d) - n, 0))
     held, heavy = jnp.pad(take(weights, heavy), spare), jnp.pad(heavy, spare)
@@ -126,11 +136,12 @@ def _warm(columns: Array, weights: Array, active: Array, greedy: _Support) -> _S
 
 
 def _admit(state: _State, columns: Array) -> _Support:
-    """Give the worst violator its best weight, in its own slot or else the lightest."""
+    """Give the worst violator its best weight `1 - 1 / score`, in its own or the lightest slot."""
     old = state.support
     own = old.indices == state.violator
     _, slot = max_and_argmax(jnp.where(own, 1, -old.weights))
-    # Only ties keep every slot full; once those are solved, one of them has to give way.
+    # Every slot can be full only if rows tie. The lightest then gives way, but not before Newton's
+    # method has settled on the present rows.
     room = (own | (old.weights == 0) | state.settled) & ~jnp.isnan(state.worst)
     here = (lax.iota(jnp.int32, len(own)) == slot) & room
     return _Support(
@@ -141,7 +152,7 @@ def _admit(state: _State, columns: Array) -> _Support:
 
 
 def _newton(support: _Support, active: Array) -> tuple[_Support, Array]:
-    """The support after one step, and whether the step was tiny.
+    """Take one damped Newton step. Return the new support, and whether the step was tiny.
 
     With `K = B Q^-1 B'` on the rows that have weight, the move solves `(K * K) dw = diag K - 1`.
     """

@@ -7,28 +7,32 @@ from jax import Array
 
 from jaxjohn._kernels.reductions import joint_reduce
 
-# The Hessian has a unit diagonal near the optimum. Half of that step allows for pairs of copies.
+# Near the optimum the Hessian has a unit diagonal, which suggests a step of 1. Half of that is
+# still safe if every row has a copy.
 FIRST_STEP = 0.5
 
 
 class Iterate(NamedTuple):
-    """Where a step starts, and how far it goes."""
+    """Weights, with the direction and the length of the next step from them."""
 
     weights: Array
     excess: Array  # scores minus one: the direction of steepest descent
     step_size: Array
 
     def stepped(self, rank: Array) -> Array:
-        """The weights after the step, clipped at zero and scaled to sum to the `rank`."""
+        """Take the step, clip the weights at zero, and scale them to sum to the `rank`."""
         weights = jnp.maximum(self.weights + self.step_size * self.excess, 0)
+        # Not `joint_reduce`, whose sum runs in sequence. For equal float32 weights that has a bias
+        # as large as the default gap.
         return weights * (rank / weights.sum())
 
 
 def step_size_after(move: Array, change: Array, steps: Array, errors: Array) -> tuple[Array, Array]:
-    """The next step size, and from the same loop the largest of `errors`.
+    """Return the next step size, and the largest of `errors`, which comes from the same loop.
 
-    For the move `s` and the gradient's change `y`, the long step is `s's / s'y` and the short one
-    `s'y / y'y`. Taken in turn, they beat either kind alone.
+    For the `move` `s` and the gradient's `change` `y`, Barzilai and Borwein's long step is
+    `s's / s'y` and their short one is `s'y / y'y`. They are taken in turn, which beats either kind
+    alone.
     """
     change = jnp.where(move != 0, change, 0)
     probe = jnp.where(steps & 1 == 0, move, change)

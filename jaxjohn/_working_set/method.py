@@ -1,4 +1,4 @@
-"""The default method."""
+"""The default method, `WorkingSet`: choose a pool of rows by their scores, and solve it."""
 
 import dataclasses
 import functools
@@ -23,12 +23,13 @@ from jaxjohn._working_set.pool import LOOSE_GAP, solve_pool
 from jaxjohn._working_set.rounds import HIGHEST_PRIORITY, plan_round, priority, scored, solve_round
 from jaxjohn._working_set.route import Route, route_for
 
+# The bits of the highest priority; see `_choose_pool`.
 _TOP = int(np.float32(HIGHEST_PRIORITY).view(np.int32))
 
 
 class _State(NamedTuple):
-    cold: Array  # whether the weighting is a mere sample, whose weights say nothing
-    ties: Ties  # of the last working set
+    cold: Array  # whether the weights are only those of the first sample, and so are no start
+    ties: Ties  # those that the last working set has shown
     seed: Array
 
 
@@ -78,7 +79,8 @@ class WorkingSet(Method[_State]):
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
     ) -> tuple[Weighting, _State]:
         route, problem = _route(problem), problem._replace(seed=selection.next_seed(state.seed))
-        # A weighting that is singular, or far too small for some row, would only mislead.
+        # If the weights are singular, or so small that some score has overflowed, they are a bad
+        # start. The step then begins afresh.
         lost, whitening = jnp.isinf(latest.gap), latest.whitening
         scale = jnp.where(lost, 1, whitening.scale)
         whitening = whitening._replace(scale=scale, refined=whitening.refined & ~lost)
@@ -101,6 +103,7 @@ DEFAULT_METHOD = WorkingSet()
 
 
 def or_default(method: Any) -> Method:
+    """Check the caller's `method`, and replace None by the default."""
     if not (method is None or isinstance(method, Method)):
         raise TypeError(f"method must be None or an instance such as WorkingSet(), got {method!r}.")
     return method or DEFAULT_METHOD
@@ -119,7 +122,7 @@ def _through_pool(
     cold: Array,
     ties: Ties,
 ) -> tuple[Weighting, Ties]:
-    """Choose a pool by the `scores`, and solve it from the weights that are `held`."""
+    """Take one step: choose a pool by the `scores`, and solve it from the `held` weights."""
     priorities = priority(scores, ~cold, selection.noise(len(scores), problem.seed))
     members, weights = _choose_pool(problem, route.pool, held, priorities)
     rows, target = problem.rows, problem.target
@@ -134,7 +137,7 @@ def _through_pool(
 
 
 def _pool_target(problem: Problem, held: Weighting, scores: Array) -> Array:
-    """The gap to which the pool is solved.
+    """Return the gap to which the pool is solved.
 
     If the support is nearly as large as it can be and many rows still violate, the next pool will
     undo the last digits. So this one stops early.
@@ -155,7 +158,7 @@ def _one_round(
     cold: Array,
     ties: Ties,
 ) -> tuple[Weighting, Ties]:
-    """Solve one working set drawn from all rows, which the certificate's pass will then score."""
+    """Take one step without a pool: solve a single working set that is drawn from all rows."""
     scores = scores.at[problem.anchors].max(jnp.where(cold, jnp.inf, jnp.zeros_like(scores[0])))
     state = scored(held.dense(len(scores)), scores)
     rows, active = as_array(problem.rows), problem.active
@@ -168,26 +171,32 @@ def _one_round(
 
 
 def _sample(problem: Problem, route: Route) -> Weighting:
-    """Equal weights on the anchors and on rows from all over."""
+    """Return the first weights, which are equal on the anchors and on a random sample of rows."""
     n, size, length = len(problem.rows), route.sample, route.length
     indices = lax.iota(jnp.int32, n)
     if size < n:
         drawn = selection.sample(n, size - len(problem.anchors), problem.seed)
         indices = jnp.concatenate([problem.anchors, drawn])
         return Weighting(indices, jnp.ones(size, problem.rows.dtype)).padded(length)
-    live = (as_array(problem.rows) != 0).any(1)  # without padding, the sample may be the answer
+    live = (as_array(problem.rows) != 0).any(1)  # zero rows get none, so this may be the answer
     return Weighting(indices, live.astype(problem.rows.dtype)).padded(length)
 
 
 def _choose_pool(
     problem: Problem, size: int, held: Weighting, priorities: Array
 ) -> tuple[Array, Array]:
-    """The anchors, the rows that hold weight and the most urgent others, with their weights."""
+    """Return the indices of a pool of `size` rows, and the weights that they start with.
+
+    It holds the anchors, the rows that have weight, and then the rows with the highest
+    `priorities`.
+    """
     n = len(problem.rows)
     if size == n:
         return lax.iota(jnp.int32, n), held.dense(n)
     priorities = selection.level_below_top(priorities, size, problem.seed)
-    # Kept rows outrank all others, and their rank tells where their weight is.
+    # The rows that must stay get priorities above all others. Each such priority encodes, in its
+    # last bits, where that row's weight is stored. So one `top_k` finds both the rows and their
+    # weights.
     places = jnp.concatenate([problem.anchors, jnp.where(held.weights > 0, held.indices, n)])
     weights = jnp.pad(held.weights, (len(problem.anchors) + 1, 0))
     marks = lax.bitcast_convert_type(_TOP + 1 + lax.iota(jnp.int32, len(places)), jnp.float32)

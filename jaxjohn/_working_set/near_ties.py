@@ -1,9 +1,17 @@
-"""Primal-dual Newton steps on a small working set, for near ties that slow gradient steps.
+"""Interior-point steps for a working set whose rows nearly tie, which slows gradient steps.
 
-The optimum of `sum(w) - log det(B' W B)` has `scores + z = 1` and `w z = 0`, with `w, z >= 0`.
-For `K = B Q^-1 B'`, the step towards `w z = mu` solves `(K * K + Z / W) dw = scores - 1 + mu / w`.
-These are the equations of `_newton.allocation` without a criterion, a cap or a border, which leaves
-so few kernels that a lean program can afford them. Gradient steps then check and finish the result.
+On a fine grid, each row of a small support has many near copies. `ties_among` detects that. Once
+the copies are merged, the rest fit in a set that is small enough for `solve_near_ties`. On a sphere
+the support is large and has no copies, so with many columns only more gradient steps can help.
+
+The optimum of `sum(w) - log det(B' W B)` has `scores + z = 1` and `w z = 0`, with `w, z >= 0`. For
+`K = B Q^-1 B'`, the Newton step towards `w z = mu` solves
+
+    (K * K + Z / W) dw = scores - 1 + mu / w.
+
+These are the equations of `_newton/allocation.py` without a criterion, a cap or a constraint on the
+sum. That leaves so few kernels that a lean program can afford them. Gradient steps then check and
+finish the result.
 """
 
 from typing import NamedTuple
@@ -29,7 +37,7 @@ _MARGIN = 0.03  # the share of the weight that is spread over all rows at the st
 
 
 class Ties(NamedTuple):
-    """What the last round has shown."""
+    """What the last round has shown about ties among its rows."""
 
     copies: Array  # whether merging near copies would shrink the support
     few: Array  # whether gradient steps were slow, and interior-point steps can hold the support
@@ -40,9 +48,10 @@ def no_ties() -> Ties:
 
 
 def ties_among(rows: Array, weights: Array, support: Array, room: int) -> Ties:
-    """The ties among the heaviest whitened `rows` of a `support`, for a set with this much `room`.
+    """Look for near copies among the heaviest whitened `rows` of a support of size `support`.
 
-    A row counts as the share `w_i / sum_j w_j cos_ij^16` of a distinct one.
+    Row i counts as the share `w_i / sum_j w_j cos_ij^16` of a distinct row, so a cluster of near
+    copies counts as one. `room` is the number of rows that interior-point steps can take.
     """
     squares = jnp.square(rows).sum(1, keepdims=True)
     units = jnp.where(squares > 0, rows / jnp.sqrt(squares), 0)
@@ -58,7 +67,10 @@ class _State(NamedTuple):
 
 
 def solve_near_ties(rows: Array, weights: Array, active: Array, gap: Array, target: Array) -> Array:
-    """Weights near the optimum on well-conditioned `rows`, from some whose gap is about `gap`."""
+    """Improve `weights`, whose gap is about `gap`, by interior-point steps to the gap `target`.
+
+    The `rows` must be well conditioned. If the steps fail, the weights come back unchanged.
+    """
     size, ridge = len(rows), ridge_for(active, target)
     mean = active.sum(dtype=rows.dtype) / size
 

@@ -1,4 +1,4 @@
-"""Solve a pool of rows, round after round."""
+"""Solve a pool of rows, by rounds that each solve one working set within it."""
 
 from typing import NamedTuple
 
@@ -19,10 +19,11 @@ from jaxjohn._working_set.rounds import ScoredWeights, plan_round, scored, solve
 from jaxjohn._working_set.route import Route
 
 _MOST_ROUNDS = 30
-# Among near ties most gradient steps go to the last digits, which the next pool would undo.
-LOOSE_GAP = 2e-3  # for a pool while violators wait
-_GUESSED_GAP = 0.02  # for the first pool, which a mere sample has chosen
-_NEAR_TIE = 0.1  # a score this near to 1
+# Among near ties, most gradient steps go into the last digits, which the next pool would undo. So a
+# pool may stop at one of these larger gaps.
+LOOSE_GAP = 2e-3  # while rows outside the pool still violate
+_GUESSED_GAP = 0.02  # for the first pool, which was chosen by the scores under a sample
+_NEAR_TIE = 0.1  # a row nearly ties if its score is this near to 1
 
 
 class _State(NamedTuple):
@@ -36,10 +37,10 @@ class _State(NamedTuple):
 def solve_pool(
     route: Route, pool: Problem, weights: Array, scores: Array, ties: Ties, guess: Array
 ) -> tuple[Weighting, Ties]:
-    """The pool's optimal weighting, from `weights` that may be all zero and their `scores`.
+    """Find the optimal weights on a pool, starting from `weights` and the `scores` under them.
 
-    If the pool is only a `guess` and most of it nearly ties, so will rows outside it, and it is
-    solved loosely.
+    The weights may all be zero. `guess` says that only a sample has chosen this pool. If most of
+    its rows then nearly tie, so will many rows outside it, and it is solved only loosely.
     """
     if route.narrow:
         return active_set(as_array(pool.rows), weights, pool.active, pool.target)[0], ties
@@ -63,7 +64,10 @@ def solve_pool(
 
 
 def _whiten(pool: Problem, weights: Array) -> Array:
-    """The rows in coordinates where every likely weighting on them is well conditioned."""
+    """Return the pool's rows in coordinates where any likely weights on them are well conditioned.
+
+    They are whitened under `weights` plus a little weight on every row.
+    """
     size, d = pool.rows.shape
     rows = as_array(pool.rows)
     rows *= reciprocal(column_scale(rows))

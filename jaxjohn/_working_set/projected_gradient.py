@@ -22,10 +22,10 @@ _SMALLEST_STEP = 1e-12
 
 
 class _State(NamedTuple):
-    iterate: Iterate  # the last that was accepted
+    iterate: Iterate  # the last one that was accepted
     whitener: Array  # of the last trial
     gap: Array  # of the last trial, and infinite if that was refused
-    ceiling: Array  # a step may raise the objective, but not above this
+    ceiling: Array  # a running mean of the objective; a step that ends above it is refused
     model: Model | None
     steps: Array
     running: Array
@@ -36,8 +36,9 @@ def projected_gradient(
 ) -> tuple[Array, Array, Array]:
     """Improve `weights` until the gap on the well-conditioned `rows` is `target`.
 
-    Returns them with their whitener, and whether the steps ran out first. If no more than
-    `model_rows` are in use, a step near the optimum is found by many on a quadratic model.
+    It returns the weights, their whitener, and whether the steps ran out first. If at most
+    `model_rows` rows are in use, each step near the optimum is found by many cheaper ones on a
+    quadratic model (`quadratic_model.py`).
     """
     rank, size = active.sum(dtype=weights.dtype), weights.shape[1]
     ridge = ridge_for(active, target)
@@ -49,7 +50,9 @@ def projected_gradient(
             model, start, cheap = descend_on_model(
                 model, rows, old.whitener, start, old.gap, target
             )
-            steps += 2 * (cheap // (2 * _MODEL_STEPS_PER_STEP))  # even, for the turns of step sizes
+            # The cheap steps count towards the limit in pairs, so that long and short step sizes
+            # still alternate.
+            steps += 2 * (cheap // (2 * _MODEL_STEPS_PER_STEP))
         trial = start.stepped(rank)
         whitener = serial_inverse_cholesky(rows.gram(trial, ridge))
         excess = rows.scores(whitener) - 1
@@ -82,5 +85,9 @@ def projected_gradient(
 
 
 def ridge_for(active: Array, target: Array) -> Array:
-    """Rows that miss a direction stay solvable, and the whitener points out those that have it."""
+    """Return the diagonal matrix that is added to `Q`, which is too small to change the gap much.
+
+    It keeps `Q` invertible if the working set misses a direction. The rows that have that direction
+    then get huge scores, and enter next.
+    """
     return diagonal_matrix(jnp.where(active, target / (64 + 8 * len(active)), 1))

@@ -18,46 +18,51 @@ from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._working_set.barzilai_borwein import FIRST_STEP, Iterate, step_size_after
 
-_MOST_STEPS = 30  # after which the model's own error matters more than theirs
+_MOST_STEPS = 30  # on the model; by then its own error is larger than what they leave
 _LARGEST_GAP = 10  # beyond this, the cosines change too much in one step
-_GOOD_STEP = 0.4  # the share of the gap that may be left; a gradient step can do that well
-_WORTH_FORMING = 4  # times the target; from a smaller gap a few gradient steps are faster
-# A product's time goes into reading `C`, so it is kept in 16 bits. For m rows that moves its
-# eigenvalues by about `sqrt(m / 3) / _ONE`, which is far less than these few steps can resolve.
+_GOOD_STEP = 0.4  # the model is renewed if it leaves more of the gap, as a gradient step might
+_WORTH_FORMING = 4  # below this many times the target, a few gradient steps beat forming the model
+# The time of a product goes into reading `C`, so it is stored as 16-bit integers, with this one
+# standing for 1. For m rows that moves its eigenvalues by about `sqrt(m / 3) / _ONE`, which is far
+# less than so few steps can resolve.
 _ONE = 2**16 - 1
 
 
 class Model(NamedTuple):
-    """The symmetric `C`, as one tile for each pair of chunks i <= j, in the order of j."""
+    """The symmetric matrix `C`, as one tile for each pair of chunks i <= j, in the order of j."""
 
     tiles: Array  # (pairs, rows in a chunk, rows in a chunk); in units of 1 / `_ONE`
-    expected: Array  # if the last steps have left a larger gap, `C` is out of date; 0 without one
+    # The gap that the last steps on the model should have left. If the true gap is larger, `C` is
+    # out of date. It is 0 before `C` is first computed.
+    expected: Array
 
 
 def no_model(count: int, size: int, dtype: jnp.dtype) -> Model:
-    """Room for `count` chunks of `size` rows."""
+    """Return an empty model with room for `count` chunks of `size` rows."""
     return Model(jnp.zeros((_pairs(count), size, size), jnp.uint16), jnp.zeros((), dtype))
 
 
 def descend_on_model(
     model: Model, rows: Chunks, whitener: Array, start: Iterate, gap: Array, target: Array
 ) -> tuple[Model, Iterate, Array]:
-    """The model for next time, the iterate after steps on it, and the number of those steps.
+    """Take gradient steps on the model from `start`, whose `whitener` and `gap` are given.
 
-    `whitener` and `gap` belong to `start`. If the model is of no use there, no step is taken.
+    It returns the model for the next call, the iterate after the steps, and their number. The model
+    is first renewed if it is out of date. If it would be of no use at this gap, no step is taken.
     """
     near = (gap < _LARGEST_GAP) & (rows.used <= _chunks(model.tiles))
     outdated = gap > model.expected
     renew = near & outdated & (gap > _WORTH_FORMING * target)
-    # A loop of one trip or none writes in place, where a branch might copy the tiles.
+    # This loop runs once or not at all. Unlike a branch, it is sure to update the tiles in place.
     tiles, _ = while_loop(
         lambda state: state[1],
         lambda state: (_cosines(rows, whitener, state[0]), jnp.zeros_like(renew)),
         (model.tiles, renew),
     )
     wanted = renew | (near & ~outdated)
-    # With the roots in place of `D`, the step `1 - 1 / score` of a lone row is exact at any score.
-    # On the support near the optimum, both are 1.
+    # The model uses the roots of the scores in place of `D`. A single row's best step,
+    # `1 - 1 / score`, is then exact at any score. On the support near the optimum, both choices are
+    # 1.
     roots, rank = jnp.sqrt(start.excess + 1), start.weights.sum()
     # The model is off by about the square of the gap, so solving it further would gain nothing.
     tolerance = jnp.maximum(jnp.minimum(gap / 10, 3 * gap**2), target / 2)
@@ -87,7 +92,7 @@ def descend_on_model(
 
 
 def _cosines(rows: Chunks, whitener: Array, tiles: Array) -> Array:
-    """`tiles`, with those of the chunks in use taken afresh."""
+    """Compute the squared cosines anew for the chunks in use, and write them into `tiles`."""
     count, (_, d, size) = _chunks(tiles), rows.columns.shape
 
     def directions(chunk: Array) -> Array:
@@ -106,7 +111,10 @@ def _cosines(rows: Chunks, whitener: Array, tiles: Array) -> Array:
 
 
 def _times(tiles: Array, used: Array, x: Array) -> Array:
-    """`C x`. A tile off the diagonal also stands for its transpose."""
+    """Return `C x` for the first `used` chunks.
+
+    A tile off the diagonal serves for its transpose too.
+    """
     count, size = _chunks(tiles), x.shape[1]
     (first, second), single = _places(tiles), x[:count].astype(jnp.float32) / _ONE
 
@@ -123,15 +131,20 @@ def _times(tiles: Array, used: Array, x: Array) -> Array:
 
 
 def _places(tiles: Array) -> tuple[Array, Array]:
-    """The chunks i and j of each tile, which is number `j (j + 1) / 2 + i`."""
+    """Return the chunks i and j of each tile.
+
+    The tile of i <= j has the number `j (j + 1) / 2 + i`.
+    """
     number = lax.iota(jnp.int32, len(tiles))
     second = (jnp.sqrt(2 * number.astype(jnp.float32) + 1) - 0.5).astype(jnp.int32)
     return number - _pairs(second), second
 
 
 def _pairs(count: Any) -> Any:
+    """Return how many tiles `count` chunks have."""
     return count * (count + 1) // 2
 
 
 def _chunks(tiles: Array) -> int:
+    """Return how many chunks the `tiles` cover."""
     return math.isqrt(2 * len(tiles))

@@ -1,4 +1,7 @@
-"""One round: solve the support together with the worst violators."""
+"""One round of the default method: choose a working set, and solve it.
+
+The working set holds the present support and some of the violators.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,12 +24,14 @@ from jaxjohn._working_set.projected_gradient import projected_gradient
 from jaxjohn._working_set.route import FEWEST_PER_COLUMN, Route
 
 HIGHEST_PRIORITY = 1e38
-_LIGHT = 0.15  # of the mean weight: a seventh of the rows, if weights spread exponentially
+# A row is light below this share of the mean weight. If the weights are spread exponentially, a
+# seventh of the rows are.
+_LIGHT = 0.15
 _FINEST_SINGLE = 3e-5  # the gap that float32 can show at 4,000 columns: `loop.precision_floor`
 
 
 class ScoredWeights(NamedTuple):
-    """Weights on the rows of a problem, and how they score."""
+    """Weights on all rows of a problem, with the scores under them."""
 
     weights: Array
     scores: Array
@@ -36,19 +41,21 @@ class ScoredWeights(NamedTuple):
 
 
 class RoundPlan(NamedTuple):
-    """A working set: the first `filled` rows of `start`, to be solved to `tolerance`."""
+    """A working set, which is the first `filled` rows of `start`, and the gap to solve it to."""
 
     start: Weighting
     filled: Array
     tolerance: Array
-    gap: Array  # of the start
+    gap: Array  # the gap of the starting weights
 
 
 def priority(scores: Any, spread: Any, noise: Any) -> Any:
-    """Who should enter first: the worst violators, or if `spread`, a draw by their violation.
+    """Rank rows for entering a working set. The highest priority enters first.
 
-    On a fine grid or among repeated rows, the worst violators are all nearly the same row. The
-    arrays may be NumPy's, and `noise` is uniform in (0, 1].
+    It is a row's violation `score - 1`. With `spread`, that is divided by `noise`, which is uniform
+    in (0, 1], so that rows are drawn in proportion to their violation. That matters on a fine grid
+    or among repeated rows, where the worst violators are all nearly the same row. The arrays may be
+    NumPy's.
     """
     xp = scores.__array_namespace__()
     excess = xp.where(scores < 1e30, scores - 1, 1e30).astype(xp.float32)  # NaN is an overflow
@@ -56,19 +63,23 @@ def priority(scores: Any, spread: Any, noise: Any) -> Any:
 
 
 def _most_wanted(weights: Array, scores: Array, spread: Any, seed: Array, count: int) -> Array:
-    """The rows that hold weight, and then others by their priority."""
+    """Return the indices of `count` rows: those with weight, and then others by priority."""
     priorities = priority(scores, spread, selection.noise(len(scores), seed))
     return selection.largest(jnp.where(weights > 0, jnp.inf, priorities), count)
 
 
 def refill(held: Weighting, scores: Array, spread: Array, seed: Array) -> tuple[Weighting, Array]:
-    """The next set for Newton's method, and whether so few rows wait that it may be the last."""
+    """Fill the free places of a polytope's or a design's working set with violators.
+
+    It also returns whether so few violators were waiting that this set may be the last.
+    """
     state = scored(held.dense(len(scores)), scores)
     chosen = _most_wanted(state.weights, scores, spread, seed, len(held.indices))
     return Weighting(chosen, take(state.weights, chosen)), 2 * state.violators <= state.support
 
 
 def scored(weights: Array, scores: Array) -> ScoredWeights:
+    """Summarise `weights` and their `scores`: the gap, and how many rows are in use or waiting."""
     held = weights > 0
     support, violators, worst = joint_reduce(sums=[held, (scores > 1) & ~held], maxima=[scores])
     return ScoredWeights(weights, scores, worst - 1, support, violators)
@@ -81,16 +92,21 @@ def plan_round(
     ties: Ties,
     white_rows: Callable[[], Array],
 ) -> RoundPlan:
-    """The next working set: the support, thinned out if it is too large, and some violators."""
+    """Choose the next working set: the support, thinned out if it is too large, and some violators.
+
+    `white_rows` returns all rows in whitened coordinates. It is called only if rows have to be
+    merged.
+    """
     size, started = route.capacity, state.support > 0
     keep, most = (size * 3 // 4, size * 7 // 8) if size < len(problem.rows) else (size, size)
-    # A loose solve of near ties leaves many light rows. Dropping them spares the full program.
+    # A loose solve of near ties leaves many rows with little weight. Dropping those is often
+    # enough, and spares the merging, which only the full program has.
     mean = problem.active.sum(dtype=state.gap.dtype) / state.support.astype(state.gap.dtype)
     light = (state.support > most) & ~ties.copies & (state.weights < _LIGHT * mean)
     weights, seed = jnp.where(light, 0, state.weights), problem.seed
     crowded = ties.copies | (count(weights > 0) > most)
     filled, fewer = jnp.minimum(_wanted(state, route, len(problem.active)), size), None
-    if route.tied < size:  # and so the set must shrink for interior-point steps
+    if route.tied < size:  # interior-point steps need a smaller set than the usual one
         filled = jnp.where(ties.few, route.tied, filled)
         fewer = jnp.where(ties.few, route.tied * 5 // 8, keep)
         crowded |= ties.few & (state.support > fewer)
@@ -101,7 +117,8 @@ def plan_round(
     weights = make_room(weights, keep, members, state.gap, seed, crowded=crowded, fewer=fewer)
     chosen = _most_wanted(weights, state.scores, started, seed, size)
 
-    # A far row would make the first gradient step huge, so it starts with some weight.
+    # A row with a high score would make the first gradient step huge, so it starts with some
+    # weight.
     scores = take(state.scores, chosen)
     share = problem.active.sum(dtype=weights.dtype) / filled.astype(weights.dtype)
     start = take(weights, chosen) + jnp.where(started & (scores < 2), 0, share)
@@ -114,7 +131,11 @@ def plan_round(
 def solve_round(
     problem: Problem, route: Route, plan: RoundPlan, whiten: Callable[[Array], Array], ties: Ties
 ) -> tuple[Weighting, Array, Ties]:
-    """The solved working set, its whitener after `whiten`, and the ties that slowed it, if any."""
+    """Solve the working set of a `plan`, whose rows `whiten` makes well conditioned.
+
+    It returns the weights, their whitener in those coordinates, and the ties that slowed the steps,
+    if any did.
+    """
     size = route.capacity
     padded = plan.start.padded(size + -size % route.chunk)
     places, start = (x.reshape(-1, route.chunk) for x in padded)
@@ -125,7 +146,8 @@ def solve_round(
         weights = solve_near_ties(*first, problem.active, plan.gap, plan.tolerance)
         return jnp.pad(weights, (0, start.size - route.tied)).reshape(start.shape)
 
-    branch = rare_cond if route.tied < size else batch_cond  # thinning the set out is rare anyway
+    # a set that had to shrink has taken a rare route already
+    branch = rare_cond if route.tied < size else batch_cond
     start = branch(ties.few, by_interior_point, lambda: start)
     solved, whitener, slow = _descend(rows, start, problem.active, plan, route)
     weighting = Weighting(plan.start.indices, solved.reshape(-1)[:size])
@@ -144,9 +166,10 @@ def solve_round(
 def _descend(
     rows: Chunks, start: Array, active: Array, plan: RoundPlan, route: Route
 ) -> tuple[Array, Array, Array]:
-    """Gradient steps, in float32 if the route allows that and the tolerance is coarse enough.
+    """Take the gradient steps of a round, in float32 if the route and the tolerance allow that.
 
-    A round that starts near its tolerance is exact, so what rounding has hidden is then found.
+    A round that starts near its tolerance runs in the problem's own dtype, so it finds what
+    float32's rounding has hidden. So does a round whose float32 steps have failed.
     """
 
     def convert(tree: Any, dtype: Any) -> Any:
@@ -166,21 +189,25 @@ def _descend(
 
 
 def _wanted(state: ScoredWeights, route: Route, d: int) -> Array:
-    """Whole chunks for the support and the violators, but at most doubling at a time."""
+    """Return how many rows the working set should have, in whole chunks.
+
+    It has room for the support and the violators, but a large support at most doubles in one round.
+    """
     chunk = route.chunk
     least = jnp.where(state.support > 0, jnp.maximum(state.support // 8, d), FEWEST_PER_COLUMN * d)
     most = jnp.maximum(state.support, 12 * d)
     wanted = state.support + jnp.clip(state.violators, least, most)
-    if route.model:  # a set that fits the model is worth a round more
+    if route.model:  # a set that fits the quadratic model is worth an extra round
         fits = 2 * state.support <= route.model
         wanted = jnp.where(fits, jnp.minimum(wanted, route.model), wanted)
     return lax.div(wanted + (chunk - 1), jnp.int32(chunk)) * chunk
 
 
 def _tolerance(state: ScoredWeights, target: Array, complete: Array) -> Array:
-    """Loose while the support is still changing, and final once few rows wait to enter.
+    """Return the gap to which a round is solved.
 
-    None wait if the working set is `complete`, with all rows in it.
+    While many rows wait to enter, the next round will undo the last digits, so this one stops
+    early. No row waits if the working set is `complete`, with all rows in it.
     """
     started = state.support > 0
     loose = 0.03 * jnp.where(started & (state.gap < 2), state.gap, 2)

@@ -1,4 +1,4 @@
-"""Which way a problem of a given shape takes through the method, and the size of each level.
+"""Choose, from a problem's shape, the sizes of its pool and working set and the kind of steps.
 
 `benchmarks/routes.py` switches each part of a route off in turn, and times what it was worth.
 """
@@ -14,25 +14,30 @@ _ACTIVE_SET_WIDTH = 7
 _ONE_CHUNK_WIDTH = 24
 # Up to this width, supports are so small that a chunk of 512 rows would be a coarse unit.
 _SHORT_CHUNK_WIDTH = 64
-# A gradient step on m rows costs `2 m d^2` multiplications, and a step on the quadratic model reads
-# `m^2 / 2` numbers, each as slow as 12 of those. At m = 8 d, that is 4 times less from here on.
+# From this width on, the quadratic model is used. A gradient step on m rows costs `2 m d^2`
+# multiplications. A step on the model reads `m^2 / 2` numbers, each of which takes as long as 12
+# multiplications. With m = 8 d, that is a quarter of the time at this width.
 _MODEL_WIDTH = 96
 # The model has room for twice the support of most real data, which is 5 to 10 rows for each column.
 # Beyond the second number it would take more than 70 MB.
 _MODEL_ROWS_PER_COLUMN, _MOST_MODEL_ROWS = 16, 8192
-# From this width on the products are most of the time, and float32 repays its second loop.
+# From this width on, products take most of the time, so float32 saves enough to repay compiling the
+# gradient steps in both dtypes.
 _SINGLE_WIDTH = 128
-# On a fine grid the support is about d clusters, and each needs a few rows and violators. Up to
-# the second number of rows, an interior-point step takes no longer than starting its kernels.
+# The size of a working set for interior-point steps. On a fine grid the support is about d
+# clusters, and each needs a few rows and violators. Up to the second number of rows, a step takes
+# no longer than starting its kernels does.
 _TIE_ROWS_PER_COLUMN, _FEWEST_TIE_ROWS = 8, 96
 # A pool is copied and whitened. Beyond this many entries, copying all rows takes too much memory.
 _LARGEST_WHOLE_POOL = 2**22
-# A larger sample ranks the rows better, but beyond both of these it costs more than that saves.
+# The first sample has this many rows for each column, or the second number if that is more. A
+# larger one ranks the rows better, but costs more than that saves.
 _SAMPLE_PER_COLUMN, _CHEAP_SAMPLE = 32, 8192
 # The first working set holds at least this many rows for each column, since a support seldom has
 # fewer. Half of them may not even span the columns.
 FEWEST_PER_COLUMN = 4
-# A Newton step costs the cube of its set's size. Beyond this, room is for likely supports only.
+# A Newton step costs the cube of its working set's size. Up to this size, the set has room for the
+# largest possible support. Beyond it, it has room only for a likely one.
 _LARGEST_SAFE = 4096
 
 
@@ -41,9 +46,9 @@ class Route(NamedTuple):
 
     narrow: bool  # whether `active_set.py` solves a pool, in place of rounds on working sets
     pool: int  # 0 if there is none, so that a step is one round on all rows
-    sample: int  # whose scores choose the first pool; 0 to begin with a step on all rows
-    length: int  # of the weightings that the method proposes
-    capacity: int  # of a working set
+    sample: int  # the first sample; 0 to begin with a step on all rows instead
+    length: int  # the number of rows in each weighting that the method proposes
+    capacity: int  # the most rows in a working set
     chunk: int  # the unit by which a working set grows
     model: int  # the largest working set whose Hessian is written out; 0 for none
     single: bool  # whether a float64 problem takes its coarse rounds in float32
@@ -51,12 +56,15 @@ class Route(NamedTuple):
 
 
 def route_for(n: int, d: int, anchors: int) -> Route:
-    """The route for n rows in d coordinates. Every pool holds the `anchors`, which span them."""
+    """Choose the route for n rows in d coordinates.
+
+    Every pool also holds `anchors` spanning rows.
+    """
     narrow, (capacity, chunk) = d <= _ACTIVE_SET_WIDTH, _working_set(n, d)
     capacity = slots(d) if narrow else capacity
     # Under a sample's scores, the optimum's rows are mostly among this many of the highest.
     likely = 1024 if narrow else 1600 + 80 * d
-    # The root balances the passes over all rows against the rounds on the pool.
+    # The square root balances the cost of the passes over all rows against that of the rounds.
     pool = max(capacity * 5 // 4 + anchors, likely, math.isqrt(n * d // 2))
     if 2 * pool < n:
         length = pool
@@ -66,17 +74,21 @@ def route_for(n: int, d: int, anchors: int) -> Route:
         pool, length = n * (n * d <= _LARGEST_WHOLE_POOL), max(capacity, min(n, 2 * anchors))
     sample = min(length, max(_SAMPLE_PER_COLUMN * d, _CHEAP_SAMPLE))
     if pool == n and (narrow or (d >= _MODEL_WIDTH and n <= FEWEST_PER_COLUMN * d)):
-        sample = 0  # it would only choose rows, and all of them are taken anyway
+        sample = 0  # a sample only serves to choose rows, and here all are taken anyway
 
     model = min(_MODEL_ROWS_PER_COLUMN * d, _MOST_MODEL_ROWS, capacity) * (d >= _MODEL_WIDTH)
     tied = max(_TIE_ROWS_PER_COLUMN * d, _FEWEST_TIE_ROWS)
-    tied = capacity if capacity <= 1.5 * tied else tied  # which spares thinning the set out
+    # a set of nearly that size need not be thinned out
+    tied = capacity if capacity <= 1.5 * tied else tied
     model, single = _round_up(model, chunk), d >= _SINGLE_WIDTH
     return Route(narrow, pool, sample, length, capacity, chunk, model, single, tied)
 
 
 def _working_set(n: int, d: int) -> tuple[int, int]:
-    """The capacity, which is 1.5 times the largest support `d (d + 1) / 2`, and a chunk's rows."""
+    """Return the capacity of a working set, and the rows in each of its chunks.
+
+    The capacity is about 1.5 times the largest possible support, which is `d (d + 1) / 2`.
+    """
     wanted = _round_up(min(n, 3 * d * (d + 1) // 4 + 2 * d), 16)
     longest = wanted if d <= _ONE_CHUNK_WIDTH else 128 if d <= _SHORT_CHUNK_WIDTH else 512
     chunk = min(wanted, longest)
@@ -88,9 +100,9 @@ def _round_up(size: int, unit: int) -> int:
 
 
 def newton_capacity(n: int, d: int, support: int, extra: int = 0) -> int:
-    """The rows in a working set of a polytope or a design: 1.5 times the largest `support`.
+    """Return the size of a polytope's or a design's working set, given its largest `support`.
 
-    A set near n in size may as well be all rows.
+    It is about 1.5 times that, plus `extra`. If that comes near n, the set holds all rows.
     """
     size = min(max(3 * support // 2 + d, 48), max(_LARGEST_SAFE, int(4 * d**1.5))) + extra
     return n if n <= 1.5 * size + d else size

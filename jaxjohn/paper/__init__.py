@@ -5,7 +5,8 @@ part of the paper's `Q^(-1/2)`. All functions are pure, and work under `jit` and
 
 The paper speeds up the iteration `w_i <- w_i a_i' Q^-1 a_i` by building each `Q` from a sample of
 rows, and updating all weights only once in a while. To follow it in the source, read
-`_lazy_updates.py` (Algorithm 2) first, then `_lazy_rounds.py` (Algorithm 1).
+`_john_ellipsoid.py` (Algorithm 2) first, then `_lazy_rounds.py` (Algorithm 1). `_lazy_updates.py`
+turns them into a method that chooses its sizes and proves its gap.
 """
 
 from jaxjohn.paper._john_ellipsoid import john_ellipsoid

@@ -1,4 +1,4 @@
-"""The iteration of Cohen, Cousins, Lee and Yang."""
+"""The fixed-point iteration of Cohen, Cousins, Lee and Yang, which the paper speeds up."""
 
 import dataclasses
 
@@ -57,6 +57,8 @@ class FixedPoint(Multiplicative):
         return extend(iterates, self._block(block))
 
     def _block(self, block: BlockStart) -> Array:
+        """Take `block_length` sketched iterations, and return the log weights after each."""
+
         def iterate(log_weights: Array, key: Array) -> tuple[Array, Array]:
             weighting = dense_weighting(jnp.exp(log_weights))
             whitening = whiten(block.rows, weighting, block.active, _ACCURACY)

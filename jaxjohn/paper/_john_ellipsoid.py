@@ -121,7 +121,7 @@ class _Estimate(NamedTuple):
 
 @on_any_mesh
 def _weights(A: Array, key: Array, *sizes: int) -> Array:
-    """The result of `algorithm_2`, with the derivative of the optimal weights that it estimates."""
+    """Run `algorithm_2`, and give its result the derivative of the optimal weights."""
     estimate = _Estimate(algorithm_2(constant(A), key, *sizes))
     return with_model(_optimal_weights, A, estimate, "weights").weights
 

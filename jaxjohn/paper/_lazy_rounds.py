@@ -1,7 +1,11 @@
-"""Algorithm 1 of Woodruff and Yasuda: new quadratics without new weights for every row.
+"""Algorithm 1 of Woodruff and Yasuda: find the next quadratics without updating every row's weight.
 
-Sampled rows get their weights through the transforms of the reset to come. So each quadratic
-describes the weights that the reset will give, and the next round already corrects its noise.
+One round updates rough weights for all rows by a narrow sketch, samples rows by those, and computes
+accurate weights for the sample alone. The sample's quadratic is the round's result.
+
+A sampled row's weight is computed through the same sketches that the reset will later use on all
+rows. So each quadratic describes the weights that the reset will really give, and the next round
+already corrects the noise of that sketch.
 """
 
 from typing import NamedTuple
@@ -16,12 +20,13 @@ from jaxjohn._kernels.tracing import cond, fori_loop
 from jaxjohn.paper._multiplicative import BlockStart
 from jaxjohn.paper._sketches import gaussian_sketch, priority_sample, slab_scores
 
-# Next to the quadratic before. It keeps a sample that misses a direction invertible.
+# This share of the previous quadratic is added to each new one. It keeps the new one invertible if
+# its sample has missed a direction.
 _RIDGE = 1e-4
 
 
 class Quadratics(NamedTuple):
-    """The result of `approx_quadratic` for T rounds, or without the first axis one round's part."""
+    """The result of `approx_quadratic` for T rounds. One round's result has no first axis."""
 
     quadratics: Array  # (T + 1, d, d); the first is exact
     whiteners: Array  # (T + 1, d, d)
@@ -29,17 +34,20 @@ class Quadratics(NamedTuple):
 
 
 class Rounds(NamedTuple):
-    """The rounds of a block so far."""
+    """The state of a block, after some of its rounds."""
 
     rough_log_weights: Array
     whitener: Array
-    rotation: Array  # its leading columns are the next that no recent reset has read
+    rotation: Array  # an orthogonal matrix, whose first columns are the next round's sketch
     transforms: Array  # each round's whitener, rotated for the reset
     heavy: Array  # rows whose weights are kept exact, since noise in them would show in the gap
-    corrections: Array  # for each round, their exact log scores less the sketched, but as biased
+    # For each round and heavy row: log(exact score / sketched score), plus the sketch's mean log
+    # error.
+    corrections: Array
 
 
 def no_rounds(block: BlockStart, count: int, heavy: Array) -> Rounds:
+    """Return the state of a block that has room for `count` rounds, and has taken none."""
     d, dtype = block.rows.shape[1], block.rows.dtype
     transforms = jnp.zeros((count, d, d + -d % block.slabs.width), dtype)
     corrections = jnp.zeros((count, len(heavy)), dtype)
@@ -49,7 +57,7 @@ def no_rounds(block: BlockStart, count: int, heavy: Array) -> Rounds:
 def lazy_round(
     block: BlockStart, sketch_width: int, sample_size: int, old: Rounds, t: Array
 ) -> tuple[Rounds, Quadratics]:
-    """Round `t`: update the rough weights, sample by them, and factor the sample's quadratic."""
+    """Take round `t`: update the rough weights, sample rows by them, and factor their quadratic."""
     rows = block.rows
     sketch_key, sample_key = jax.random.split(jax.random.fold_in(block.key, t))
 
@@ -71,9 +79,10 @@ def lazy_round(
 
 
 def with_round(block: BlockStart, old: Rounds, whitener: Array, t: Array) -> Rounds:
-    """Note round `t`'s whitener for the reset.
+    """Record the `whitener` of round `t`, in the rotated form that the reset will sketch from.
 
-    Rounds read one rotation's columns in turn. Their errors then cancel instead of adding up.
+    Successive rounds use different columns of one rotation. The errors of their sketches then tend
+    to cancel, and do not add up.
     """
     slabs, d = block.slabs, len(whitener)
     rotated = jnp.pad(matmul(whitener, old.rotation), ((0, 0), (0, -d % slabs.width)))
@@ -94,7 +103,10 @@ def with_round(block: BlockStart, old: Rounds, whitener: Array, t: Array) -> Rou
 def _accurate_log_weights(
     block: BlockStart, sampled: Array, indices: Array, old: Rounds, rounds: Array
 ) -> Array:
-    """The paper's `v`: the starting weight times the score under each quadratic so far."""
+    """Return the logarithm of the paper's `v` for the `sampled` rows.
+
+    That is a row's starting weight, times its score under each of the first `rounds` quadratics.
+    """
 
     def multiply(t: Array, log_weights: Array) -> Array:
         scores = slab_scores(sampled, old.transforms[t][None], block.slabs)
@@ -105,11 +117,18 @@ def _accurate_log_weights(
 
 
 def whitening_change(white: Array, weights: Array, active: Array) -> Array:
-    """Factor the new quadratic in the last one's coordinates, where it is well conditioned."""
+    """Return the matrix that turns the last whitener into that of the new `weights`.
+
+    `white` holds the rows in the last whitener's coordinates, where the new quadratic is well
+    conditioned.
+    """
     ridge = diagonal_matrix(jnp.where(active, _RIDGE, 1).astype(white.dtype))
     return serial_inverse_cholesky(gram(white, weights) + ridge)
 
 
 def reset(log_weights: Array, scores: Array) -> Array:
-    """The log weights after each round, (rounds, n), from the rounds' scores, (n, rounds)."""
+    """Multiply the weights by each round's `scores` in turn, and return all the log weights.
+
+    `scores` has the shape (n, rounds), and the result (rounds, n).
+    """
     return log_weights + jnp.cumsum(jnp.log(scores.T), axis=0)

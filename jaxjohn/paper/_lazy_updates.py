@@ -1,4 +1,18 @@
-"""Algorithm 2 of Woodruff and Yasuda."""
+"""`LazyUpdates`: the paper's Algorithm 2, made into a method that stops at a proved gap.
+
+`_john_ellipsoid.py` holds the algorithm as the paper states it. Here too a `lax.scan` drives the
+rounds of a block, through the same `lazy_round`. This file adds the following.
+
+- The number of blocks is not fixed, since the paper's bound on it is far too large in practice. A
+  while loop takes blocks until a sample estimates that the gap is `eps`. The driver then computes
+  the exact gap, which costs as much as an exact iteration, and stops or goes on.
+- Blocks start with 2 rounds and then double, because the weights change fastest at first.
+- The reset sketches by columns of a random rotation, and not by Gaussian ones. That has less noise,
+  and none at full width. The sketch widens whenever its noise stops the gap from falling.
+- The heaviest rows get exact scores in the reset, since noise in their weights would set the gap.
+- Weights have a floor, so that a row which noise has made light can soon come back.
+- If a sample would hold a third of the rows, laziness saves nothing, and `FixedPoint` runs instead.
+"""
 
 import dataclasses
 import math
@@ -30,7 +44,9 @@ _HEAVY_PER_COLUMN = 4
 # pointed out the worst rows, the estimate is too low. `benchmarks/constants.py` times other
 # shares; those near these take about as long.
 _TRUST, _FIRST_TRUST = 0.96, 0.7
-_PATIENCE = 8  # rounds in which the estimate may fail to fall, or a third of all so far
+# The blocks end if the estimate has not fallen for this many rounds, or for a third of all so far
+# if that is more.
+_PATIENCE = 8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -92,9 +108,8 @@ class LazyUpdates(Multiplicative):
     def _cheap_iterations(
         self, block: BlockStart, iterates: Iterates, eps: Array, longest: Array
     ) -> Iterates:
-        assert (
-            self.block_length and self.sketch_width and self.sample_size
-        )  # `_with_sizes` sets them
+        # `_with_sizes` has filled in any size that the caller left out.
+        assert self.block_length and self.sketch_width and self.sample_size
         sizes = _Sizes(self.block_length, self.sketch_width, self.sample_size)
         return _lazy_blocks(sizes, block, iterates, eps, longest)
 
@@ -109,10 +124,10 @@ class _State(NamedTuple):
     iterates: Iterates
     whitener: Array
     rotation: Array
-    read: Array  # of its columns, since they were last shuffled
-    growth: Array  # of the log weights, in the last block
-    rounds: Array  # of the next block
-    best: Array  # the least estimate of the gap, and the path's length at that time
+    read: Array  # how many of the rotation's columns were used since it was last shuffled
+    growth: Array  # how much each log weight has grown in the last block
+    rounds: Array  # how many rounds the next block takes
+    best: Array  # the least estimate of the gap so far, and the number of iterates at that time
     best_length: Array
     running: Array
 
@@ -120,7 +135,10 @@ class _State(NamedTuple):
 def _lazy_blocks(
     sizes: _Sizes, start: BlockStart, iterates: Iterates, eps: Array, longest: Array
 ) -> Iterates:
-    """The path, taken on until its gap seems to be `eps`, stops falling, or it is `longest`."""
+    """Extend the `iterates` by lazy blocks, until the estimated gap is `eps`.
+
+    It also stops if that estimate no longer falls, or if there are `longest` iterates.
+    """
     # Noise could otherwise sink a row so far that it takes thousands of iterations to come back.
     floor = jnp.log(eps / 100 / len(start.rows))
 
@@ -145,7 +163,8 @@ def _lazy_blocks(
             so_far = old.iterates._replace(log_weights=log_weights)
             longer, rounds = _block(sizes, block, so_far, whitener, count)
             growth = normalised_log_weights(longer.log_weights, start.active) - log_weights
-            # Were the same slabs read again, a row's error under them would add up after all.
+            # Once all columns are used, the rotation is shuffled. If the same sketches were used
+            # again, a row's errors under them would add up.
             read = old.read + count * start.slabs.used * start.slabs.width
             spent = read >= len(whitener)
             return _State(
@@ -164,7 +183,8 @@ def _lazy_blocks(
 
     shortest = jnp.int32(min(2, sizes.block_length))
     infinity = jnp.full_like(eps, jnp.inf)
-    growth = start.log_weights  # the heaviest rows stand in for those that grow
+    # At first nothing has grown, so the heaviest rows are examined instead.
+    growth = start.log_weights
     coordinates = start.whitener, start.rotation, jnp.int32(0)
     first = _State(
         iterates, *coordinates, growth, shortest, infinity, iterates.length, jnp.array(True)
@@ -175,7 +195,10 @@ def _lazy_blocks(
 def _block(
     sizes: _Sizes, block: BlockStart, iterates: Iterates, first: Array, count: Array
 ) -> tuple[Iterates, Rounds]:
-    """`count` rounds, of which the `first` whitener is known, and their reset."""
+    """Take one block of `count` rounds, and reset all weights. `first` is round 0's whitener.
+
+    The scan always has `block_length` steps, and skips those beyond `count`.
+    """
     (n, d), most = block.rows.shape, sizes.block_length
     heavy = selection.largest(block.log_weights, min(_HEAVY_PER_COLUMN * d, n))
     exact = block.slabs.width >= d
@@ -189,7 +212,7 @@ def _block(
         return batch_cond(t < count, taken, lambda: old), None
 
     rounds, _ = scan(advance, rounds, jnp.arange(1, most, dtype=jnp.int32))
-    together = 2 - most % 2  # rounds in one product; every `count` is a multiple
+    together = 2 - most % 2  # the rounds that one product resets; it divides every `count`
 
     def reset_some(i: Array, iterates: Iterates) -> Iterates:
         transforms = slice_at(rounds.transforms, i * together, 0, together)
@@ -202,10 +225,12 @@ def _block(
 
 
 def _estimate_gap(block: BlockStart, growth: Array, size: int) -> tuple[Array, Array]:
-    """A block's first whitener and an estimate of its gap, from a sample and the fastest growers.
+    """Return a block's first whitener and an estimate of its gap, both from one sample.
 
-    A row with the multiplier `m` counts `m - 1` times too often, which lowers its own score `s`.
-    Sampling raises the others' by `1 / (1 - sum (m w s)^2 (1 - 1 / m) / d)`. Both are taken out.
+    The sample holds the rows whose weights have grown most, since those are the likely violators.
+    Sampling biases the scores in two ways, and both are undone. A row with the multiplier `m` is
+    counted `m - 1` times too often, which lowers its own score `s`. And the noise raises all other
+    scores by the factor `1 / (1 - sum (m w s)^2 (1 - 1 / m) / d)`.
     """
     growing = selection.largest(growth, size // 4)
     favoured = block.log_weights.at[growing].add(64, unique_indices=True)

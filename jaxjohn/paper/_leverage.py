@@ -1,4 +1,9 @@
-"""Leverage scores, exact and approximate."""
+"""Leverage scores, exact and approximate.
+
+The public functions come first. The exact scores use the same whitening and scoring as a
+certificate does. The approximate ones replace the rows by a subspace embedding to find `Q`, and
+sketch the norms.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +46,7 @@ from jaxjohn.paper._sketches import count_sketch, gaussian_sketch, orthonormal_c
 _PER_ROW = Field(axis=0)
 _EFFORT = 1 / 2
 _FAILURE_PROBABILITY = 1e-3
-# What one read of the rows costs, in columns of a product with them.
+# Reading all rows once takes as long as multiplying them by this many columns.
 _READ_COLUMNS = 48
 
 
@@ -84,6 +89,7 @@ def leverage_scores(A: MatrixLike, *, at: MatrixLike | None = None) -> Array:
 
 
 def _scores_at(A: Any, at: Any) -> Array:
+    """Check the arguments of `leverage_scores(A, at=at)`, and call the dense or the sparse solver."""
     rows = Given(A) if scipy.sparse.issparse(A) else arguments.matrix(A, "A", square=False)
     at, d = tables.aligned(at, "at", None, rows.labels[1]), rows.value.shape[-1]
     B = at if scipy.sparse.issparse(at) else arguments.matrix(at, "at", square=False).value
@@ -132,7 +138,7 @@ def approx_leverage_scores(A: ArrayLike, key: Array, *, eps: float = 0.5) -> Arr
 
 
 def run_pass(function: Any, *args: Any, returns: Field = _PER_ROW) -> Any:
-    """A call that reads its rows once or twice, and has no working set."""
+    """Call `run` for a function that only reads its rows once or twice."""
     return run(function, *args, returns=returns, effort=_EFFORT)
 
 
@@ -142,7 +148,7 @@ class _Scores(NamedTuple):
 
 @on_any_mesh
 def _leverage(A: Array, eps: float | None = None, key: Any = None) -> Array:
-    """An estimate has the derivative of what it estimates."""
+    """Return exact scores, or with `eps` approximate ones. Both have the exact ones' derivative."""
     if eps is None:
         scores = exact_leverage(constant(A), find_span(constant(A), jnp.uint32(0)))
     else:
@@ -157,7 +163,10 @@ def _leverage_at(A: Array, B: Array, roundoff: float) -> Array:
 
 
 def _model(data: tuple[Array, Array | None], answer: _Scores) -> dict[str, Array]:
-    """Leverage is the same in any basis, so differentiate it in a fixed, well-conditioned one."""
+    """Write the scores as a smooth function of the rows, for the derivative rule.
+
+    Leverage is the same in any basis, so a fixed and well-conditioned one is used.
+    """
     A, B = data
     fixed, ones = constant(A), jnp.ones_like(A[:, 0])
     span, whitener, _ = factor_quadratic(fixed, ones, find_span(fixed, jnp.uint32(0)))
@@ -176,7 +185,7 @@ def _model(data: tuple[Array, Array | None], answer: _Scores) -> dict[str, Array
 
 
 class FactoredQuadratic(NamedTuple):
-    """`Q = A' W A`, factored."""
+    """The whitener of `Q = A' W A`, and the rows' scores under it."""
 
     span: Span
     whitener: Array  # (k, k), for the span's columns
@@ -184,7 +193,7 @@ class FactoredQuadratic(NamedTuple):
 
 
 def factor_quadratic(A: Array, weights: Array, span: Span) -> FactoredQuadratic:
-    """Exact scores under `weights` of any sum."""
+    """Factor `A' diag(weights) A` and score all rows exactly. The weights may have any sum."""
     rows = own_columns(A, span)
     eps = jnp.asarray(min(4096 * roundoff(A), 1e-4), A.dtype)
     problem = Problem(rows, span.active, span.anchors, eps, jnp.uint32(0))
@@ -202,7 +211,10 @@ def exact_leverage(A: Array, span: Span) -> Array:
 
 
 def scores_at(A: Array, B: Array, span: Span, given_roundoff: float) -> Array:
-    """`b' (A'A)^+ b` for each row of `B`, whose entries have the `given_roundoff`."""
+    """Return `b' (A'A)^+ b` for each row `b` of `B`, or infinity if `b` is off the row space.
+
+    `given_roundoff` is that of the dtype in which the caller held `B`.
+    """
     whitener = factor_quadratic(A, jnp.ones(len(A), A.dtype), span).whitener
     scores = row_scores(own_columns(B, span), whitener)
     off = rare_cond(
@@ -215,10 +227,12 @@ def scores_at(A: Array, B: Array, span: Span, given_roundoff: float) -> Array:
 
 
 def _off_row_space(A: Array, B: Array, span: Span, scores: Array, given_roundoff: float) -> Array:
-    """Each dependent column gives a vector `x` with `A x = 0` but for rounding.
+    """Tell which rows of `B` lie off the row space of `A`, by more than rounding explains.
 
-    A row `b = A'y` has `|y|^2` as its score, so `|b'x| <= |y| |A x|` but for its own rounding. A
-    small row may also miss by as much as a row of `A` does, if that leaves it half its digits.
+    Each dependent column of `A` gives a vector `x` with `A x = 0` up to rounding. A row `b = A'y`
+    in the row space has the score `|y|^2`, so `|b'x| <= |y| |A x|`, up to the rounding of `b`
+    itself. A small row may also miss by as much as a row of `A` does, provided that half of its
+    digits are still right.
     """
     tolerance = max(flat_tolerance(A, A.shape[1]), 16 * given_roundoff)
 
@@ -236,13 +250,16 @@ def _off_row_space(A: Array, B: Array, span: Span, scores: Array, given_roundoff
 
 
 class _SketchSizes(NamedTuple):
-    buckets: int  # of the embedding
-    heavy: int  # rows kept whole beside them
-    width: int  # of the final sketch
+    buckets: int  # the number of rows in the embedding
+    heavy: int  # the number of rows that are kept as they are, beside the embedding
+    width: int  # the number of columns in the final sketch
 
 
 def approximate_leverage(A: Array, key: Array, eps: float) -> Array:
-    """Scores within `1 +- eps`: a subspace embedding gives `Q`, and a sketch gives the norms."""
+    """Return scores within the factor `1 +- eps`, or exact ones where those cost no more.
+
+    A subspace embedding gives `Q`, and a sketch of its whitener gives the norms.
+    """
     (n, d), span = A.shape, find_span(A, selection.seed_from(key))
     plan = _plan(n, d, eps)
     # Both costs are in columns of a product with all rows.
@@ -266,7 +283,10 @@ def approximate_leverage(A: Array, key: Array, eps: float) -> Array:
 
 
 def _plan(n: int, d: int, eps: float) -> _SketchSizes:
-    """Give the embedding a bias of eps / 8 and a spread of eps / 4, and the sketch the rest."""
+    """Choose the sizes of the embedding and of the sketch, so that they share the error `eps`.
+
+    The embedding gets a bias of `eps / 8` and a spread of `eps / 4`, and the sketch gets the rest.
+    """
     exponent = math.log(2 * n / _FAILURE_PROBABILITY)
     buckets = math.ceil(max(8 * d / eps, 64 * exponent / eps**2))
     spread = eps * math.sqrt((7 / 8) ** 2 - (1 / 4) ** 2)
@@ -275,9 +295,10 @@ def _plan(n: int, d: int, eps: float) -> _SketchSizes:
 
 
 def _tail_exponent(share: float, ratio: float) -> float:
-    """A projection on `share` of d axes overshoots by `ratio` with probability `exp(-d * this)`.
+    """Bound the chance that a random projection overestimates a squared length by `ratio`.
 
-    The bound is Dasgupta and Gupta's. Undershooting by as much is less likely.
+    If it projects on the `share` of d axes, that chance is at most `exp(-d * result)`. The bound is
+    Dasgupta and Gupta's. Underestimating by as much is less likely.
     """
     if share * ratio >= 1:
         return math.inf
@@ -286,7 +307,10 @@ def _tail_exponent(share: float, ratio: float) -> float:
 
 
 def _heavy_rows(A: Array, span: Span, key: Array, count: int) -> Array:
-    """The rows of highest leverage by a crude estimate. Two in one bucket would hide each other."""
+    """Return the `count` rows of highest leverage, by a crude estimate.
+
+    They are kept out of the embedding, where two in one bucket would hide each other.
+    """
     embedding_key, sketch_key = jax.random.split(key)
     buckets = count_sketch(A, jnp.ones(len(A), bool), embedding_key, 4 * A.shape[1])
     whitener = transform(_whitening_of(buckets, A, span.anchors, span), span.active)
@@ -294,5 +318,6 @@ def _heavy_rows(A: Array, span: Span, key: Array, count: int) -> Array:
 
 
 def _whitening_of(buckets: Array, A: Array, whole: Array, span: Span) -> Whitening:
+    """Return the whitening of the embedded rows `buckets`, with the rows `A[whole]` added."""
     rows = jnp.concatenate([buckets, take(A, whole)])
     return whiten(rows, dense_weighting(jnp.ones(len(rows), A.dtype)), span.active, 1e-3)

@@ -17,62 +17,69 @@ from jaxjohn._kernels.weightings import Weighting, dense_weighting
 from jaxjohn._kernels.whitening import Whitening, transform, whiten
 from jaxjohn.paper._sketches import Slabs, orthonormal_columns
 
-# After the sketch has reached full width, this many more setbacks end all sampling too.
+# A setback is a step in which the gap fell too slowly, and each doubles the sketch's width. Once
+# that is full, this many more setbacks end all sampling too.
 _SPARE_SETBACKS = 2
 
 
 class BlockStart(NamedTuple):
-    """Where a block of cheap iterations starts."""
+    """All that a block of cheap iterations starts from."""
 
     rows: Array
     active: Array
     log_weights: Array
-    whitener: Array  # of the iterate before `log_weights`
+    whitener: Array  # the whitener of the iterate that came before `log_weights`
     rotation: Array  # a random orthogonal matrix, to draw sketches from
     slabs: Slabs
     key: Array
 
 
 class Iterates(NamedTuple):
-    log_weights: Array  # logarithms, so that a fading row can come back
-    total: Array  # of all iterates but the start, each summing to one
+    """The latest weights, and the sum and the number of all so far, for their average."""
+
+    log_weights: Array  # as logarithms, so that a tiny weight never underflows to zero
+    total: Array  # the sum of all iterates after the first, each scaled to sum to 1
     length: Array
 
 
 class _State(NamedTuple):
     iterates: Iterates
     rotation: Array
-    scaled_gap: Array  # gap times the root of the length, at the iterate last certified
-    setbacks: Array  # how often that has risen; exact iterations make the gap fall as 1 / length
+    scaled_gap: Array  # the last certified gap, times the root of the number of iterates then
+    # How often `scaled_gap` has risen. Under exact iterations it falls, since the gap falls as 1 /
+    # length.
+    setbacks: Array
     checkpoint: Array  # the length at which the average is next certified
-    averaging: Array  # whether the weighting on show is the average
-    unjudged: Array  # whether the start has had no certificate
+    averaging: Array  # whether the latest proposal was the average, and not the last iterate
+    unjudged: Array  # whether the first weights have skipped their certificate
     steps: Array
 
 
 class Multiplicative(Method[_State]):
-    """Each step is one exact iteration, from the certificate's scores, then cheap ones.
+    """The base of the paper's methods. A step is one exact iteration, and then cheap ones.
 
-    The average is what the theory covers, and the last iterate is usually far better. The driver
-    sees both and keeps the better.
+    The exact iteration is free, since it uses the certificate's scores. The theory covers the
+    average of all iterates, but the last one is usually far better. So both are proposed to the
+    driver, which keeps the better.
     """
 
     _default_eps: ClassVar[float | None] = 1e-2
-    _effort: ClassVar[float] = 100  # a pass for each of about 2 / eps iterations, against two
-    _starts_lazily: ClassVar[bool] = False  # whether equal weights go without a certificate
+    # about 2 / eps passes over the rows, where the default method takes two
+    _effort: ClassVar[float] = 100
+    _starts_lazily: ClassVar[bool] = False  # whether to skip the certificate of the first weights
 
     def __post_init__(self) -> None:
         check_options(self)
 
     @abc.abstractmethod
     def _slab_width(self) -> int | None:
-        """The starting width of the sketch whose noise stays in the weights; None if no block."""
+        """Return the first width of the sketch that updates the weights, or None if none does."""
 
     @abc.abstractmethod
     def _cheap_iterations(
         self, block: BlockStart, iterates: Iterates, eps: Array, longest: Array
     ) -> Iterates:
-        """The path after cheap iterations. There is no need to go beyond `eps` or `longest`."""
+        """Extend the `iterates`, but not beyond the gap `eps` or the length `longest`."""
 
     def _init(self, problem: Problem, weights: Array | None) -> Start[_State]:
         rows, zero = as_array(problem.rows), jnp.int32(0)
@@ -111,6 +118,7 @@ class Multiplicative(Method[_State]):
     def _iterate(
         self, problem: Problem, state: _State, latest: Certificate, scores: Array
     ) -> _State:
+        """Take one exact iteration by the `scores`, and then cheap ones if they are worthwhile."""
         # A singular weighting has no scores, so the iteration starts again from equal weights.
         lost, scaled = (
             jnp.isinf(latest.gap),
@@ -147,19 +155,22 @@ class Multiplicative(Method[_State]):
 
 
 def _anchor_whitening(problem: Problem) -> Whitening:
-    """Coordinates in which a first sample's quadratic is well conditioned."""
+    """Whiten the anchors, to get coordinates in which the first sample is well conditioned."""
     count, rows = len(problem.anchors), problem.rows
     weights = jnp.full(count, len(problem.active) / count, rows.dtype)
     return whiten(rows, Weighting(problem.anchors, weights), problem.active, 0.1)
 
 
 def normalised_log_weights(log_weights: Array, active: Array) -> Array:
-    """The same weights, scaled to sum to the rank."""
+    """Scale the weights to sum to the rank. Both argument and result are logarithms."""
     return jax.nn.log_softmax(log_weights) + jnp.log(active.sum(dtype=log_weights.dtype))
 
 
 def extend(iterates: Iterates, log_weights: Array) -> Iterates:
-    """The path followed by more iterates, unless rounding or a poor sample has wrecked them."""
+    """Append the rows of `log_weights` to the `iterates`.
+
+    If rounding or a poor sample has made them NaN, the iterates come back unchanged.
+    """
     added = jax.nn.softmax(log_weights, axis=1).sum(0)
     longer = Iterates(log_weights[-1], iterates.total + added, iterates.length + len(log_weights))
     return tree_where(jnp.isfinite(added.sum()), longer, iterates)

@@ -1,4 +1,4 @@
-"""Random summaries of the rows and of their scores."""
+"""Random sketches and samples, which estimate scores and Gram matrices at a lower cost."""
 
 from typing import NamedTuple
 
@@ -18,47 +18,59 @@ _DRAWN = jnp.float32
 
 
 class Sample(NamedTuple):
-    """Rows at `indices`. Weighted by `multipliers`, a sum over them estimates the sum over all."""
+    """Sampled rows. A sum over them, weighted by `multipliers`, estimates the sum over all rows."""
 
     indices: Array
     multipliers: Array
 
 
 class Slabs(NamedTuple):
-    """A sketch that can widen at run time: the first `used` slabs of `width` columns each."""
+    """The width of a sketch that can widen at run time: `used` slabs of `width` columns each."""
 
     width: int
     used: Array
 
     def fraction(self, d: int) -> Array:
-        """The share of all d columns that is read."""
+        """Return the share of all d columns that the sketch reads."""
         return jnp.minimum(self.used * self.width, d).astype(jnp.float32) / d
 
     def log_bias(self, d: int) -> Array:
-        """The mean of `log(sketched / exact)`: a beta variable's, over that variable's mean."""
+        """Return the mean of `log(sketched score / exact score)`.
+
+        That ratio is a beta variable divided by its own mean.
+        """
         share = self.fraction(d)
         return lax.digamma(share * d / 2) - lax.digamma(jnp.float32(d / 2)) - jnp.log(share)
 
 
 def gaussian_sketch(whitener: Array, key: Array, width: int) -> Array:
-    """`whitener @ G / sqrt(width)`, whose scores are unbiased estimates of the whitener's."""
+    """Return `whitener @ G / sqrt(width)` for a Gaussian `G`. Its scores are unbiased."""
     gaussian = jax.random.normal(key, (whitener.shape[1], width), _DRAWN)
     return matmul(whitener, gaussian.astype(whitener.dtype) * width**-0.5)
 
 
 def orthonormal_columns(like: Array, key: Array, width: int) -> Array:
-    """A Gaussian matrix made orthonormal. It sketches with less noise, and none at full width."""
+    """Draw `width` random orthonormal columns, with the dtype and the width of `like`.
+
+    They sketch with less noise than Gaussian ones, and with none at full width.
+    """
     return lapack.qr(jax.random.normal(key, (like.shape[-1], width), like.dtype))[0]
 
 
 def shuffle_columns(rotation: Array, key: Array, width: int) -> Array:
-    """A new sketch from one rotation: its columns in random order, padded to whole slabs."""
+    """Put the columns of `rotation` in random order, and pad them to a multiple of `width`.
+
+    That gives a new sketch without the cost of a new QR factorisation.
+    """
     order = selection.largest(jax.random.uniform(key, (len(rotation),), jnp.float32), len(rotation))
     return jnp.pad(take(rotation.T, order).T, ((0, 0), (0, -len(rotation) % width)))
 
 
 def batched_scores(rows: Array, transforms: Array) -> Array:
-    """Scores of shape (n, count) under transforms of shape (count, d, m), by one wide product."""
+    """Score the rows under several `transforms` at once, by one wide product.
+
+    `transforms` has the shape (count, d, m), and the result (n, count).
+    """
     count, d, width = transforms.shape
     wide = transforms.swapaxes(0, 1).reshape(d, count * width)
 
@@ -69,7 +81,7 @@ def batched_scores(rows: Array, transforms: Array) -> Array:
 
 
 def slab_scores(rows: Array, transforms: Array, slabs: Slabs) -> Array:
-    """`batched_scores` estimated from some slabs of randomly rotated `transforms`."""
+    """Estimate `batched_scores` from the first slabs of randomly rotated `transforms`."""
 
     def add(i: Array, total: Array) -> Array:
         slab = lax.dynamic_slice_in_dim(transforms, i * slabs.width, slabs.width, axis=2)
@@ -81,10 +93,10 @@ def slab_scores(rows: Array, transforms: Array, slabs: Slabs) -> Array:
 
 
 def priority_sample(log_scores: Array, key: Array, size: int) -> Sample:
-    """`size` distinct rows, each kept with probability `min(1, score / threshold)`.
+    """Draw `size` distinct rows, each with the probability `min(1, score / threshold)`.
 
-    Priority sampling (Duffield, Lund and Thorup): taking the threshold from the first row left out
-    makes the estimate exactly unbiased although the size is fixed.
+    This is priority sampling (Duffield, Lund and Thorup). The threshold comes from the first row
+    that is left out, which makes the estimate exactly unbiased although the size is fixed.
     """
     n = len(log_scores)
     if size >= n:

@@ -190,7 +190,7 @@ def approx_quadratic(
 
 
 def _transforms(value: Any, name: str, rows: Given, ndim: int) -> Given:
-    """`value` as one matrix, or a stack of them, to multiply the rows by."""
+    """Check `value` as a matrix to multiply the rows by, or with `ndim` 3 as a stack of them."""
     array, d = real_array(value, name), rows.value.shape[1]
     if array.ndim != ndim or array.shape[-2] != d or not array.size:
         raise ValueError(f"{name} must have shape ({'T, ' * (ndim - 2)}{d}, m), got {array.shape}.")
@@ -214,6 +214,7 @@ def _reset(A: Array, log_weights: Array, whiteners: Array) -> Array:
 def _approx_quadratic(
     count: int, sketch_width: int, sample_size: int, A: Array, weights: Array, key: Array
 ) -> Quadratics:
+    """Run Algorithm 1: factor the first quadratic exactly, and scan over `count` lazy rounds."""
     factored, d = _factor(A, weights), A.shape[1]
     first, active = _for_all_columns(factored)
     log_weights = jnp.log(weights) + jnp.log(factored.scores)
@@ -235,7 +236,7 @@ def _factor(A: Array, weights: Array) -> FactoredQuadratic:
 
 
 def _for_all_columns(factored: FactoredQuadratic) -> tuple[Array, Array]:
-    """The whitener as a d x d matrix, and which of its columns are not zero."""
+    """Return the whitener as a d x d matrix, and a mask of its columns that are not zero."""
     span = factored.span
     k, d = span.expansion.shape
     spread = jnp.zeros((d, k), factored.whitener.dtype).at[span.columns].add(factored.whitener)

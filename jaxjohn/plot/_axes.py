@@ -14,7 +14,10 @@ _ALIASES = {"c": "color", "ec": "color", "edgecolor": "color", "fc": "facecolor"
 def canvas(
     ax: Axes | None, dims: Sequence[int] | None, d: int, table: Any = None
 ) -> tuple[Any, list[int]]:
-    """The axes, and the coordinates that they show: all of three, and otherwise the first two."""
+    """Return the axes to draw on, labelled, and the coordinates that they show.
+
+    Without `dims`, those are all three of a space of three dimensions, and otherwise the first two.
+    """
     room = None if ax is None else 3 if ax.name == "3d" else 2
     shown = list(range(room or (3 if d == 3 else 2)) if dims is None else dims)
     valid = len(set(shown) & set(range(d))) == len(shown)
@@ -31,13 +34,13 @@ def canvas(
 
 
 def column_names(table: Any) -> dict[int, str]:
-    """Those of a DataFrame's columns or of a Series that are text, by position."""
+    """Return the names of a DataFrame's columns or of a Series that are text, by position."""
     names = getattr(table, "columns", [getattr(table, "name", None)])
     return {index: name for index, name in enumerate(names) if isinstance(name, str)}
 
 
 def with_colour(axes: Axes, style: dict[str, Any]) -> dict[str, Any]:
-    """`style` under its full names, with the next colour of the cycle unless it names one."""
+    """Return `style` without aliases, and with the cycle's next colour unless it names one."""
     style = {_ALIASES.get(name, name): value for name, value in style.items()}
     if style.get("color") is None:
         (probe,) = axes.plot([], [])
@@ -47,7 +50,7 @@ def with_colour(axes: Axes, style: dict[str, Any]) -> dict[str, Any]:
 
 
 def line_and_face(axes: Axes, style: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-    """The style of an outline, and the colour inside it if there is one."""
+    """Split `style` into that of an outline, and the colour inside it or None."""
     line = with_colour(axes, style)
     face, filled = line.pop("facecolor", None), line.pop("fill", None)
     if not (face is not None if filled is None else filled):
@@ -58,12 +61,12 @@ def line_and_face(axes: Axes, style: dict[str, Any]) -> tuple[dict[str, Any], An
 
 
 def part(name: str, style: dict[str, Any]) -> str:
-    """The label of a picture's part. A legend leaves it out if the whole has a label."""
+    """Return the label for one part of a picture, hidden from legends if the whole has a label."""
     return f"_{name}" if "label" in style else name
 
 
 def to_scale(axes: Any) -> Axes:
-    """Equal units on all axes, unless that would squash the picture flat."""
+    """Give all axes equal units, unless that would squash the picture flat."""
     axes.autoscale_view()
     limits = [axes.get_xlim(), axes.get_ylim(), *([axes.get_zlim()] if axes.name == "3d" else [])]
     widths = np.abs(np.diff(limits))

@@ -228,7 +228,7 @@ def _for_markers(axes: Axes, style: dict[str, Any], face: str) -> dict[str, Any]
 
 
 def _rows(rows: Any, result: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The rows, and the weight or count or flag that one problem's result gives each."""
+    """Return the checked rows, and the weight, count or flag that `result` gives each of them."""
     fields = (getattr(result, x) for x in ("counts", "weights", "outliers") if hasattr(result, x))
     amounts = next(fields, None)
     if amounts is None:

@@ -8,7 +8,10 @@ _MOST_VERTICES = 400
 
 
 def boundary(center: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Points around `center + rows @ ball`, coordinates first: a curve, or a mesh in 3-D."""
+    """Return points on the outline of `center + rows @ ball`, with the coordinates first.
+
+    They form a curve in two dimensions, and a mesh in three.
+    """
     axes, lengths, _ = np.linalg.svd(rows, full_matrices=False)
     if len(center) == 2:
         turn = np.linspace(0, 2 * np.pi, 241)
@@ -22,9 +25,10 @@ def boundary(center: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def shadow_vertices(normals: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The vertices of the image of `normals @ u <= 1` under `rows`. The polytope must be round.
+    """Return the vertices of the image of the round polytope `normals @ u <= 1` under `rows`.
 
-    In more dimensions, each side of the outline so far is pushed out by a linear program.
+    If the polytope has more dimensions than the image, each side of the outline so far is pushed
+    out by a linear program.
     """
     k, d = rows.shape
 
@@ -53,7 +57,7 @@ def shadow_vertices(normals: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def hull_faces(corners: np.ndarray) -> list[np.ndarray]:
-    """The hull as polygons with their corners in order: one in the plane, or one for each facet."""
+    """Return the convex hull as polygons with ordered corners: one in 2-D, or one per facet."""
     centred = corners - corners.mean(0)
     round_ = np.linalg.svd(centred, full_matrices=False)[0]  # so that a thin hull is no harder
     if corners.shape[1] == 2:
