@@ -83,8 +83,8 @@ def criterion_margin(experiment: Experiment, prior: Array | None, whitening: Whi
     whitener, scale, unit = scaled_transform(whitening), whitening.scale, roundoff(whitening.scale)
     white = jax.tree.map(lambda x: matmul(x / scale, whitener), experiment.criterion)
     cost_root = white.cost_root(whitener)
-    times_cost_root = matmul(whitener, cost_root)
-    lengths = jnp.linalg.norm(matmul(times_cost_root, cost_root.T), axis=1)
+    solved = matmul(whitener, cost_root)
+    lengths = jnp.linalg.norm(matmul(solved, cost_root.T), axis=1)
     margin = 2 * unit * white.order * matmul(jnp.sqrt(diagonal(whitening.gram)), lengths)
     if prior is None or experiment.prior is None:
         return margin
@@ -92,4 +92,4 @@ def criterion_margin(experiment: Experiment, prior: Array | None, whitening: Whi
     scaled = (prior + prior.T) / 2 / scale / scale[:, None]
     sizes = jnp.sqrt(jnp.abs(diagonal(scaled)))
     change = jnp.abs(scaled - matmul(root.T, root)) + 2 * unit * sizes * sizes[:, None]
-    return margin + (jnp.abs(matmul(times_cost_root, times_cost_root.T)) * change).sum()
+    return margin + (jnp.abs(matmul(solved, solved.T)) * change).sum()

@@ -54,7 +54,7 @@ class SearchPlan(NamedTuple):
 
     @property
     def most(self) -> int:
-        """The most runs of one candidate."""
+        """The largest number of runs that any one candidate may get."""
         return self.runs if self.repeats else 1
 
     @property
@@ -89,7 +89,7 @@ class SearchPlan(NamedTuple):
         return Stage(n, min(max(round(affordable / (moves + slots / 3)), 2), effort), moves)
 
     def _longest(self, n: int) -> int:
-        """Return the most moves that are useful from one start, which grows with the n candidates."""
+        """Return the most moves worth making from one start. That grows with the candidates."""
         slots = min(self.runs, MOST_SLOTS)
         return min(max(2 * n, 4 * slots), 40 * slots)
 

@@ -56,7 +56,10 @@ def _separated(lengths: Array) -> Array:
 @_svd.defjvp
 @for_any_trace
 def _svd_rule(order: int, primals: Any, tangents: Any) -> tuple[Svd, Svd]:
-    """Apply the formulas at the top of this file. Equal axes have no direction, so do not turn."""
+    """Differentiate the axes' lengths and directions, by the formulas at the top of this file.
+
+    Axes of equal length have no directions of their own, so they do not turn into each other.
+    """
     left, lengths, right = found = _svd(order + 1, *primals)
     change = matmul(left.mT, matmul(tangents[0], right))
     row, column = lengths[..., None], lengths[..., None, :]

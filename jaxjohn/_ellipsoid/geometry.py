@@ -118,7 +118,7 @@ def from_matrix(center: Array, matrix: Array) -> tuple[Array, Array]:
 
 
 def from_covariance(center: Array, covariance: Array, radius: Array) -> tuple[Array, Array]:
-    """Return the centre, and `F` with `F F' = radius^2 S`. They are NaN unless `S` is semidefinite."""
+    """Return the centre, and `F` with `F F' = radius^2 S`, or NaN unless `S` is semidefinite."""
     root = jnp.vectorize(covariance_root, signature="(d,d)->(d,d)")
     valid = jnp.isfinite(root(lax.stop_gradient(covariance))).all((-2, -1))
     return scaled(where_valid(valid, center), root(stand_in(covariance, 2, valid)[0]), radius)
@@ -172,7 +172,7 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
 
 
 def polar(center: Array, factor: Array) -> tuple[Array, Array]:
-    """Return the polar set. With `z = F^+ c` and `v = F' y`, it is the ellipsoid `z'v + |v| <= 1`."""
+    """Return the polar set. With `z = F^+ c` and `v = F' y`, it is the set `z'v + |v| <= 1`."""
     center, factor, valid = valid_ellipsoid(center, factor)
     inverse = pseudoinverse(factor)
     z = matmul(inverse, center[..., None])

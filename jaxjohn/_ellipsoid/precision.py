@@ -1,4 +1,4 @@
-"""Decide whether a plain call returns an ellipsoid or a volume in float32, or in NumPy's float64."""
+"""Decide whether a plain call returns an ellipsoid or a volume in float32, or in float64."""
 
 from typing import Any
 

@@ -53,7 +53,7 @@ class Chunks(NamedTuple):
         return self._sum(lambda chunk, own: matmul(chunk * own, chunk.T), weights, start)
 
     def scores(self, transform: Array) -> Array:
-        """Return `|b' transform|^2` for each row `b`."""
+        """Return the squared norm of `b @ transform` for each row `b` of the chunks."""
         left = lax.optimization_barrier(transform.T)  # a transposed operand takes a slower kernel
         return self._per_row(lambda chunk: jnp.square(matmul(left, chunk)).sum(0))
 

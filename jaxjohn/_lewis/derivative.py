@@ -25,7 +25,7 @@ def differentiable_lewis(A: Array, p: Array, eps: Array) -> Lewis:
 @on_any_mesh
 @for_any_trace
 def _model(A: Array, answer: Lewis) -> dict[str, Array]:
-    """Write the weights as a smooth function of `A`, in coordinates where the answer has `Q = I`."""
+    """Write the weights as a smooth function of `A`, in coordinates where the optimal `Q` is I."""
     found, p = jnp.isfinite(answer.gap), answer.p
     basis = jnp.where(found, answer.basis, 0)
     rows, d = matmul(jnp.where(found, A, 0), basis), basis.shape[1]

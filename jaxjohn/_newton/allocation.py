@@ -35,7 +35,7 @@ class _Result(NamedTuple):
 def solve_weights(
     experiment: Experiment, held: Array, cap: Array | None, excess: Array, tolerance: Array
 ) -> Array:
-    """Return the optimal weights, starting from feasible `held` ones whose gap is about `excess`."""
+    """Return the optimal weights, from feasible `held` ones whose gap is about `excess`."""
     size, margin = len(held), jnp.clip(excess, 1e-3, 0.5)
     weights = (1 - margin) * held + margin / size
     experiment = _whitened(experiment, weights)
@@ -116,7 +116,7 @@ def _equations(experiment: Experiment, barrier: Array) -> Equations:
     blocks, criterion = experiment.blocks, experiment.criterion
     if criterion.targets is None:
         blocks /= blocks.shape[-1] ** 0.25
-    times_cost_root = (
+    cost_blocks = (
         blocks if criterion.targets is None else experiment.times_cost_root() * criterion.order**0.5
     )
 
@@ -128,7 +128,7 @@ def _equations(experiment: Experiment, barrier: Array) -> Equations:
         return pair_features(matmul(blocks, axes), criterion.order * values)
 
     border = -jnp.ones_like(barrier)[:, None]
-    return Equations(Hessian(blocks, times_cost_root), barrier, border, 0, features)
+    return Equations(Hessian(blocks, cost_blocks), barrier, border, 0, features)
 
 
 def _snap_to_bounds(result: _Result, cap: Array | None, tolerance: Array) -> Array:

@@ -42,23 +42,23 @@ class Hessian(NamedTuple):
     """
 
     plain: Array
-    times_cost_root: Array
+    cost_blocks: Array
 
     def diagonal(self) -> Array:
         """Return an upper bound on the diagonal of `H`, which is exact for one response."""
-        return jnp.square(self.plain).sum((1, 2)) * jnp.square(self.times_cost_root).sum((1, 2))
+        return jnp.square(self.plain).sum((1, 2)) * jnp.square(self.cost_blocks).sum((1, 2))
 
     def matrix(self) -> Array:
         size, responses, d = self.plain.shape
-        plain, times_cost_root = (x.reshape(-1, d) for x in self)
-        products = matmul(plain, plain.T) * matmul(times_cost_root, times_cost_root.T)
+        plain, cost_blocks = (x.reshape(-1, d) for x in self)
+        products = matmul(plain, plain.T) * matmul(cost_blocks, cost_blocks.T)
         return products.reshape(size, responses, size, responses).sum((1, 3))
 
     def times(self, v: Array) -> Array:
         size, responses, d = self.plain.shape
-        plain, times_cost_root = (x.reshape(-1, d) for x in self)
-        middle = matmul(plain.T * jnp.repeat(v, responses), times_cost_root)
-        return (matmul(plain, middle) * times_cost_root).reshape(size, -1).sum(1)
+        plain, cost_blocks = (x.reshape(-1, d) for x in self)
+        middle = matmul(plain.T * jnp.repeat(v, responses), cost_blocks)
+        return (matmul(plain, middle) * cost_blocks).reshape(size, -1).sum(1)
 
 
 class Equations(NamedTuple):
@@ -97,7 +97,7 @@ def is_low_rank(size: int, d: int) -> bool:
 
 
 def by_cholesky(equations: Equations) -> Solver:
-    """Build a solver from the Cholesky factor of all rows. Ties make `H` singular, so add a ridge."""
+    """Build a solver from the Cholesky factor of all rows. A ridge allows for tied rows."""
     hessian, barrier, border, shift, _ = equations
     ridge = 4 * len(barrier) ** 0.5 * roundoff(barrier) * hessian.diagonal()
     solve_triangle = cholesky_solver(hessian.matrix() + diagonal_matrix(barrier + ridge))

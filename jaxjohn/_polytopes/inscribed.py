@@ -93,7 +93,7 @@ def inscribed_ellipsoid(
 
 
 def inscribe(A: Any, b: Any, center: Any, options: Options, **how: Any) -> InscribedSolution:
-    """Check the arguments of `inscribed_ellipsoid`, and run the solver for a free or fixed centre."""
+    """Check the arguments of `inscribed_ellipsoid`, and solve for a free or fixed centre."""
     rows = arguments.matrix(A, "A")
     # A bound that is too large for the dtype turns into infinity, and so stands for none.
     bounds = arguments.per_row(b, "b", rows, Digits.SET, fill=np.inf)

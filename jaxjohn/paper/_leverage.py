@@ -89,7 +89,7 @@ def leverage_scores(A: MatrixLike, *, at: MatrixLike | None = None) -> Array:
 
 
 def _scores_at(A: Any, at: Any) -> Array:
-    """Check the arguments of `leverage_scores(A, at=at)`, and call the dense or the sparse solver."""
+    """Check the arguments of `leverage_scores(A, at=at)`, and call the dense or sparse solver."""
     rows = Given(A) if scipy.sparse.issparse(A) else arguments.matrix(A, "A", square=False)
     at, d = tables.aligned(at, "at", None, rows.labels[1]), rows.value.shape[-1]
     B = at if scipy.sparse.issparse(at) else arguments.matrix(at, "at", square=False).value
