@@ -185,7 +185,7 @@ def test_the_factor_is_continuous_through_a_ball():
 
 
 def test_the_gradient_of_log_volume_needs_no_solve(rng, monkeypatch):
-    for route in ("_direct", "_conjugate_residuals"):
+    for route in ("_direct", "_solve_iteratively"):
         monkeypatch.setattr(
             jaxjohn._core.hessian, route, lambda *args: args[-2].sum() * jnp.nan + args[-2]
         )
