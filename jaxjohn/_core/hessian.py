@@ -19,12 +19,15 @@ from jaxjohn._kernels.control import rare_cond
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.krylov import conjugate_residuals
 from jaxjohn._kernels.linalg import diagonal, inverse_definite, matmul, small_matmul
-from jaxjohn._kernels.reductions import length, total
+from jaxjohn._kernels.reductions import dot, length, sums_of, total
 from jaxjohn._kernels.tracing import varying
 
 _LARGEST_DIRECT = 127  # rows of a Hessian that is inverted, and not solved by iteration
 LARGEST_FORMED = 600  # a larger Hessian is only multiplied by, and never written out
 _CHUNK = 256
+# A right-hand side has been through several products of matrices, each of which may add a few dozen
+# roundoffs. That is still a hundredth of the error that a float32 derivative is allowed.
+_RIGHT_ROUNDINGS = 1024
 
 
 def solve_hessian(rows: Array, weights: Array, right: Array, tolerance: Array) -> Array:
@@ -68,6 +71,41 @@ def solve_symmetric(
         return _solve_iteratively(product, right, tolerance)
     matrix = jax.vmap(product)(varying(jnp.eye(len(right), dtype=right.dtype)))
     return _least_squares((matrix + matrix.T) / 2, live, right)
+
+
+def solve_constrained(
+    multiply: Callable[[Array], Array],
+    live: Array,
+    right: Array,
+    tolerance: Array,
+    costly: bool,
+    normal: Array,
+    gradient: Array,
+) -> Array:
+    """Like `solve_symmetric`, with `normal @ x = 0` and with `right` free to change along `normal`.
+
+    At an optimum, the objective's `gradient` is a multiple of `normal`. So `x` is zero if `right`
+    is a multiple of that gradient, and no system is solved. The gradient of an optimal value, such
+    as a log volume, is that case.
+    """
+
+    def solve() -> Array:
+        size = dot(normal, normal)
+        unit = normal * lax.rsqrt(jnp.where(size > 0, size, 1))
+
+        def project(x: Array) -> Array:
+            return x - unit * dot(unit, x)
+
+        def product(x: Array) -> Array:
+            return project(multiply(project(x)))
+
+        return project(solve_symmetric(product, live, project(right), tolerance, costly))
+
+    overlap, size, whole = sums_of(gradient * right, gradient * gradient, right * right)
+    rest = right - gradient * (overlap / jnp.where(size > 0, size, 1))
+    noise = jnp.maximum(_RIGHT_ROUNDINGS * roundoff(right), tolerance)
+    negligible = dot(rest, rest) <= noise**2 * whole
+    return rare_cond(~negligible, solve, lambda: jnp.zeros_like(right))
 
 
 def _least_squares(matrix: Array, live: Array, right: Array) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core.batching import batched
-from jaxjohn._core.hessian import solve_symmetric
+from jaxjohn._core.hessian import solve_constrained, solve_symmetric
 from jaxjohn._core.method import Settings
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.floats import power_of_two, roundoff
@@ -36,17 +36,21 @@ class Optimum(NamedTuple):
     free: Array  # marks the entries of `point` that are not held at a bound
     gap: Array
     context: Any = None
+    normal: Array | None = None  # if given, a constraint keeps `normal @ point` constant
 
 
 class Conditions(NamedTuple):
     """The optimality conditions of one kind of problem."""
 
     # `(data, point, context) -> (gradient, aux)`. The conditions say that the free entries of this
-    # gradient stay constant when the data change.
+    # gradient stay constant when the data change, up to a multiple of the optimum's `normal`.
     gradient: Callable[..., tuple[Array, Any]]
     # `(aux, right, tolerance) -> x` solves with the negated Hessian, if the problem has a faster
     # way than `solve_symmetric`.
     solve: Callable[..., Array] | None = None
+    # `aux -> (x -> H x)` multiplies by the negated Hessian, if that is cheaper than differentiating
+    # the gradient.
+    hessian: Callable[[Any], Callable[[Array], Array]] | None = None
     costly: bool = False  # whether a gradient reads all rows, so its Jacobian must not be formed
 
 
@@ -69,7 +73,8 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
         values, aux = conditions.gradient(data, point, optimum.context)
         return jnp.where(free, values, 0), aux
 
-    _, right, aux = jax.jvp(lambda data: gradient(data, point), (data,), tangents[:1], has_aux=True)
+    at_point = functools.partial(gradient, point=point)
+    slope, right, aux = jax.jvp(at_point, (data,), tangents[:1], has_aux=True)
 
     def multiply(x: Array) -> Array:
         return jax.jvp(lambda point: gradient(data, point)[0], (point,), (-x * free,))[1]
@@ -80,7 +85,11 @@ def _stationary_rule(conditions: Conditions, primals: Any, tangents: Any) -> tup
         right = jnp.where(free, right, 0) / scale
         if conditions.solve:
             return conditions.solve(aux, right, tolerance) * scale
-        return solve_symmetric(multiply, free, right, tolerance, conditions.costly) * scale
+        multiply = conditions.hessian(aux) if conditions.hessian else multiply
+        system = multiply, free, right, tolerance, conditions.costly
+        if optimum.normal is None:
+            return solve_symmetric(*system) * scale
+        return solve_constrained(*system, optimum.normal, slope) * scale
 
     move = lax.custom_linear_solve(multiply, right, solve, symmetric=True)
     return point, jnp.where(free, move, 0)

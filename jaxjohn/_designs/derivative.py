@@ -36,7 +36,7 @@ class _White(NamedTuple):
     blocks: Array
     prior: Array
     cost: Array | None  # the criterion is `tr(cost M^-1)`, or else the determinant
-    fixed: Array  # the weights that are at the cap, and zero elsewhere
+    fixed: Array  # the weights, before the free ones have moved
 
 
 def differentiable_design(name: str, room: int, data: Data, settings: Settings) -> DesignAnswer:
@@ -63,15 +63,16 @@ def _model(name: str, data: Data, answer: DesignAnswer) -> dict[str, Array]:
     scores = _scores(constant(white), held)
     leverages = jnp.square(constant(white.blocks)).sum((1, 2))
     free, capped, level = _bounds_held(held, scores, leverages, constant(data.cap))
-    fixed = white.fixed if data.cap is None else jnp.where(capped, data.cap, 0)
+    fixed = held * free if data.cap is None else jnp.where(capped, data.cap, held * free)
+    # What the capped weights gain from a higher cap, the free ones lose in equal parts.
+    fixed -= free * ((fixed - constant(fixed)).sum() / jnp.maximum(free.sum(dtype=held.dtype), 1))
     white = white._replace(fixed=fixed)
 
     # Weights are measured in units that bring the Hessian's diagonal near 1.
     units = jnp.where(free, jnp.where(leverages > 0, leverages, 1) ** -0.5, 0)
-    point = jnp.append(held / jnp.where(free, units, 1) * free, 1)
     gap = jnp.where(found, answer.gap, 0)
-    optimum = Optimum(point, jnp.append(free, free.any()), gap, (units, level))
-    weights = fixed + units * stationary(_LEVEL_SCORES, white, optimum)[:-1]
+    optimum = Optimum(jnp.zeros_like(held), free, gap, (units, level), normal=units)
+    weights = fixed + units * stationary(_LEVEL_SCORES, white, optimum)
     information = block_gram(blocks, weights) + prior
     return {"weights": Weighting(indices, weights).dense(len(data.F)), "information": information}
 
@@ -115,11 +116,10 @@ def _scores(white: _White, weights: Array) -> Array:
     return (matmul(rows, cost) * rows).sum((1, 2)) / jnp.trace(cost)
 
 
-def _gradient(white: _White, point: Array, context: Any) -> tuple[Array, None]:
-    """Return the Lagrangian's gradient, in the free weights and in the multiplier of their sum."""
+def _gradient(white: _White, move: Array, context: Any) -> tuple[Array, None]:
+    """Return the objective's gradient in the `move` of the free weights."""
     units, level = context
-    weights = white.fixed + units * point[:-1]
-    return jnp.append(units * (_scores(white, weights) / level - point[-1]), -weights.sum()), None
+    return units * _scores(white, white.fixed + units * move) / level, None
 
 
 _LEVEL_SCORES = Conditions(_gradient)

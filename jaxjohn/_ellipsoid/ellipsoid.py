@@ -146,6 +146,15 @@ class Ellipsoid(Record):
         vars(ellipsoid).update(center=center, factor=factor)
         return ellipsoid
 
+    def _note_triangular(self) -> None:
+        """Note that a traced factor is a regular Cholesky factor, so its diagonal gives the volume.
+
+        That spares a training step two factorisations and the route for flat factors. The note is
+        no part of the pytree, so it is lost where the ellipsoid leaves its trace.
+        """
+        if runtime.is_traced(self.factor):
+            vars(self)["_triangular"] = True
+
     @property
     def matrix(self) -> Array:
         """The matrix `M` of `(x - center)' M (x - center) <= 1`.
@@ -172,7 +181,8 @@ class Ellipsoid(Record):
         >>> print(f"{ellipse.log_volume:.3f}")
         1.838
         """
-        return self._of_shape(geometry.log_volume)
+        short = "_triangular" in vars(self)
+        return self._of_shape(geometry.triangular_log_volume if short else geometry.log_volume)
 
     @property
     def volume(self) -> Array:

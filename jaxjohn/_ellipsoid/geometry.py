@@ -17,7 +17,7 @@ from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
-from jaxjohn._kernels.linalg import inverse_cholesky, matmul
+from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, regular_inverse, row_scale
 from jaxjohn._kernels.tracing import cond, for_any_trace, fori_loop
 
@@ -38,8 +38,18 @@ def log_volume(factor: Array) -> Array:
     (d, k), (factor, valid) = factor.shape[-2:], stand_in(factor, 2)
     if k < d:
         return where_valid(valid, jnp.full(valid.shape, -jnp.inf, factor.dtype))
-    unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
-    return where_valid(valid, unit_ball + _log_determinant(factor))
+    return where_valid(valid, _log_unit_ball(d) + _log_determinant(factor))
+
+
+def triangular_log_volume(factor: Array) -> Array:
+    """Return `log_volume` for one factor that is a regular Cholesky factor, or else all NaN."""
+    valid = factor[0, 0] > 0
+    sizes = jnp.log(jnp.where(valid, diagonal(factor), 1))
+    return where_valid(valid, _log_unit_ball(len(factor)) + sizes.sum())
+
+
+def _log_unit_ball(d: int) -> float:
+    return d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
 
 
 def volume(factor: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Turn the best weights that the driver has found into ellipsoids, a gap and a status."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +13,8 @@ from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.method import Certificate, Method
 from jaxjohn._core.status import Status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
-from jaxjohn._john.driver import Support, drive
-from jaxjohn._john.margin import Measures, margin_of
+from jaxjohn._john.driver import drive
+from jaxjohn._john.margin import Leeway, Measures, margin_of
 from jaxjohn._kernels.clouds import Cloud, Rows
 from jaxjohn._kernels.floats import column_scale
 from jaxjohn._kernels.linalg import TINY, diagonal
@@ -46,7 +46,7 @@ class Answer(NamedTuple):
     weighting: Weighting
     whitener: Array
     radius: Array  # the factor by which `outer` was enlarged and `inner` shrunk
-    support: Support | None = None
+    support: Any = None  # the polished weights, in the form that the problem's model takes
 
     def ellipsoids(self) -> list[Ellipsoid]:
         """Return the inscribed ellipsoid and the enclosing one."""
@@ -57,9 +57,14 @@ def batched_answer(
     method: Method, A: Rows, seed: Array, eps: Array, weights: Array | None, polish: Array | None
 ) -> Answer:
     """Call `answer`, with a `vmap` rule that solves tiny problems in groups on a CPU."""
+    solver = functools.partial(answer, method=method)
+    return batched(solver, group_size(A))(A, seed, eps, weights, polish)
+
+
+def group_size(A: Rows) -> int:
+    """Return how many problems of this shape a CPU should solve together."""
     n, d = A.shape
-    group = _GROUP_ROWS // max(n, 32) if d <= TINY else 1
-    return batched(functools.partial(answer, method=method), group)(A, seed, eps, weights, polish)
+    return _GROUP_ROWS // max(n, 32) if d <= TINY else 1
 
 
 @for_any_trace
@@ -72,7 +77,12 @@ def answer(
 
 
 def finish(
-    A: Rows, span: Span, outcome: Outcome, eps: Array, measures: Measures | bool = True
+    A: Rows,
+    span: Span,
+    outcome: Outcome,
+    eps: Array,
+    measures: Measures | bool = True,
+    leeway: Leeway | None = None,
 ) -> Answer:
     """Build both ellipsoids from the best weights, scaled so that containment survives rounding.
 
@@ -80,7 +90,8 @@ def finish(
     shrunk, by the root of that times `1 + margin`.
 
     A stream cannot pass all its rows as `A`. It passes the `measures` that it has taken of them, or
-    False if it has none, and `A` then gives only the width, the dtype and the origin.
+    False if it has none, and `A` then gives only the width, the dtype and the origin. A soft
+    problem passes its `leeway`.
     """
     best = outcome.best
     Q, norms = _information(A, best)
@@ -88,7 +99,7 @@ def finish(
     d = A.shape[1] - (isinstance(A, Cloud) and A.lifted)
     inner, outer, whitener = found = factors(A, span, best.whitening)
     allowed = allowance(eps, d, rank)
-    margin = margin_of(A, span, found, norms, best, allowed, measures)
+    margin = margin_of(A, span, found, norms, best, allowed, measures, leeway)
     radius = jnp.sqrt(1 + best.gap + best.error) * (1 + margin.growth)
     inner, outer = inner / radius, outer * _column_radii(A, outer, radius)
 

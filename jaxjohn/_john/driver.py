@@ -101,7 +101,7 @@ def drive(
     finite = all_finite(A) if checked else jnp.array(True)
     if weights is not None:
         finite &= jnp.isfinite(weights).all()
-        weights = _rescaled(weights)
+        weights = rescaled(weights)
     problem = Problem(rows, span.active, span.anchors, loop.target(rows, eps), seed)
     if not method._picks_rows(problem):
         problem = problem._replace(rows=as_array(rows))
@@ -139,7 +139,7 @@ def drive(
     return span, outcome, polished and polished.best
 
 
-def _rescaled(weights: Array) -> Array:
+def rescaled(weights: Array) -> Array:
     """Scale the caller's weights into [0, 4), so that no sum of them overflows.
 
     Negative and non-finite ones become zero.

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxjohn._calls import Certified, Options, arguments, field, narrowing, run
+from jaxjohn._calls import Certified, Given, Options, arguments, field, narrowing, run
 from jaxjohn._core.method import Method, Settings
 from jaxjohn._core.status import Status, select_status
 from jaxjohn._ellipsoid.ellipsoid import Ellipsoid
 from jaxjohn._john.answer import Answer
 from jaxjohn._john.derivative import differentiable_answer
 from jaxjohn._john.driver import WIDE
+from jaxjohn._john.soft import Softness
+from jaxjohn._john.soft_derivative import differentiable_soft_answer
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.staging import rarely
-from jaxjohn._working_set.method import or_default
+from jaxjohn._working_set.method import WorkingSet, or_default
 
 ORIGIN_SAMPLE = 32  # the number of points that `origin_of` looks at
 
@@ -55,6 +59,8 @@ def enclosing_ellipsoid(
     eps: float | Array | None = None,
     mask: ArrayLike | None = None,
     center: ArrayLike | None = None,
+    outside: float | Array | None = None,
+    min_radius: float | Array | None = None,
     method: Method | None = None,
     initial_weights: ArrayLike | None = None,
     progress: bool = False,
@@ -90,17 +96,48 @@ def enclosing_ellipsoid(
     others = arguments.center(center, rows), arguments.mask(mask, rows)
     start = arguments.initial_weights(initial_weights, rows)
     options = Options(or_default(method), key, eps, lifted=center is None)
-    return run(enclose, rows, *others, start, options, wide=WIDE, progress=progress)
+    soft = _softness(outside, min_radius, len(rows.value), options.method)
+    result = run(enclose, rows, *others, start, options, *soft, wide=WIDE, progress=progress)
+    if soft[1] is not None:
+        result.ellipsoid._note_triangular()
+    return result
+
+
+def _softness(outside: Any, min_radius: Any, n: int, method: Method) -> list[Given | None]:
+    """Check `outside` and `min_radius`. A value that is known to change nothing becomes None."""
+    if outside is not None:
+        outside = arguments.scalar(outside, "outside", "a share from 0 to 1", lambda x: 0 <= x <= 1)
+    if min_radius is not None:
+        wanted = "a finite scalar, at least 0"
+        min_radius = arguments.scalar(min_radius, "min_radius", wanted, lambda x: 0 <= x < math.inf)
+    outside = None if isinstance(outside, float) and outside * n <= 1 else outside
+    min_radius = None if isinstance(min_radius, float) and min_radius == 0 else min_radius
+    if not (isinstance(method, WorkingSet) or (outside is None and min_radius is None)):
+        name = type(method).__name__
+        raise ValueError(f"{name} cannot handle outside or min_radius. Use the default method.")
+    return [arguments.number(outside), arguments.number(min_radius)]
 
 
 def enclose(
-    points: Array, center: Array | None, mask: Array | None, start: Array | None, settings: Settings
+    points: Array,
+    center: Array | None,
+    mask: Array | None,
+    start: Array | None,
+    settings: Settings,
+    outside: Array | None = None,
+    min_radius: Array | None = None,
 ) -> EnclosingSolution:
     """The traced part of `enclosing_ellipsoid`: reduce the cloud to a symmetric problem.
 
     A free centre is found by solving for the lifted rows `(1, x)`. A fixed one needs only the rows
     `x - center`.
     """
+
+    def solved(cloud: Cloud, settings: Settings) -> Answer:
+        if outside is None and min_radius is None:
+            return differentiable_answer(cloud, start, settings)
+        return differentiable_soft_answer(cloud, Softness(outside, min_radius), start, settings)
+
     if start is not None and mask is not None:
         start = jnp.where(mask, start, 0)
     if center is None:
@@ -108,10 +145,10 @@ def enclose(
         # The cloud's gap is `(rank + 1) / rank` times that of the lifted rows, which is twice at
         # worst.
         settings = dataclasses.replace(settings, eps=settings.eps / 2)
-        result = unlifted(differentiable_answer(cloud, start, settings), cloud.origin)
+        result = unlifted(solved(cloud, settings), cloud.origin)
     else:
         cloud = Cloud(points, center, mask, lifted=False)
-        result = centred(differentiable_answer(cloud, start, settings), cloud)
+        result = centred(solved(cloud, settings), cloud)
     return result if mask is None else _unless_empty(result, ~rarely(~mask.any()))
 
 

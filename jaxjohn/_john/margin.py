@@ -6,6 +6,7 @@ they are stored. The errors made so far then need no bound, and only the roundin
 Read `margin_of` first.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -61,6 +62,18 @@ def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Ar
     start = jnp.zeros((), A.dtype), jnp.zeros(1 if isinstance(A, Cloud) else 2, A.dtype)
     largest, sums = selection.read_highest(add, start, A, jnp.where(weights > 0, jnp.inf, rough))
     return Measures(largest, 1 - sums.min() / weights.sum(), _lost(as_array(A), factors))
+
+
+def _measure_inside(A: Rows, span: Span, factors: Factors, inside: Array, rough: Array) -> Measures:
+    """Measure the rows of a soft problem that must be `inside`.
+
+    Their weighted mean is not 1, so it shows no shortfall. The gap's own error covers that.
+    """
+    assert isinstance(A, Cloud)
+    inside = inside if A.mask is None else inside & A.mask
+    cloud, zeros = dataclasses.replace(A, mask=inside), jnp.zeros_like(rough)
+    found = measure_all(cloud, span, factors, zeros, jnp.where(inside, rough, 0))
+    return found._replace(shortfall=jnp.zeros_like(found.shortfall))
 
 
 def measure_block(like: Rows, span: Span, factors: Factors, rows: Array, scores: Array) -> Measures:
@@ -185,6 +198,13 @@ class Margin(NamedTuple):
     loss: Array  # the growth, plus the volume that the factors' measured errors have cost
 
 
+class Leeway(NamedTuple):
+    """What a soft problem asks of the margin, in place of containing every row."""
+
+    highest: Array  # the rows that score at most this must be inside
+    floored: bool  # whether the half axes must stay above a floor
+
+
 def margin_of(
     A: Rows,
     span: Span,
@@ -193,6 +213,7 @@ def margin_of(
     best: Certificate,
     allowed: Array,
     measures: Measures | bool,
+    leeway: Leeway | None = None,
 ) -> Margin:
     """Find the margin for rounding, and for rows slightly off the span, beyond the `best` gap.
 
@@ -217,28 +238,42 @@ def margin_of(
         # The cloud is regular if it is flat only by having columns of zeros. Any other flatness
         # mixes the errors of different coordinates.
         regular = ((norms > 0).sum() == rank) & (span.residual == 0)
+        regular |= leeway is not None and leeway.floored
         margin += _offset_margin(A, span, factors.outer, reach, bounds, regular)
+    radius, least = jnp.sqrt(1 + best.gap + best.error), 0
+    needed = margin
+    if leeway is not None:
+        # An SVD of the factor errs by about `unit * spread` in its smallest value. The factor
+        # itself errs by far less there, since it is triangular.
+        least = jnp.minimum(unit * (2 * spread + 4), allowed / 4) if leeway.floored else 0
+        room = 1 - jnp.sqrt(leeway.highest * (1 + best.error)) / radius
+        needed = jnp.maximum(margin - jnp.maximum(room, 0), least)
     if measures is False or len(norms) < MANY_COLUMNS:
-        return Margin(margin, margin)
+        return Margin(needed, needed)
 
     def measured(bounded: Margin) -> Margin:
-        radius, rows = jnp.sqrt(1 + best.gap + best.error), measures
+        rows = measures
         if not isinstance(rows, Measures):
             scores = row_scores(A, whitener) if best.scores is None else best.scores
             # Twice the margin covers the rounding of the plain product too.
             rough = jnp.sqrt(scores) + 2 * margin * radius
             weights = sharded_like(best.weighting.dense(len(A)), A)
-            rows = measure_all(A, span, factors, weights, rough)
-        growth = jnp.maximum(rows.radius / radius - 1, 0)
+            if leeway is None:
+                rows = measure_all(A, span, factors, weights, rough)
+            else:
+                # The plain product's rounding may hide that a row is among those.
+                inside = jnp.sqrt(scores) <= jnp.sqrt(leeway.highest) + margin / 4 * radius
+                rows = _measure_inside(A, span, factors, inside, rough)
+        growth = jnp.maximum(rows.radius / radius - 1, least)
         # The roundings that were not measured: a sum of d squares, a few scalar products, and a
         # caller's check through `Q`.
         growth += unit * (math.sqrt(len(norms)) + 4) + rounding_margin(unit, spread, 0)
         if isinstance(A, Cloud):
             growth += _dropped_margin(A, rows.lost, bounds)
         loss = growth + jnp.maximum(lax.rsqrt(1 - rows.shortfall) - 1, 0)
-        return tree_where(loss < margin, Margin(growth, loss), bounded)
+        return tree_where(loss < needed, Margin(growth, loss), bounded)
 
-    return rare_update(margin > allowed / 2, measured, Margin(margin, margin))
+    return rare_update(needed > allowed / 2, measured, Margin(needed, needed))
 
 
 def _offset_margin(

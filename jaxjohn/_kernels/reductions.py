@@ -72,6 +72,12 @@ def sum_and_max(x: Array) -> Sequence[Array]:
     return (x.sum(), x.max()) if _is_long(x) else joint_reduce(sums=[x], maxima=[x])
 
 
+def sums_of(*terms: Array) -> list[Array]:
+    """Sum each of some arrays of one shape, with no derivative. Short sums run in sequence."""
+    terms = lax.stop_gradient(terms)
+    return [x.sum() for x in terms] if _is_long(terms[0]) else joint_reduce(sums=terms)
+
+
 def dot(a: Array, b: Array) -> Array:
     """Return the dot product of two vectors, summed in sequence and with no derivative."""
     return joint_reduce(sums=[a * b])[0]

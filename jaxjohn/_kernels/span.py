@@ -55,16 +55,21 @@ def find_span(A: Rows, seed: Array) -> Span:
     anchors = selection.sample(n, anchor_count(d), seed) if sampled else lax.iota(jnp.int32, n)
     if n < d:
         return _span_of(A, anchors)[0]
-    ones = jnp.ones(d, A.dtype)
-    identity, zero = jnp.eye(d, dtype=A.dtype), jnp.zeros((), A.dtype)
     doubtful = ~_clearly_independent(A, anchors)
     if sampled and d >= _WIDE:
         first = anchors, doubtful
         anchors, doubtful = batch_cond(doubtful, lambda: _pivot_rows(A, seed), lambda: first)
-    full = Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
+    full = full_span(A, anchors)
     if not sampled:
         return rare_update(doubtful, lambda _: _span_of(A, anchors)[0], full)
     return _search(A, full, doubtful)
+
+
+def full_span(A: Rows, anchors: Array) -> Span:
+    """Return the span of rows that have full rank."""
+    d = A.shape[1]
+    ones, identity, zero = jnp.ones(d, A.dtype), jnp.eye(d, dtype=A.dtype), jnp.zeros((), A.dtype)
+    return Span(lax.iota(jnp.int32, d), ones > 0, identity, ones, anchors, zero)
 
 
 def _is_sampled(n: int, d: int) -> bool:

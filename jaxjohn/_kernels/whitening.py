@@ -15,7 +15,7 @@ from jaxjohn._kernels.staging import rarely, shortcut
 from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.weightings import Weighting, fold
 
-_MOST_REFINEMENTS = 8
+MOST_REFINEMENTS = 8
 
 
 class Whitening(NamedTuple):
@@ -90,7 +90,7 @@ def whiten(rows: Rows, weighting: Weighting, active: Array, accuracy: Array | fl
         return _Refinement(new, shift, state.steps + 1)
 
     def unfinished(state: _Refinement) -> Array:
-        return ~state.whitening.valid & (state.steps < _MOST_REFINEMENTS)
+        return ~state.whitening.valid & (state.steps < MOST_REFINEMENTS)
 
     def once(blank: Whitening) -> Whitening:
         whitening = factored(blank, 0)

@@ -13,19 +13,23 @@ from jaxjohn._kernels import staging
 from jaxjohn._kernels.chunks import Chunks
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, serial_inverse_cholesky
-from jaxjohn._working_set.barzilai_borwein import FIRST_STEP, Iterate, step_size_after
+from jaxjohn._working_set.barzilai_borwein import (
+    FIRST_STEP,
+    MOST_STEPS,
+    SMALLEST_STEP,
+    Iterate,
+    LineSearch,
+    step_size_after,
+)
 from jaxjohn._working_set.quadratic_model import Model, descend_on_model, no_model
 
-_MOST_STEPS = 200
 _MODEL_STEPS_PER_STEP = 4  # so many steps on the model take as long as one on the objective
-_SMALLEST_STEP = 1e-12
 
 
 class _State(NamedTuple):
-    iterate: Iterate  # the last one that was accepted
+    search: LineSearch
     whitener: Array  # of the last trial
     gap: Array  # of the last trial, and infinite if that was refused
-    ceiling: Array  # a running mean of the objective; a step that ends above it is refused
     model: Model | None
     steps: Array
     running: Array
@@ -44,8 +48,8 @@ def projected_gradient(
     ridge = ridge_for(active, target)
 
     def advance(old: _State) -> _State:
-        first, (held, slope, step_size) = old.steps == 0, old.iterate
-        model, start, steps = old.model, old.iterate, old.steps + 1
+        first, (held, slope, step_size) = old.steps == 0, old.search.iterate
+        model, start, steps = old.model, old.search.iterate, old.steps + 1
         if model is not None:
             model, start, cheap = descend_on_model(
                 model, rows, old.whitener, start, old.gap, target
@@ -58,30 +62,18 @@ def projected_gradient(
         excess = rows.scores(whitener) - 1
         value = 2 * jnp.log(diagonal(whitener)).sum()
         next_size, gap = step_size_after(trial - held, slope - excess, old.steps, excess)
-        accepted = (gap <= target) | (value <= old.ceiling + 16 * roundoff(trial) * rank)
-        keep_going = jnp.where(accepted, (gap > target) & (steps <= _MOST_STEPS), ~first)
-        ceiling = jnp.where(first, value + 1e-3, 0.9 * old.ceiling + 0.1 * value)
-        iterate = Iterate(
-            jnp.where(accepted, trial, held),
-            jnp.where(accepted, excess, slope),
-            jnp.where(accepted, jnp.where(first, FIRST_STEP, next_size), step_size / 4),
-        )
-        return _State(
-            iterate,
-            whitener,
-            jnp.where(accepted, gap, jnp.inf),
-            jnp.where(accepted, ceiling, old.ceiling),
-            model,
-            steps,
-            keep_going & (step_size > _SMALLEST_STEP),
-        )
+        new = Iterate(trial, excess, jnp.where(first, FIRST_STEP, next_size))
+        noise = 16 * roundoff(trial) * rank
+        search, accepted = old.search.tried(new, value, first, gap <= target, noise)
+        keep_going = jnp.where(accepted, (gap > target) & (steps <= MOST_STEPS), ~first)
+        running = keep_going & (step_size > SMALLEST_STEP)
+        return _State(search, whitener, jnp.where(accepted, gap, jnp.inf), model, steps, running)
 
     one = jnp.ones_like(rank)
     blank = no_model(model_rows // size, size, one.dtype) if model_rows else None
-    iterate = Iterate(weights, jnp.zeros_like(weights), one)
-    start = _State(iterate, ridge, one * jnp.inf, one * jnp.inf, blank, jnp.int32(0), one > 0)
+    start = _State(LineSearch.at(weights), ridge, one * jnp.inf, blank, jnp.int32(0), one > 0)
     end = staging.staged_loop(lambda s: s.running, advance, start)
-    return end.iterate.weights, end.whitener, end.steps > _MOST_STEPS
+    return end.search.iterate.weights, end.whitener, end.steps > MOST_STEPS
 
 
 def ridge_for(active: Array, target: Array) -> Array:

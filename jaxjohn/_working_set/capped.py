@@ -1,0 +1,174 @@
+"""Maximise `log det(B' W B + P' P)` over weights that sum to the rank, and are at most a cap.
+
+The steps are those of `barzilai_borwein.py`, projected onto that capped simplex. `P` holds the rows
+of a prior, if there is one. At the optimum, a row that scores above some level has the cap as its
+weight, and a row that scores below it has none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjohn._kernels import staging
+from jaxjohn._kernels.control import batched_like, tree_where
+from jaxjohn._kernels.floats import roundoff
+from jaxjohn._kernels.linalg import diagonal, matmul, serial_inverse_cholesky
+from jaxjohn._kernels.reductions import joint_reduce, max_of, sums_of
+from jaxjohn._kernels.rows import gram, row_scores
+from jaxjohn._kernels.tracing import while_loop
+from jaxjohn._kernels.whitening import condition_estimate, regularise
+from jaxjohn._working_set.barzilai_borwein import (
+    FIRST_STEP,
+    MOST_STEPS,
+    SMALLEST_STEP,
+    Iterate,
+    LineSearch,
+    step_size_after,
+)
+
+# The weights' sum may be off by this many roundoffs: one in each weight, and the rest in the sum.
+SUM_ROUNDINGS = 8
+_MOST_SHIFTS = 60  # enough for bisection alone to find every bit of a float64 shift
+
+
+class CappedProblem(NamedTuple):
+    """The rows and the prior, in coordinates where they should be well conditioned."""
+
+    rows: Array
+    prior: Array | None
+    active: Array
+    caps: Array  # one for each row; zero for a row that does not count
+    lift: int  # 1 if the first column is constant; its part of a score is then left out
+
+
+class Standing(NamedTuple):
+    """What the scores say about some weights."""
+
+    gap: Array
+    level: Array  # the mean score of the rows whose weights are strictly between their bounds
+    highest: Array  # only rows at the cap score more, and not all of those
+    # By how much a row that could gain weight scores above one that could lose some. With a low
+    # cap, this is small only long after the gap is. It then shows which weights are at a bound.
+    disorder: Array
+
+
+class Evaluation(NamedTuple):
+    """The whitener of some weights, and their standing."""
+
+    whitener: Array
+    standing: Standing
+    error: Array  # how far rounding may have moved a score near 1
+
+
+class Aim(NamedTuple):
+    """When the steps end."""
+
+    target: Array
+    polishing: Array  # whether the target is for the disorder, and not for the gap
+    accuracy: Array  # the error that may remain
+
+
+class _State(NamedTuple):
+    search: LineSearch
+    evaluation: Evaluation  # of the last weights that were accepted
+    steps: Array
+    running: Array
+
+
+def capped_gradient(
+    problem: CappedProblem, weights: Array, shift: Array, aim: Aim
+) -> tuple[Array, Evaluation]:
+    """Improve `weights` until they reach the `aim`. Return them, and their evaluation.
+
+    It stops early if the coordinates are too badly conditioned for the accuracy that is wanted.
+    The whitener then gives better ones. It is NaN if even the first factorisation has failed. A
+    positive `shift`, by which the diagonal is then raised, gives such a whitener and no gap.
+    """
+    rows, prior, active, caps, lift = problem
+    rank, unit = active.sum(dtype=weights.dtype), roundoff(weights)
+    known = 0 if prior is None else matmul(prior.T, prior)
+    first_step = jnp.minimum(FIRST_STEP, max_of(caps))
+
+    def advance(old: _State) -> _State:
+        first, (held, slope, step_size) = old.steps == 0, old.search.iterate
+        trial, feasible = project(held + step_size * slope, caps, rank)
+        matrix = regularise(gram(rows, trial) + known, active, shift)
+        whitener = serial_inverse_cholesky(matrix)
+        scores = row_scores(rows, jnp.where(active, whitener, 0)[:, lift:])
+        standing = standing_of(trial, scores, caps, rank, old.evaluation.standing.level)
+        excess = jnp.where(caps > 0, scores - standing.level, 0)
+        next_size, _ = step_size_after(trial - held, slope - excess, old.steps, excess)
+
+        # Rounding the Gram matrix moves a score by the part of the condition number that is beyond
+        # the identity's, and rounding the product with the whitener by a few times its root.
+        condition = condition_estimate(matrix, whitener)
+        error = unit * (jnp.abs(condition - len(active)) + 4 * jnp.sqrt(condition) + SUM_ROUNDINGS)
+        gap = jnp.where(feasible & (shift == 0) & (error < 0.5), standing.gap, jnp.inf)
+        value = jnp.where(feasible, 2 * sums_of(jnp.log(diagonal(whitener)))[0], jnp.inf)
+        new = Iterate(trial, excess, jnp.where(first, first_step, next_size))
+        distance = jnp.where(aim.polishing & (gap < jnp.inf), standing.disorder, gap)
+        search, accepted = old.search.tried(new, value, first, distance <= aim.target, rank * error)
+        evaluation = Evaluation(whitener, standing._replace(gap=gap), error)
+
+        # Far from the optimum, a rough gradient is as good as an exact one.
+        precise = error <= jnp.maximum(aim.accuracy, jnp.minimum(distance / 16, 0.01))
+        unsolved = precise & (distance > aim.target) & (gap < jnp.inf) & (old.steps < MOST_STEPS)
+        running = jnp.where(accepted, unsolved, ~first) & (step_size > SMALLEST_STEP)
+        evaluation = tree_where(accepted | first, evaluation, old.evaluation)
+        return _State(search, evaluation, old.steps + 1, running)
+
+    one = jnp.ones_like(rank)
+    blank = Evaluation(jnp.zeros((len(active),) * 2, one.dtype), Standing(*[one] * 4), one)
+    start = _State(LineSearch.at(weights), blank, jnp.int32(0), one > 0)
+    end = staging.staged_loop(lambda s: s.running, advance, batched_like(rows, start))
+    return end.search.iterate.weights, end.evaluation
+
+
+def standing_of(weights: Array, scores: Array, caps: Array, rank: Array, near: Array) -> Standing:
+    """Compute the gap of `weights`, which is how much more any others can score, over the rank.
+
+    For every level `t`, that amount is at most `sum (cap - w) (s - t)^+ + w (t - s)^+`. Two levels
+    are tried. The mean score of the free rows suits a low cap, and `highest` suits a high one. That
+    mean is summed as offsets from a number `near` it, so that the sum may run in sequence.
+    """
+    held, below = weights > 0, weights < caps
+    offsets, count, above, lowest, lowest_capped = joint_reduce(
+        sums=[jnp.where(held & below, scores - near, 0), held & below],
+        maxima=[
+            jnp.where(below, scores, 0),
+            *(jnp.where(rows, -scores, -jnp.inf) for rows in (held, held & ~below)),
+        ],
+    )
+    # Rounding may let one row more reach the cap than should, so the lowest of them counts too.
+    highest = jnp.maximum(above, jnp.where(lowest_capped > -jnp.inf, -lowest_capped, 0))
+    level = jnp.where(count > 0, near + offsets / count, highest)
+    terms = (jnp.where(scores > t, caps - weights, -weights) * (scores - t) for t in (level, highest))
+    gap = jnp.minimum(*sums_of(*terms)) / rank
+    return Standing(jnp.where(gap >= 0, gap, jnp.inf), level, highest, above + lowest)
+
+
+def project(values: Array, caps: Array, total: Array) -> tuple[Array, Array]:
+    """Return `clip(values - t, 0, caps)` for the shift `t` at which it sums to `total`.
+
+    The sum is piecewise linear in `t`, so Newton's method finds the shift in a few steps from 0.
+    Bisection guards it. The second result is false if the values are too large for their rounded
+    differences to have that sum.
+    """
+    tolerance = SUM_ROUNDINGS * roundoff(values) * total
+
+    def improve(old: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, t, _, steps = old
+        weights = jnp.clip(values - t, 0, caps)
+        surplus = weights.sum() - total
+        free = joint_reduce(sums=[(weights > 0) & (weights < caps)])[0]
+        low, high = jnp.where(surplus > 0, t, low), jnp.where(surplus > 0, high, t)
+        newton = t + surplus / free
+        guarded = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        unsolved = jnp.abs(surplus) > tolerance
+        return low, high, jnp.where(unsolved, guarded, t), unsolved, steps + 1
+
+    high, depth = joint_reduce(maxima=[values, caps - values])
+    start = -depth, high, jnp.zeros_like(total), jnp.array(True), jnp.int32(0)
+    end = while_loop(lambda s: s[3] & (s[4] < _MOST_SHIFTS), improve, batched_like(high, start))
+    return jnp.clip(values - end[2], 0, caps), ~end[3]
