@@ -99,6 +99,30 @@ def centred_case(rng: np.random.Generator) -> Case:
     return with_more(rows(rng, 14, 3, "plain ties"), rng, rng.standard_normal(3) / 4)
 
 
+def soft(names: str, args: Any, units: Any, exact: bool) -> Any:
+    """Zero rows are masked. A floor depends on the columns' ratios, so they share one unit."""
+    options, mask = dict(zip(names.split(), args[1:], strict=True)), args[0].any(1)
+    units = units[0] * jnp.ones_like(units) if "min_radius" in options else units
+    scales = {"outside": 1, "min_radius": units[0], "center": units}
+    options = {name: x * scales[name] for name, x in options.items()}
+    points = args[0] * units + jnp.where(mask, 0, jnp.nan)[:, None]
+    s = jaxjohn.enclosing_ellipsoid(points, mask=mask, eps=TIGHT if exact else None, **options)
+    return s.gap, {"weights": s.weights, **measures(s.ellipsoid, units, exact)}
+
+
+def soft_subject(names: str, n: int, d: int) -> Subject:
+    def case(rng: np.random.Generator) -> Case:
+        values = {
+            "outside": np.array(rng.uniform(0.02, 0.7)),
+            "min_radius": np.array(10 ** rng.uniform(-1.5, 0.3)),
+            "center": rng.standard_normal(d) / 4,
+        }
+        more = (values[name] for name in names.split())
+        return with_more(cloud_case(rng, n, d), rng, *more, size=0.05)
+
+    return Subject(functools.partial(soft, names), case)
+
+
 def polytope(args: Any, units: Any, exact: bool) -> Any:
     center, eps = args[2] * units if args[2:] else None, TIGHT if exact else None
     s = jaxjohn.inscribed_ellipsoid(args[0] / units, args[1], center=center, eps=eps)
@@ -183,6 +207,9 @@ SUBJECTS = {
     "solve, 4 x 6": Subject(solve, lambda rng: rows(rng, 4, 6, "plain dead padding ties")),
     "cloud": Subject(cloud, lambda rng: cloud_case(rng, 16, 3)),
     "cloud, fixed centre": Subject(cloud, centred_case),
+    "soft": soft_subject("outside min_radius", 40, 4),
+    "soft, no floor": soft_subject("outside", 24, 3),
+    "soft, fixed centre": soft_subject("min_radius center", 16, 3),
     "polytope": Subject(polytope, lambda rng: polytope_case(rng, False)),
     "polytope, fixed centre": Subject(polytope, lambda rng: polytope_case(rng, True)),
     **{f"design {c}": Subject(functools.partial(design, c), design_case) for c in "DAI"},

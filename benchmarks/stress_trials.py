@@ -20,6 +20,7 @@ import features
 import networks
 import patterns
 import reference
+import softness
 
 
 class Trial(NamedTuple):
@@ -164,6 +165,46 @@ def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tri
                 u -= free * np.average(u, 0, own.weights)
                 assert features.volume_loss(u, own.weights) <= promised, "wrong volume"
     return Trial(rows.kind, well_posed, bool(result.converged))
+
+
+def soft_options(rng: np.random.Generator, points: np.ndarray, which: int) -> dict[str, float]:
+    """`outside` if `which` is 0, `min_radius` if it is 1, and otherwise both."""
+    size = np.linalg.norm(points - points.mean(0), axis=1).max()
+    size = (size if np.isfinite(size) else 0) or 1
+    shares = 0, 1, rng.integers(len(points) + 1) / len(points), *10 ** rng.uniform([-3, -1.5], 0)
+    floor = size * 10 ** rng.uniform(rng.choice([-2, -2, -6]), rng.choice([-1, 1]))
+    options = {"outside": float(rng.choice(shares)), "min_radius": float(floor)}
+    return {name: x for i, (name, x) in enumerate(options.items()) if which in (i, 2)}
+
+
+def soft(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """The number of rows chooses the options, and whether the centre is fixed."""
+    rows, free = inputs.rows(rng, n, d, setting.hardness(rng)), d != 3
+    far = 10 ** (rng.random() * rng.choice([0, 3]))
+    shift = rounded(far * rng.standard_normal(d) @ rows.change * rng.integers(2), setting.dtype)
+    points, center = np.where(rows.live[:, None], rows.values + shift, np.nan), shift
+    options = soft_options(rng, live := points[rows.live], n % 3)
+    call = setting.call(jaxjohn.enclosing_ellipsoid)
+    result = call(points, mask=rows.live, center=None if free else center, **options)
+
+    plain = rows.plain[rows.live] - free * rows.plain[rows.live].mean(0)
+    rank = d if "min_radius" in options else rows.rank(free)
+    narrowest = np.linalg.svd(plain, compute_uv=False)[min(rank, len(plain)) - 1] / len(plain) ** 0.5
+    # As in `enclosing`, a flat ellipsoid's margin follows its noisiest coordinate.
+    spreads = np.ptp(live, axis=0) if free else abs(rows.values).max(0)
+    noisiest = (abs(shift) / np.where(spreads > 0, spreads, np.inf)).max() * (rank < d)
+    condition = max(rows.condition * (far + abs(rows.plain).max()) / (narrowest or 1e-99), noisiest)
+    if "min_radius" in options:
+        condition = 10 * np.linalg.norm(live, axis=1).max() / options["min_radius"]
+    well_posed = rows.finite and setting.affords(condition)
+    if has_answer(result, rows):
+        own = dataclasses.replace(result, weights=np.asarray(result.weights)[rows.live])
+        assert not (well_posed and result.converged) or result.rank == rank, "wrong rank"
+        if result.converged and (well_posed or result.rank == d):
+            softness.assert_soft(live, own, **options, center=None if free else center)
+        else:
+            softness.assert_promises(live, own, **options)
+    return Trial(f"{rows.kind} {options}", well_posed, bool(result.converged))
 
 
 def cloud_loss(u: np.ndarray) -> float:
@@ -463,6 +504,7 @@ TRIALS = {
     "solve_sparse": (sparse, 10, [(8,), (20,), (60,), (150,)]),
     "networks": (network, 2, [(8,), (12,)]),
     "enclosing_ellipsoid": (enclosing, 18, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
+    "soft ellipsoids": (soft, 12, [(9, 1), (40, 2), (41, 3), (8, 9), (201, 9), (6002, 5), (6001, 4)]),
     "enclose_stream": (streamed_cloud, 3, [(9000, 3), (9001, 3)]),
     "robust_ellipsoid": (robust, 3, [(60, 2), (300, 5)]),
     "robust_covariance": (covariance, 3, [(12, 1), (60, 2), (300, 5), (5000, 3)]),
@@ -482,6 +524,7 @@ BATCHED = {
     "the paper's methods": (1, [(400, 5), (401, 5)]),
     "paper.john_ellipsoid": (1, [(10, 2), (1000, 5)]),
     "enclosing_ellipsoid": (150, [(9, 1), (12, 2), (41, 3), (7, 8)]),
+    "soft ellipsoids": (50, [(9, 1), (12, 2), (14, 2), (40, 3), (8, 9)]),
     "robust_ellipsoid": (5, [(60, 2)]),
     "robust_covariance": (20, [(12, 1), (60, 2)]),
     "inscribed_ellipsoid": (500, [(8, 1), (12, 2), (30, 3), (41, 3), (24, 7)]),

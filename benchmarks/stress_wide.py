@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import stress_inputs as inputs
 from stress_settings import Setting
-from stress_trials import ALGORITHM_2, ALGORITHM_2_GAP, Trial, features, reference
+from stress_trials import (
+    ALGORITHM_2,
+    ALGORITHM_2_GAP,
+    Trial,
+    features,
+    reference,
+    soft_options,
+    softness,
+)
 
 import jaxjohn
 
@@ -44,6 +52,22 @@ def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tri
     problem = Problem(rng, n, d, setting, lifted=True)
     result = setting.call(jaxjohn.enclosing_ellipsoid)(problem.X, inputs.key(rng))
     return problem.judged(result, setting)
+
+
+def soft(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
+    """The number of rows chooses the options."""
+    problem = Problem(rng, n, d, setting, lifted=True)
+    options, rank = soft_options(rng, np.float64(problem.X), n % 3), problem.basis.shape[1] - 1
+    result = setting.call(jaxjohn.enclosing_ellipsoid)(problem.X, **options)
+    if "min_radius" in options:
+        size = np.linalg.norm(np.float64(problem.X), axis=1).max()
+        problem.well_posed, rank = setting.affords(10 * size / options["min_radius"]), d
+    if result.converged and problem.well_posed:
+        assert result.rank == rank, "wrong rank"
+        softness.assert_soft(problem.X, result, **options, eps=setting.eps)
+    elif np.isfinite(result.gap):
+        softness.assert_promises(problem.X, result, **options)
+    return Trial(f"{problem.kind} {options}", problem.well_posed, bool(result.converged))
 
 
 def stream(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
@@ -112,6 +136,12 @@ WIDE = {
         enclosing,
         40,
         _often((8, (200, 32)), (10, (400, 48)), (4, (50, 200)), (6, (700, 128)), (2, (900, 256))),
+    ),
+    "soft ellipsoids": (
+        soft,
+        20,
+        _often((4, (200, 32)), (3, (402, 48)), (2, (400, 64)), (2, (50, 200)), (3, (701, 128)))
+        + _often((1, (902, 384))),
     ),
     "solve_stream": (stream, 3, [(5000, 48)]),
     "enclose_stream": (streamed_cloud, 2, [(5000, 48)]),

@@ -97,7 +97,8 @@ def solve_constrained(
             return x - unit * dot(unit, x)
 
         def product(x: Array) -> Array:
-            return project(multiply(project(x)))
+            """The vectors that an iteration makes from `right` are projected already."""
+            return project(multiply(x if costly else project(x)))
 
         return project(solve_symmetric(product, live, project(right), tolerance, costly))
 

@@ -24,6 +24,7 @@ from jaxjohn._kernels.flatness import least_units
 from jaxjohn._kernels.floats import accurate_matmul, roundoff, sensitivity
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
+from jaxjohn._kernels.reductions import joint_reduce, sums_of
 from jaxjohn._kernels.rows import as_array, map_blocks, row_scores, safe_max, sharded_like, take
 from jaxjohn._kernels.span import Span
 
@@ -202,7 +203,7 @@ class Leeway(NamedTuple):
     """What a soft problem asks of the margin, in place of containing every row."""
 
     highest: Array  # the rows that score at most this must be inside
-    floored: bool  # whether the half axes must stay above a floor
+    floor: Array | None  # no half axis may be shorter
 
 
 def margin_of(
@@ -238,14 +239,16 @@ def margin_of(
         # The cloud is regular if it is flat only by having columns of zeros. Any other flatness
         # mixes the errors of different coordinates.
         regular = ((norms > 0).sum() == rank) & (span.residual == 0)
-        regular |= leeway is not None and leeway.floored
+        regular |= leeway is not None and leeway.floor is not None
         margin += _offset_margin(A, span, factors.outer, reach, bounds, regular)
-    radius, least = jnp.sqrt(1 + best.gap + best.error), 0
-    needed = margin
+    radius = jnp.sqrt(1 + best.gap + best.error)
+    needed, least = margin, jnp.zeros_like(margin)
     if leeway is not None:
-        # An SVD of the factor errs by about `unit * spread` in its smallest value. The factor
-        # itself errs by far less there, since it is triangular.
-        least = jnp.minimum(unit * (2 * spread + 4), allowed / 4) if leeway.floored else 0
+        if leeway.floor is not None:
+            # The whitening may err twice more in its worst direction than in a score. An SVD of the
+            # factor errs by about `unit * spread`, which is allowed for as far as that is free.
+            least = best.error + jnp.minimum(unit * (2 * spread + 4), allowed / 4)
+            least += _floor_margin(A, factors, leeway.floor)
         room = 1 - jnp.sqrt(leeway.highest * (1 + best.error)) / radius
         needed = jnp.maximum(margin - jnp.maximum(room, 0), least)
     if measures is False or len(norms) < MANY_COLUMNS:
@@ -274,6 +277,20 @@ def margin_of(
         return tree_where(loss < needed, Margin(growth, loss), bounded)
 
     return rare_update(needed > allowed / 2, measured, Margin(needed, needed))
+
+
+def _floor_margin(A: Rows, factors: Factors, floor: Array) -> Array:
+    """Find the margin that keeps the half axes at or above the `floor` `r`, as the factor is rounded.
+
+    Errors `E` in the factor `F` move a half axis by `a' E b`, for its two singular vectors. With
+    `T = F^-T`, and an axis of length `r`, the entries of `a` are at most `r` times the norms of the
+    rows of `T`, and those of `b` of its columns. Four roundoffs in each entry add up at random.
+    """
+    lift, r = int(isinstance(A, Cloud) and A.lifted), jnp.where(floor > 0, floor, 1)
+    squares = jnp.square(factors.whitener[lift:, lift:] * floor)
+    left, right = (joint_reduce(sums=[squares], axis=axis)[0] for axis in (1, 0))
+    moves = jnp.sqrt(left)[:, None] * factors.outer[lift:, lift:] / r
+    return 4 * roundoff(A) * jnp.sqrt(sums_of(jnp.square(moves) * right)[0])
 
 
 def _offset_margin(

@@ -24,9 +24,9 @@ from jaxjohn._john.driver import rescaled
 from jaxjohn._john.margin import Leeway
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.control import batch_cond, batched_like
-from jaxjohn._kernels.floats import accurate_matmul, power_of_two, reciprocal, roundoff
+from jaxjohn._kernels.floats import accurate_matmul, extra_bits, power_of_two, reciprocal, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
-from jaxjohn._kernels.reductions import count, max_of
+from jaxjohn._kernels.reductions import count, max_of, sums_of
 from jaxjohn._kernels.rows import all_finite, as_array, sharded_like
 from jaxjohn._kernels.span import find_span, full_span, own_columns, to_columns
 from jaxjohn._kernels.tracing import for_any_trace
@@ -127,12 +127,17 @@ def soft_answer(
         white = batch_cond(proposal.refined, lambda: accurate_matmul(scaled, coarse), lambda: scaled)
         root = None if prior is None else prior[:, None] * coarse
         target = jnp.where(proposal.polishing, _polished_disorder(rows), loop.target(rows, eps))
-        aim = Aim(target, proposal.polishing, jnp.maximum(target / 8, 2 * floor + 16 * unit))
+        accuracy = jnp.clip(target / 8, 2 * floor + 64 * unit, max(unit ** (2 / 3), 4 * floor))
+        aim = Aim(target, proposal.polishing, accuracy)
         problem = CappedProblem(white, root, active, caps, lift)
         weights, found = capped_gradient(problem, proposal.weights, proposal.shift, aim)
         (gap, _, highest, _), whitener = found.standing, matmul(coarse, found.whitener)
         valid = gap < jnp.inf
-        certificate = _Certificate(weights, whitener, gap, jnp.where(valid, found.error, 0), highest)
+        # Even the split product leaves an error in the rows, whose scaled entries are below 2.
+        left = 4 * unit * 2.0 ** -extra_bits(rows) * jnp.sqrt(sums_of(jnp.square(coarse))[0])
+        # Beyond the accuracy, a factorisation by blocks loses more digits than a whole one.
+        error = found.error * jnp.sqrt(jnp.maximum(found.error / accuracy, 1)) + left
+        certificate = _Certificate(weights, whitener, gap, jnp.where(valid, error, 0), highest)
         return loop.Judgement(certificate, (found.error > aim.accuracy, found.standing), valid, finite)
 
     def step(old: _Proposal, judged: loop.Judgement, polishing: Array) -> _Proposal:
@@ -179,7 +184,7 @@ def soft_answer(
     whitening = Whitening(scale, diagonal_matrix(squares), None, whitener, no, gap < jnp.inf)
     best = Certificate(dense_weighting(weights), whitening, gap, error)
     measures = outside is None or min_radius is None or cloud.shape[1] > _WIDEST_UNMEASURED
-    leeway = Leeway(highest + lift / rank, floored=min_radius is not None)
+    leeway = Leeway(highest + lift / rank, min_radius)
     answer = finish(cloud, span, outcome._replace(best=best), eps, measures, leeway)
     if polished is None:
         return answer

@@ -82,7 +82,9 @@ def _model(data: tuple[Cloud, Softness], answer: Answer) -> dict[str, Array]:
     outer = jnp.where(jnp.isfinite(answer.outer), answer.outer, 0)
     if min_radius is None:
         root = matmul(matmul(rows.T * weights, white), change)
-        return {"weights": weights, "outer": matmul(root, matmul(basis.T, outer))}
+        # The centre's derivative is the optimum's own, wherever the answer's centre lies.
+        turn = matmul(basis.T, outer).at[1:, : int(cloud.lifted)].set(0)
+        return {"weights": weights, "outer": matmul(root, turn)}
     # `root` is the Cholesky factor of the matrix. The columns of `outer` differ by the `radii` from
     # those of the inverse of the basis.
     root = change + matmul(matrix - constant(matrix), change)

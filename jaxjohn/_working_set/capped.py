@@ -17,7 +17,7 @@ from jaxjohn._kernels.linalg import diagonal, matmul, serial_inverse_cholesky
 from jaxjohn._kernels.reductions import joint_reduce, max_of, sums_of
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.tracing import while_loop
-from jaxjohn._kernels.whitening import condition_estimate, regularise
+from jaxjohn._kernels.whitening import regularise
 from jaxjohn._working_set.barzilai_borwein import (
     FIRST_STEP,
     MOST_STEPS,
@@ -28,7 +28,8 @@ from jaxjohn._working_set.barzilai_borwein import (
 )
 
 # The weights' sum may be off by this many roundoffs: one in each weight, and the rest in the sum.
-SUM_ROUNDINGS = 8
+_SUM_ROUNDINGS = 8
+_ALIKE = 16  # roundoffs in an entry of a Gram matrix: the root of a few hundred terms in sequence
 _MOST_SHIFTS = 60  # enough for bisection alone to find every bit of a float64 shift
 
 
@@ -86,13 +87,14 @@ def capped_gradient(
     positive `shift`, by which the diagonal is then raised, gives such a whitener and no gap.
     """
     rows, prior, active, caps, lift = problem
-    rank, unit = active.sum(dtype=weights.dtype), roundoff(weights)
+    rank = active.sum(dtype=weights.dtype)
     known = 0 if prior is None else matmul(prior.T, prior)
     first_step = jnp.minimum(FIRST_STEP, max_of(caps))
 
     def advance(old: _State) -> _State:
         first, (held, slope, step_size) = old.steps == 0, old.search.iterate
-        trial, feasible = project(held + step_size * slope, caps, rank)
+        trial, surplus = project(held + step_size * slope, caps, rank)
+        feasible = surplus <= 8 * _SUM_ROUNDINGS * roundoff(trial)
         matrix = regularise(gram(rows, trial) + known, active, shift)
         whitener = serial_inverse_cholesky(matrix)
         scores = row_scores(rows, jnp.where(active, whitener, 0)[:, lift:])
@@ -100,15 +102,13 @@ def capped_gradient(
         excess = jnp.where(caps > 0, scores - standing.level, 0)
         next_size, _ = step_size_after(trial - held, slope - excess, old.steps, excess)
 
-        # Rounding the Gram matrix moves a score by the part of the condition number that is beyond
-        # the identity's, and rounding the product with the whitener by a few times its root.
-        condition = condition_estimate(matrix, whitener)
-        error = unit * (jnp.abs(condition - len(active)) + 4 * jnp.sqrt(condition) + SUM_ROUNDINGS)
+        error = _score_error(matrix, whitener) + surplus
         gap = jnp.where(feasible & (shift == 0) & (error < 0.5), standing.gap, jnp.inf)
-        value = jnp.where(feasible, 2 * sums_of(jnp.log(diagonal(whitener)))[0], jnp.inf)
+        value = jnp.where(first | (gap < jnp.inf), 2 * sums_of(jnp.log(diagonal(whitener)))[0], jnp.inf)
         new = Iterate(trial, excess, jnp.where(first, first_step, next_size))
         distance = jnp.where(aim.polishing & (gap < jnp.inf), standing.disorder, gap)
-        search, accepted = old.search.tried(new, value, first, distance <= aim.target, rank * error)
+        noise = rank * jnp.minimum(error, old.evaluation.error)
+        search, accepted = old.search.tried(new, value, first, distance <= aim.target, noise)
         evaluation = Evaluation(whitener, standing._replace(gap=gap), error)
 
         # Far from the optimum, a rough gradient is as good as an exact one.
@@ -123,6 +123,19 @@ def capped_gradient(
     start = _State(LineSearch.at(weights), blank, jnp.int32(0), one > 0)
     end = staging.staged_loop(lambda s: s.running, advance, batched_like(rows, start))
     return end.search.iterate.weights, end.evaluation
+
+
+def _score_error(matrix: Array, whitener: Array) -> Array:
+    """Estimate how far rounding may have moved a score near 1.
+
+    The sum of the `stretches` is `condition_estimate`. Errors in the Gram `matrix` move a score by
+    as many roundoffs as that exceeds the identity's, and those of the product with the `whitener`
+    by a few times its root. Sums of equal terms err together, in the most stretched direction.
+    """
+    stretches = joint_reduce(sums=[jnp.square(whitener) * diagonal(matrix)[:, None]], axis=0)[0]
+    condition, most = joint_reduce(sums=[stretches], maxima=[stretches])
+    roundings = jnp.abs(condition - len(matrix)) + 4 * jnp.sqrt(condition) + _ALIKE * most
+    return roundoff(matrix) * roundings
 
 
 def standing_of(weights: Array, scores: Array, caps: Array, rank: Array, near: Array) -> Standing:
@@ -152,23 +165,26 @@ def project(values: Array, caps: Array, total: Array) -> tuple[Array, Array]:
     """Return `clip(values - t, 0, caps)` for the shift `t` at which it sums to `total`.
 
     The sum is piecewise linear in `t`, so Newton's method finds the shift in a few steps from 0.
-    Bisection guards it. The second result is false if the values are too large for their rounded
-    differences to have that sum.
+    Bisection guards it. The second result is the sum's relative error. That stays large if the
+    values are so large that their rounded differences cannot have that sum.
     """
-    tolerance = SUM_ROUNDINGS * roundoff(values) * total
+    tolerance = _SUM_ROUNDINGS * roundoff(values)
 
     def improve(old: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, t, _, steps = old
         weights = jnp.clip(values - t, 0, caps)
-        surplus = weights.sum() - total
+        surplus = weights.sum() / total - 1
         free = joint_reduce(sums=[(weights > 0) & (weights < caps)])[0]
         low, high = jnp.where(surplus > 0, t, low), jnp.where(surplus > 0, high, t)
-        newton = t + surplus / free
+        newton = t + surplus * total / free
         guarded = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        unsolved = jnp.abs(surplus) > tolerance
-        return low, high, jnp.where(unsolved, guarded, t), unsolved, steps + 1
+        unsolved = (jnp.abs(surplus) > tolerance) & (steps < _MOST_SHIFTS)
+        return low, high, jnp.where(unsolved, guarded, t), jnp.abs(surplus), steps + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[3] > tolerance) & (state[4] <= _MOST_SHIFTS)
 
     high, depth = joint_reduce(maxima=[values, caps - values])
-    start = -depth, high, jnp.zeros_like(total), jnp.array(True), jnp.int32(0)
-    end = while_loop(lambda s: s[3] & (s[4] < _MOST_SHIFTS), improve, batched_like(high, start))
-    return jnp.clip(values - end[2], 0, caps), ~end[3]
+    start = -depth, high, jnp.zeros_like(total), jnp.ones_like(total), jnp.int32(0)
+    _, _, t, surplus, _ = while_loop(unfinished, improve, batched_like(high, start))
+    return jnp.clip(values - t, 0, caps), surplus
