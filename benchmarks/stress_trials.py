@@ -189,7 +189,9 @@ def soft(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
 
     plain = rows.plain[rows.live] - free * rows.plain[rows.live].mean(0)
     rank = d if "min_radius" in options else rows.rank(free)
-    narrowest = np.linalg.svd(plain, compute_uv=False)[min(rank, len(plain)) - 1] / len(plain) ** 0.5
+    narrowest = (
+        np.linalg.svd(plain, compute_uv=False)[min(rank, len(plain)) - 1] / len(plain) ** 0.5
+    )
     # As in `enclosing`, a flat ellipsoid's margin follows its noisiest coordinate.
     spreads = np.ptp(live, axis=0) if free else abs(rows.values).max(0)
     noisiest = (abs(shift) / np.where(spreads > 0, spreads, np.inf)).max() * (rank < d)
@@ -504,7 +506,11 @@ TRIALS = {
     "solve_sparse": (sparse, 10, [(8,), (20,), (60,), (150,)]),
     "networks": (network, 2, [(8,), (12,)]),
     "enclosing_ellipsoid": (enclosing, 18, [(9, 1), (40, 2), (41, 3), (7, 8), (200, 9), (6000, 7)]),
-    "soft ellipsoids": (soft, 12, [(9, 1), (40, 2), (41, 3), (8, 9), (201, 9), (6002, 5), (6001, 4)]),
+    "soft ellipsoids": (
+        soft,
+        12,
+        [(9, 1), (40, 2), (41, 3), (8, 9), (201, 9), (6002, 5), (6001, 4)],
+    ),
     "enclose_stream": (streamed_cloud, 3, [(9000, 3), (9001, 3)]),
     "robust_ellipsoid": (robust, 3, [(60, 2), (300, 5)]),
     "robust_covariance": (covariance, 3, [(12, 1), (60, 2), (300, 5), (5000, 3)]),

@@ -13,13 +13,19 @@ def tail_mean(values, outside):
 
 def assert_promises(points, result, outside=0, min_radius=0):
     """What holds of any answer, converged or not. Returns the floor's shape in its unit ball."""
-    center, factor = (np.asarray(x, float) for x in (result.ellipsoid.center, result.ellipsoid.factor))
+    center, factor = (
+        np.asarray(x, float) for x in (result.ellipsoid.center, result.ellipsoid.factor)
+    )
     weights, n = np.asarray(result.weights, float), len(points)
     assert weights.min() >= 0 and abs(weights.sum() - 1) < 1e-5, "wrong sum"
     assert weights.max() * max(outside * n, 1) <= 1 + 1e-6, "a weight is above the cap"
     assert result.rank == factor.any(0).sum(), "wrong rank"
     offsets = np.asarray(points, np.longdouble) - center
-    u = reference.coordinates(factor[:, factor.any(0)], offsets)[0] if result.rank else offsets[:, :0]
+    u = (
+        reference.coordinates(factor[:, factor.any(0)], offsets)[0]
+        if result.rank
+        else offsets[:, :0]
+    )
     assert (np.square(u).sum(1) > 1).sum() <= outside * n, "too many points are outside"
     missed = ~np.asarray(result.ellipsoid.contains(points))
     assert missed.sum() <= outside * n, "`contains` misses too many points"

@@ -18,7 +18,8 @@ class Status(enum.IntEnum, metaclass=PublicEnum):
         MAX_STEPS: the method ran out of steps. The best answer so far is returned, with its gap.
         STALLED: the precision is spent. The best answer so far is returned, with its gap, or NaN
             if none was found.
-        NONFINITE: the input holds NaN or infinity. There is no answer.
+        NONFINITE: the input holds NaN or infinity, or a traced option is out of its range. There is
+            no answer.
         NO_INTERIOR: the polytope is empty or flat, or a fixed centre is not inside it. For a
             design, no weights fit under the cap. There is no answer.
         UNBOUNDED: the polytope holds ever larger ellipsoids. There is no answer.
@@ -108,6 +109,7 @@ _REMEDIES = {
         "A": "To keep the shape, set them to zero.",
         "F": "To keep the shape, set them to zero.",
         "mask": "To keep the shape, pass `mask=np.isfinite(points).all(1)`.",
+        "outside": "A traced `outside` or `min_radius` that is out of range has this status too.",
         "b": "To keep the shape, set their `b` to `np.inf`.",
     },
     Status.NO_INTERIOR: {

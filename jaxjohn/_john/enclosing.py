@@ -34,15 +34,15 @@ class EnclosingSolution(Certified):
     """The result of `enclosing_ellipsoid`. Under `vmap` every field gains the batch axes.
 
     Attributes:
-        ellipsoid: contains every point.
-        weights: one per point, non-negative and summing to 1; positive only near the boundary.
+        ellipsoid: contains every point, but for a share that was allowed `outside`.
+        weights: one per point, non-negative and summing to 1; zero well inside the boundary.
         gap: the volume is within `(1 + gap)^(rank/2)` of the smallest.
         rank: the dimension of the ellipsoid, which is flat if that is below d.
         steps: how many steps the method took.
         status: a `Status` value.
     """
 
-    _arguments = "eps mask method initial_weights"
+    _arguments = "eps mask method initial_weights outside"
 
     ellipsoid: Ellipsoid = field(narrowing.around)
     weights: Array = field(axis=0)
@@ -71,7 +71,10 @@ def enclosing_ellipsoid(
     `(x - c)' S^-1 (x - c) <= rank * (1 + gap)`. This is `solve` on the rows `(1, x)`, or on
     `x - center`. A flat cloud gets the smallest ellipsoid within its affine hull.
 
-    The ellipsoid and the weights are differentiable in `points` and `center`.
+    `outside` and `min_radius` make it soft, which suits a loss: stray points then count for less,
+    and a flat cloud still has a volume.
+
+    The ellipsoid and the weights are differentiable in `points`, `center` and those two options.
 
     Args:
         points: one in each row, of shape (n, d).
@@ -79,6 +82,9 @@ def enclosing_ellipsoid(
         eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
         mask: booleans of shape (n,), false for points to ignore. Those may hold even NaN.
         center: a centre of shape (d,) to keep. By default the best one is found.
+        outside: the largest share of the unmasked points that may lie outside, from 0 to 1. The
+            farthest points of that share are inside on average. 1 gives the covariance's shape.
+        min_radius: a floor for the half axes, in the points' units.
         method: the algorithm and its options; by default `WorkingSet()`.
         initial_weights: weights of a similar problem to start from, of shape (n,) and any sum.
         progress: whether a plain call shows its steps and gap in a tqdm bar.

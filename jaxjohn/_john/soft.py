@@ -10,14 +10,14 @@ it has found. More than one is needed only if the cloud is thin, or if the steps
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._core import loop
 from jaxjohn._core.batching import batched
-from jaxjohn._core.implicit import NEARLY_SOLVED_GAP, SUPPORT_GAP
+from jaxjohn._core.implicit import SUPPORT_GAP
 from jaxjohn._core.method import Certificate
 from jaxjohn._john.answer import Answer, finish, group_size
 from jaxjohn._john.driver import rescaled
@@ -28,16 +28,18 @@ from jaxjohn._kernels.floats import accurate_matmul, extra_bits, power_of_two, r
 from jaxjohn._kernels.linalg import diagonal_matrix, matmul
 from jaxjohn._kernels.reductions import count, max_of, sums_of
 from jaxjohn._kernels.rows import all_finite, as_array, sharded_like
-from jaxjohn._kernels.span import find_span, full_span, own_columns, to_columns
+from jaxjohn._kernels.span import Span, find_span, full_span, own_columns, to_columns
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._kernels.weightings import dense_weighting
 from jaxjohn._kernels.whitening import MOST_REFINEMENTS, Whitening, transform
-from jaxjohn._working_set.capped import Aim, CappedProblem, capped_gradient
+from jaxjohn._working_set.barzilai_borwein import FIRST_STEP
+from jaxjohn._working_set.capped import Aim, CappedProblem, Standing, capped_gradient
 
-# Up to this width, a floor of a hundredth of the cloud's size leaves the points so far inside the
-# surface that the margin's bound is good enough. What that bound can lack is `32 (100 u d)^2`, for
-# the roundoff `u` of float32, and the margin that is allowed is 1e-4.
-_WIDEST_UNMEASURED = 256
+# Measuring the margin adds a third to the time of compiling a training step, so with both options
+# it is left out up to this width. A floor `r` leaves the points so far inside the surface that the
+# margin's bound then lacks at most `32 (u d size / r)^2`, for the roundoff `u`. In float32 that is
+# allowed down to a floor of 1 / 500 of the cloud's size.
+_WIDEST_UNMEASURED = 64
 _MOST_POLISHING_STEPS = 4  # each may take hundreds of gradient steps
 
 
@@ -58,8 +60,22 @@ class SoftSupport(NamedTuple):
     error: Array
 
 
+class _Problem(NamedTuple):
+    rows: Array  # in the span's columns, each of which is scaled into [-2, 2]
+    prior: Array | None  # from `prior_of`, and scaled alike
+    active: Array
+    caps: Array
+    even: Array  # equal weights
+    first_step: Array
+    lift: int
+    target: Array  # the gap to aim for
+    polished: Array  # the disorder to aim for while polishing
+    finite: Array
+
+
 class _Proposal(NamedTuple):
     weights: Array
+    step_size: Array
     coarse: Array  # the coordinates to work in, as in a `Whitening`
     refined: Array
     shift: Array  # the share by which to raise the diagonal, after a factorisation has failed
@@ -71,15 +87,21 @@ class _Certificate(NamedTuple):
     whitener: Array  # of the scaled rows
     gap: Array
     error: Array
-    highest: Array  # as in `Leeway`
+    highest: Array  # as in `Standing`
 
 
-def caps_of(cloud: Cloud, outside: Array | None, rank: Array) -> Array:
-    """Return each row's cap: `rank / (outside n)` for n unmasked rows, and 0 for a masked one."""
-    live = jnp.ones(len(cloud), bool) if cloud.mask is None else cloud.mask
-    n = len(cloud) if cloud.mask is None else count(live)
-    cap = rank if outside is None else rank / jnp.where(outside * n > 1, outside * n, 1)
-    return sharded_like(jnp.where(live, cap, 0), cloud)
+class _Report(NamedTuple):
+    imprecise: Array  # whether the coordinates were too badly conditioned
+    standing: Standing
+    step_size: Array
+
+
+def cap_of(cloud: Cloud, outside: Array | None, rank: Array) -> Array:
+    """Return the cap `rank / (outside n)`, for n unmasked rows. It is at most the rank."""
+    if outside is None:
+        return rank
+    share = outside * (len(cloud) if cloud.mask is None else count(cloud.mask))
+    return rank / jnp.where(share > 1, share, 1)
 
 
 def prior_of(cloud: Cloud, min_radius: Array) -> Array:
@@ -88,7 +110,7 @@ def prior_of(cloud: Cloud, min_radius: Array) -> Array:
     return jnp.where(lax.iota(jnp.int32, width) < cloud.lifted, 0, min_radius * (width / d) ** 0.5)
 
 
-def batched_soft_answer(max_steps: int, cloud: Cloud, *args: object) -> Answer:
+def batched_soft_answer(max_steps: int, cloud: Cloud, *args: Any) -> Answer:
     """Call `soft_answer`, with a `vmap` rule that solves tiny problems in groups on a CPU."""
     solver = functools.partial(soft_answer, max_steps=max_steps)
     return batched(solver, group_size(cloud))(cloud, *args)
@@ -109,100 +131,136 @@ def soft_answer(
     outside, min_radius = softness
     # With a floor nothing is flat, so the search for the rank is left out.
     span = find_span(cloud, seed) if min_radius is None else full_span(cloud, jnp.zeros(0, int))
-    rows, active = as_array(own_columns(cloud, span)), span.active
-    rank, unit = active.sum(dtype=rows.dtype), roundoff(rows)
-    caps = caps_of(cloud, outside, rank)
-    prior = None if min_radius is None else prior_of(cloud, min_radius)
-    scale = power_of_two(jnp.maximum(max_of(jnp.abs(rows), 0), 0 if prior is None else prior))
-    scaled, prior = (None if x is None else x * reciprocal(scale) for x in (rows, prior))
-    finite = all_finite(cloud) & _in_range(softness)
-    even = _with_sum(caps, rank)
+    problem, scale = _scaled_problem(cloud, span, softness, eps)
+    rank = span.active.sum(dtype=cloud.dtype)
     if weights is not None:
-        finite &= jnp.isfinite(weights).all()
-    floor, lift = loop.precision_floor(rows), int(cloud.lifted)
+        problem = problem._replace(finite=problem.finite & jnp.isfinite(weights).all())
+        weights = rescaled(weights)
+        weights *= rank / jnp.maximum(weights.sum(), 1)
+    outcome, polished = _drive(problem, weights, eps, max_steps, polish)
 
-    def judge(proposal: _Proposal) -> loop.Judgement:
-        """Improve the proposal's weights. The last evaluation of them is their certificate."""
-        coarse = proposal.coarse
-        white = batch_cond(proposal.refined, lambda: accurate_matmul(scaled, coarse), lambda: scaled)
-        root = None if prior is None else prior[:, None] * coarse
-        target = jnp.where(proposal.polishing, _polished_disorder(rows), loop.target(rows, eps))
-        accuracy = jnp.clip(target / 8, 2 * floor + 64 * unit, max(unit ** (2 / 3), 4 * floor))
-        aim = Aim(target, proposal.polishing, accuracy)
-        problem = CappedProblem(white, root, active, caps, lift)
-        weights, found = capped_gradient(problem, proposal.weights, proposal.shift, aim)
-        (gap, _, highest, _), whitener = found.standing, matmul(coarse, found.whitener)
-        valid = gap < jnp.inf
-        # Even the split product leaves an error in the rows, whose scaled entries are below 2.
-        left = 4 * unit * 2.0 ** -extra_bits(rows) * jnp.sqrt(sums_of(jnp.square(coarse))[0])
-        # Beyond the accuracy, a factorisation by blocks loses more digits than a whole one.
-        error = found.error * jnp.sqrt(jnp.maximum(found.error / accuracy, 1)) + left
-        certificate = _Certificate(weights, whitener, gap, jnp.where(valid, error, 0), highest)
-        return loop.Judgement(certificate, (found.error > aim.accuracy, found.standing), valid, finite)
-
-    def step(old: _Proposal, judged: loop.Judgement, polishing: Array) -> _Proposal:
-        """Go on from the same weights, in better coordinates if the old ones were not precise."""
-        weights, whitener, *_ = judged.certificate
-        factored, imprecise = jnp.isfinite(whitener[-1, -1]), judged.scores[0]
-        return _Proposal(
-            # A caller's weights may miss a direction, which even ones never do.
-            weights=jnp.where(judged.usable, weights, even),
-            coarse=jnp.where(factored & imprecise, whitener, old.coarse),
-            refined=old.refined | (factored & imprecise),
-            shift=jnp.where(factored, 0, 16 * old.shift + 4 * len(active) * unit),
-            polishing=jnp.asarray(polishing),
-        )
-
-    def support_of(judged: loop.Judgement) -> loop.Judgement:
-        (weights, whitener, _, error, _), (imprecise, standing) = judged.certificate, judged.scores
-        gap = jnp.where(judged.usable, jnp.maximum(standing.disorder, imprecise * error), jnp.inf)
-        return judged._replace(certificate=SoftSupport(weights, whitener, standing.level, gap, zero))
-
-    identity, no = jnp.eye(len(active), dtype=rows.dtype), jnp.array(False)
-    zero, infinity = jnp.zeros((), rows.dtype), jnp.full((), jnp.inf, rows.dtype)
-    first = even if weights is None else _with_sum(rescaled(weights), rank)
-    blank = _Certificate(even, identity, infinity, infinity, zero)
-    polishing = None
-    if polish is not None:
-        limits = loop.Limits(zero + _polished_disorder(rows), _MOST_POLISHING_STEPS, floor, patience=1)
-        nothing = SoftSupport(even, identity, zero, infinity, zero)
-        polishing = loop.Polish(polish, limits, support_of, loop.begin(nothing))
-    outcome, polished = loop.iterate_and_polish(
-        judge,
-        step,
-        _Proposal(first, identity, no, zero, no),
-        loop.begin(blank, batched_like(scale, jnp.int32(1))),
-        loop.Limits(eps, max_steps, floor, patience=MOST_REFINEMENTS),
-        None,
-        False,
-        polishing,
-    )
-
-    weights, whitener, gap, error, highest = outcome.best
+    held, whitener, gap, error, highest = outcome.best
     # Of the Gram matrix, `finish` reads only the diagonal.
-    squares = matmul(weights, jnp.square(scaled)) + (0 if prior is None else prior**2)
-    whitening = Whitening(scale, diagonal_matrix(squares), None, whitener, no, gap < jnp.inf)
-    best = Certificate(dense_weighting(weights), whitening, gap, error)
-    measures = outside is None or min_radius is None or cloud.shape[1] > _WIDEST_UNMEASURED
-    leeway = Leeway(highest + lift / rank, min_radius)
-    answer = finish(cloud, span, outcome._replace(best=best), eps, measures, leeway)
+    squares = matmul(held, jnp.square(problem.rows))
+    squares = squares if problem.prior is None else squares + jnp.square(problem.prior)
+    whitening = Whitening(scale, diagonal_matrix(squares), None, whitener, False, gap < jnp.inf)
+    outcome = outcome._replace(best=Certificate(dense_weighting(held), whitening, gap, error))
+    measures = outside is None or min_radius is None or cloud.points.shape[1] > _WIDEST_UNMEASURED
+    leeway = Leeway(highest + problem.lift / rank, min_radius)
+    answer = finish(cloud, span, outcome, eps, measures, leeway)
     if polished is None:
         return answer
-    basis = transform(whitening._replace(fine=polished.best.whitener), active)
+    basis = transform(whitening._replace(fine=polished.best.whitener), span.active)
     return answer._replace(support=polished.best._replace(whitener=to_columns(span, basis)))
 
 
-def _polished_disorder(rows: Array) -> float:
-    """Return how nearly the scores must be in order for a derivative."""
-    return SUPPORT_GAP / 10 if rows.dtype == jnp.float64 else NEARLY_SOLVED_GAP
-
-
-def _in_range(softness: Softness) -> Array:
-    """Tell whether the options have values that are allowed. NaN is not one of them."""
+def _scaled_problem(
+    cloud: Cloud, span: Span, softness: Softness, eps: Array
+) -> tuple[_Problem, Array]:
+    """State the problem, and return it with the powers of two that its columns are divided by."""
+    rows, rank = as_array(own_columns(cloud, span)), span.active.sum(dtype=cloud.dtype)
+    prior = None if softness.min_radius is None else prior_of(cloud, softness.min_radius)
+    scale = power_of_two(jnp.maximum(max_of(jnp.abs(rows), 0), 0 if prior is None else prior))
+    live = jnp.ones(len(cloud), bool) if cloud.mask is None else cloud.mask
+    cap, least = (cap_of(cloud, x, rank) for x in (softness.outside, jnp.ones_like(rank)))
     outside, min_radius = (jnp.zeros(()) if x is None else x for x in softness)
-    return (outside >= 0) & (outside <= 1) & (min_radius >= 0) & (min_radius < jnp.inf)
+    in_range = (outside >= 0) & (outside <= 1) & (min_radius >= 0) & (min_radius < jnp.inf)
+    problem = _Problem(
+        rows=rows * reciprocal(scale),
+        prior=None if prior is None else prior * reciprocal(scale),
+        active=span.active,
+        caps=sharded_like(jnp.where(live, cap, 0), cloud),
+        even=sharded_like(jnp.where(live, least, 0), cloud),
+        first_step=jnp.minimum(cap, FIRST_STEP),
+        lift=int(cloud.lifted),
+        target=loop.target(rows, eps),
+        polished=_polished_disorder(cap),
+        finite=all_finite(cloud) & in_range,
+    )
+    return problem, scale
 
 
-def _with_sum(weights: Array, total: Array) -> Array:
-    mass = weights.sum()
-    return weights * (total / jnp.where(mass > 0, mass, 1))
+def _polished_disorder(cap: Array) -> Array:
+    """Return the disorder of the scores at which the weights show which of them are at a bound.
+
+    An error in a score causes about as large a one in its weight. In float32 that may be a small
+    part of the cap, or of 1, but rounding hides a disorder below 2e-5.
+    """
+    if cap.dtype == jnp.float64:
+        return jnp.full_like(cap, SUPPORT_GAP / 10)
+    return jnp.maximum(jnp.minimum(cap, 1) / 2000, 2e-5)
+
+
+def _drive(
+    problem: _Problem, weights: Array | None, eps: Array, max_steps: int, polish: Array | None
+) -> tuple[loop.Outcome, loop.Outcome | None]:
+    """Run the loop from these `weights`, or else from even ones. Return both its outcomes."""
+    rows, even = problem.rows, problem.even
+    identity, floor = jnp.eye(rows.shape[1], dtype=rows.dtype), loop.precision_floor(rows)
+    zero, no = jnp.zeros((), rows.dtype), jnp.array(False)
+    start = even if weights is None else weights
+    blank = _Certificate(even, identity, zero + jnp.inf, zero + jnp.inf, zero)
+    limits = loop.Limits(problem.polished, _MOST_POLISHING_STEPS, floor, patience=1)
+    nothing = loop.begin(SoftSupport(even, identity, zero, blank.gap, zero))
+    return loop.iterate_and_polish(
+        functools.partial(_judge, problem),
+        functools.partial(_step, problem),
+        _Proposal(start, problem.first_step, identity, no, zero, no),
+        loop.begin(blank, batched_like(rows, jnp.int32(1))),
+        loop.Limits(eps, max_steps, floor, patience=MOST_REFINEMENTS),
+        None,
+        False,
+        None if polish is None else loop.Polish(polish, limits, _support_of, nothing),
+    )
+
+
+def _judge(problem: _Problem, proposal: _Proposal) -> loop.Judgement:
+    """Improve the proposal's weights. Their last evaluation is their certificate."""
+    rows, coarse = problem.rows, proposal.coarse
+    unit, floor = roundoff(rows), loop.precision_floor(rows)
+    white = batch_cond(proposal.refined, lambda: accurate_matmul(rows, coarse), lambda: rows)
+    prior = None if problem.prior is None else problem.prior[:, None] * coarse
+    target = jnp.where(proposal.polishing, problem.polished, problem.target)
+    # The lower limit is twice the error in the best of coordinates.
+    accuracy = jnp.clip(target / 8, 2 * floor + 64 * unit, max(unit ** (2 / 3), 4 * floor))
+    last, (fine, standing, error) = capped_gradient(
+        CappedProblem(white, prior, problem.active, problem.caps, problem.lift),
+        proposal.weights,
+        proposal.step_size,
+        proposal.shift,
+        Aim(target, proposal.polishing, accuracy),
+    )
+    report, valid = _Report(error > accuracy, standing, last.step_size), standing.gap < jnp.inf
+    # Beyond the accuracy, a factorisation by blocks loses more digits than a whole one.
+    error *= jnp.sqrt(jnp.maximum(error / accuracy, 1))
+    # Even the split product leaves an error in the rows, whose entries are below 2.
+    error += 4 * unit * 2.0 ** -extra_bits(rows) * jnp.sqrt(sums_of(jnp.square(coarse))[0])
+    proved = standing.gap, jnp.where(valid, error, 0), standing.highest
+    certificate = _Certificate(last.weights, matmul(coarse, fine), *proved)
+    return loop.Judgement(certificate, report, valid, problem.finite)
+
+
+def _step(problem: _Problem, old: _Proposal, judged: loop.Judgement, polishing: Array) -> _Proposal:
+    """Go on from the same weights, in better coordinates if the old ones were not precise."""
+    (weights, whitener, *_), report = judged.certificate, judged.scores
+    factored, least_shift = jnp.isfinite(whitener[-1, -1]), 4 * len(whitener) * roundoff(whitener)
+    return _Proposal(
+        # A caller's weights may miss a direction, which even ones never do.
+        weights=jnp.where(judged.usable, weights, problem.even),
+        step_size=jnp.where(judged.usable, report.step_size, problem.first_step),
+        coarse=jnp.where(factored & report.imprecise, whitener, old.coarse),
+        refined=old.refined | (factored & report.imprecise),
+        shift=jnp.where(factored, 0, 16 * old.shift + least_shift),
+        polishing=jnp.asarray(polishing),
+    )
+
+
+def _support_of(judged: loop.Judgement) -> loop.Judgement:
+    """Replace a judgement's certificate by its `SoftSupport`.
+
+    The error counts only where better coordinates would lessen it.
+    """
+    (weights, whitener, _, error, _), (imprecise, standing, _) = judged.certificate, judged.scores
+    gap = jnp.where(judged.usable, jnp.maximum(standing.disorder, imprecise * error), jnp.inf)
+    support = SoftSupport(weights, whitener, standing.level, gap, jnp.zeros_like(gap))
+    return judged._replace(certificate=support)

@@ -21,7 +21,7 @@ from jaxjohn._core.implicit import (
 )
 from jaxjohn._core.method import Settings
 from jaxjohn._john.answer import Answer
-from jaxjohn._john.soft import Softness, batched_soft_answer, caps_of, prior_of
+from jaxjohn._john.soft import Softness, batched_soft_answer, cap_of, prior_of
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.floats import roundoff
@@ -66,8 +66,7 @@ def _model(data: tuple[Cloud, Softness], answer: Answer) -> dict[str, Array]:
     known = matmul(white_prior.T, white_prior)
 
     outside = None if outside is None else jnp.where(found, outside, 0)
-    caps = caps_of(cloud, outside, answer.rank.astype(cloud.dtype))
-    free, fixed = _bounds_held(held, caps)
+    free, fixed = _bounds_held(held, cap_of(cloud, outside, answer.rank.astype(cloud.dtype)))
     # In this unit, the Hessian's diagonal is near 1. The constant part of a lifted row's score,
     # squared, is the same in all its entries, and so has no effect on weights with a fixed sum.
     level = jnp.where(found, jnp.maximum(support.level, roundoff(held)), 1)
@@ -106,17 +105,17 @@ def _gram_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return _gram(rows, weights), half + half.T
 
 
-def _bounds_held(weights: Array, caps: Array) -> tuple[Array, Array]:
-    """Return which weights are free, and the weights as functions of the `caps`.
+def _bounds_held(weights: Array, cap: Array) -> tuple[Array, Array]:
+    """Return which weights are free, and the weights as functions of the `cap`.
 
     What the capped weights gain from a higher cap, the free ones lose in equal parts. If none is
     free, that is a kink, and the weights stay as they are.
     """
-    capped = (weights >= constant(caps)) & (weights > 0)
+    capped = (weights >= constant(cap)) & (weights > 0)
     free = (weights > 0) & ~capped
     losers, gainers = joint_reduce(sums=[free, capped])
     shares = jnp.where(free, -gainers / jnp.maximum(losers, 1), capped & (losers > 0))
-    return free, weights + shares.astype(caps.dtype) * (caps - constant(caps))
+    return free, weights + shares.astype(cap.dtype) * (cap - constant(cap))
 
 
 def _level_scores(lift: int) -> Conditions:
@@ -135,7 +134,7 @@ def _hessian(aux: tuple[Array, Array, Array]) -> Callable[[Array], Array]:
     white, unit, free = aux
 
     def multiply(x: Array) -> Array:
-        image = (matmul(white, matmul(white.T * x, white)) * white).sum(1)
+        image = (matmul(white, gram(white, x)) * white).sum(1)
         return jnp.where(free, unit**2 * image, 0)
 
     return multiply

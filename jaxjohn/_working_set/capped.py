@@ -8,18 +8,18 @@ weight, and a row that scores below it has none.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxjohn._kernels import staging
-from jaxjohn._kernels.control import batched_like, tree_where
+from jaxjohn._kernels.chunks import Chunks
+from jaxjohn._kernels.control import batched_like
 from jaxjohn._kernels.floats import roundoff
-from jaxjohn._kernels.linalg import diagonal, matmul, serial_inverse_cholesky
-from jaxjohn._kernels.reductions import joint_reduce, max_of, sums_of
+from jaxjohn._kernels.linalg import TINY, diagonal, matmul, serial_inverse_cholesky
+from jaxjohn._kernels.reductions import joint_reduce, sums_of
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.whitening import regularise
 from jaxjohn._working_set.barzilai_borwein import (
-    FIRST_STEP,
     MOST_STEPS,
     SMALLEST_STEP,
     Iterate,
@@ -29,7 +29,9 @@ from jaxjohn._working_set.barzilai_borwein import (
 
 # The weights' sum may be off by this many roundoffs: one in each weight, and the rest in the sum.
 _SUM_ROUNDINGS = 8
+_MOST_SURPLUS = 8 * _SUM_ROUNDINGS  # where many equal weights move in lockstep
 _ALIKE = 16  # roundoffs in an entry of a Gram matrix: the root of a few hundred terms in sequence
+_MOST_TRANSPOSED = 2**15  # entries; two copies of these fit in a cache, and multiply faster there
 _MOST_SHIFTS = 60  # enough for bisection alone to find every bit of a float64 shift
 
 
@@ -72,57 +74,60 @@ class Aim(NamedTuple):
 
 class _State(NamedTuple):
     search: LineSearch
-    evaluation: Evaluation  # of the last weights that were accepted
+    evaluation: Evaluation  # of the last trial, with an infinite gap if that was refused
     steps: Array
     running: Array
 
 
 def capped_gradient(
-    problem: CappedProblem, weights: Array, shift: Array, aim: Aim
-) -> tuple[Array, Evaluation]:
-    """Improve `weights` until they reach the `aim`. Return them, and their evaluation.
+    problem: CappedProblem, weights: Array, step_size: Array, shift: Array, aim: Aim
+) -> tuple[Iterate, Evaluation]:
+    """Improve `weights`, by steps that begin with this `step_size`, until they reach the `aim`.
 
-    It stops early if the coordinates are too badly conditioned for the accuracy that is wanted.
-    The whitener then gives better ones. It is NaN if even the first factorisation has failed. A
+    It stops early if the coordinates are too badly conditioned for the accuracy that is wanted. The
+    whitener then gives better ones. It is NaN if even the first factorisation has failed. A
     positive `shift`, by which the diagonal is then raised, gives such a whitener and no gap.
     """
     rows, prior, active, caps, lift = problem
     rank = active.sum(dtype=weights.dtype)
-    known = 0 if prior is None else matmul(prior.T, prior)
-    first_step = jnp.minimum(FIRST_STEP, max_of(caps))
+    zeros = jnp.zeros((len(active),) * 2, rows.dtype)
+    known = zeros if prior is None else matmul(prior.T, prior)
+    small = rows.size <= _MOST_TRANSPOSED and len(active) > TINY
+    chunk = Chunks(lax.optimization_barrier(rows.T)[None], jnp.int32(1), rows) if small else None
 
     def advance(old: _State) -> _State:
-        first, (held, slope, step_size) = old.steps == 0, old.search.iterate
-        trial, surplus = project(held + step_size * slope, caps, rank)
-        feasible = surplus <= 8 * _SUM_ROUNDINGS * roundoff(trial)
-        matrix = regularise(gram(rows, trial) + known, active, shift)
+        first, (held, slope, size) = old.steps == 0, old.search.iterate
+        trial, surplus = project(held + size * slope, caps, rank)
+        matrix = chunk.gram(trial[None], known) if chunk else gram(rows, trial) + known
+        matrix = regularise(matrix, active, shift)
         whitener = serial_inverse_cholesky(matrix)
-        scores = row_scores(rows, jnp.where(active, whitener, 0)[:, lift:])
+        scoring = jnp.where(active, whitener, 0)[:, lift:]
+        scores = chunk.scores(scoring)[0] if chunk else row_scores(rows, scoring)
         standing = standing_of(trial, scores, caps, rank, old.evaluation.standing.level)
         excess = jnp.where(caps > 0, scores - standing.level, 0)
         next_size, _ = step_size_after(trial - held, slope - excess, old.steps, excess)
 
         error = _score_error(matrix, whitener) + surplus
-        gap = jnp.where(feasible & (shift == 0) & (error < 0.5), standing.gap, jnp.inf)
-        value = jnp.where(first | (gap < jnp.inf), 2 * sums_of(jnp.log(diagonal(whitener)))[0], jnp.inf)
-        new = Iterate(trial, excess, jnp.where(first, first_step, next_size))
-        distance = jnp.where(aim.polishing & (gap < jnp.inf), standing.disorder, gap)
-        noise = rank * jnp.minimum(error, old.evaluation.error)
-        search, accepted = old.search.tried(new, value, first, distance <= aim.target, noise)
-        evaluation = Evaluation(whitener, standing._replace(gap=gap), error)
+        valid = (surplus <= _MOST_SURPLUS * roundoff(trial)) & (shift == 0) & (error < 0.5)
+        valid &= standing.gap < jnp.inf
+        distance = jnp.where(aim.polishing, standing.disorder, standing.gap)
+        value = jnp.where(valid | first, 2 * sums_of(jnp.log(diagonal(whitener)))[0], jnp.inf)
+        new = Iterate(trial, excess, jnp.where(first, step_size, next_size))
+        solved, noise = valid & (distance <= aim.target), rank * aim.accuracy
+        search, accepted = old.search.tried(new, value, first, solved, noise)
 
         # Far from the optimum, a rough gradient is as good as an exact one.
         precise = error <= jnp.maximum(aim.accuracy, jnp.minimum(distance / 16, 0.01))
-        unsolved = precise & (distance > aim.target) & (gap < jnp.inf) & (old.steps < MOST_STEPS)
-        running = jnp.where(accepted, unsolved, ~first) & (step_size > SMALLEST_STEP)
-        evaluation = tree_where(accepted | first, evaluation, old.evaluation)
-        return _State(search, evaluation, old.steps + 1, running)
+        unsolved = valid & precise & ~solved & (old.steps < MOST_STEPS)
+        running = jnp.where(accepted, unsolved, ~first) & (size > SMALLEST_STEP)
+        standing = standing._replace(gap=jnp.where(valid & accepted, standing.gap, jnp.inf))
+        return _State(search, Evaluation(whitener, standing, error), old.steps + 1, running)
 
     one = jnp.ones_like(rank)
-    blank = Evaluation(jnp.zeros((len(active),) * 2, one.dtype), Standing(*[one] * 4), one)
+    blank = Evaluation(zeros, Standing(*[one] * 4), one)
     start = _State(LineSearch.at(weights), blank, jnp.int32(0), one > 0)
     end = staging.staged_loop(lambda s: s.running, advance, batched_like(rows, start))
-    return end.search.iterate.weights, end.evaluation
+    return end.search.iterate, end.evaluation
 
 
 def _score_error(matrix: Array, whitener: Array) -> Array:
@@ -145,7 +150,7 @@ def standing_of(weights: Array, scores: Array, caps: Array, rank: Array, near: A
     are tried. The mean score of the free rows suits a low cap, and `highest` suits a high one. That
     mean is summed as offsets from a number `near` it, so that the sum may run in sequence.
     """
-    held, below = weights > 0, weights < caps
+    held, below, near = weights > 0, weights < caps, jnp.where(near < 2, near, 0)
     offsets, count, above, lowest, lowest_capped = joint_reduce(
         sums=[jnp.where(held & below, scores - near, 0), held & below],
         maxima=[
@@ -156,7 +161,9 @@ def standing_of(weights: Array, scores: Array, caps: Array, rank: Array, near: A
     # Rounding may let one row more reach the cap than should, so the lowest of them counts too.
     highest = jnp.maximum(above, jnp.where(lowest_capped > -jnp.inf, -lowest_capped, 0))
     level = jnp.where(count > 0, near + offsets / count, highest)
-    terms = (jnp.where(scores > t, caps - weights, -weights) * (scores - t) for t in (level, highest))
+    terms = (
+        jnp.where(scores > t, caps - weights, -weights) * (scores - t) for t in (level, highest)
+    )
     gap = jnp.minimum(*sums_of(*terms)) / rank
     return Standing(jnp.where(gap >= 0, gap, jnp.inf), level, highest, above + lowest)
 

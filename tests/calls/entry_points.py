@@ -41,6 +41,7 @@ def sparse(X):
 CALLS = {
     "solve": lambda X: jaxjohn.solve(X),
     "enclosing_ellipsoid": lambda X: jaxjohn.enclosing_ellipsoid(X),
+    "soft": lambda X: jaxjohn.enclosing_ellipsoid(X, outside=0.2, min_radius=0.1),
     "inscribed_ellipsoid": lambda X: jaxjohn.inscribed_ellipsoid(X, ones(X)),
     "robust_ellipsoid": lambda X: jaxjohn.robust_ellipsoid(X),
     "robust_covariance": lambda X: jaxjohn.robust_covariance(X, KEY, level=0.99),
