@@ -17,7 +17,7 @@ HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
 TABLE = re.compile(r"^(\|.*\|)\n\| ---.*\n(?:\|.*\n)*", re.MULTILINE)
 SCRIPTS = [
-    *("scripts", "scripts --long", "run", "kinds", "routes", "derivatives", "clouds"),
+    *("scripts", "scripts --long", "run", "kinds", "routes", "derivatives", "clouds", "layer"),
     *("polytopes", "polytope_batches", "rounding", "sampling", "outliers", "designs"),
     *("exact_designs", "streams", "sparse", "methods"),
     *("stress --seed 2", "derivative_stress --seed 11"),

@@ -24,7 +24,9 @@ html_math_renderer = "mathml"
 html_static_path, html_css_files = ["site/static"], ["tables.css"]
 
 SIDEBAR = {
-    "Tutorials": "tutorials/clouds tutorials/robot tutorials/fluxes tutorials/experiment",
+    "Tutorials": " ".join(
+        f"tutorials/{name}" for name in ("clouds", "robot", "fluxes", "experiment", "regions")
+    ),
     "Tasks": "enclosing outliers recipes inscribed rounding sampling experiments solve sparse",
     "In depth": "scale accelerators ellipsoid calls accuracy derivatives layer paper",
     "Reference": "api site/reference benchmarks site/changelog architecture",

@@ -1,4 +1,4 @@
-"""Train an Equinox model through an ellipsoid layer: masks, warm starts, devices and a checkpoint.
+"""Train an Equinox model through a soft ellipsoid: masks, warm starts, devices and a checkpoint.
 
 Each of 16 classes has a ragged set of inputs. The model learns to map every class into a small
 ellipse of its own. To try several devices on a CPU, set `JAX_NUM_CPU_DEVICES=4`.
@@ -29,11 +29,14 @@ mesh = jax.sharding.Mesh(jax.devices(), ("classes",))
 
 def class_loss(parameters, inputs, mask, target, weights):
     points = jax.vmap(eqx.combine(parameters, structure))(inputs)
-    fit = jaxjohn.enclosing_ellipsoid(points, mask=mask, initial_weights=weights)
-    # Without a floor, the model could reach a log volume of -inf by flattening one direction.
-    size = fit.ellipsoid.inflated(FLOOR).log_volume
-    center = jnp.where(fit.converged, fit.ellipsoid.center, target)
-    return jnp.where(fit.converged, size, 0) + 4 * jnp.square(center - target).sum(), fit
+    # The farther half of a class gets a gradient. The floor leaves little to gain by flattening.
+    soft = {"outside": 0.5, "min_radius": FLOOR}
+    fit = jaxjohn.enclosing_ellipsoid(points, mask=mask, initial_weights=weights, **soft)
+    found = jnp.isfinite(fit.gap)
+    center = jnp.where(found, fit.ellipsoid.center, target)
+    return jnp.where(found, fit.ellipsoid.log_volume, 0) + 4 * jnp.square(
+        center - target
+    ).sum(), fit
 
 
 @jax.shard_map(

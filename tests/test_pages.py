@@ -30,8 +30,8 @@ def test_code_prints_what_the_page_shows(page, defaults, tmp_path, monkeypatch):
     plt.close("all")
     assert [x.split() for x in shown[::2]] == [x.split() for x in found[::2]]
     pairs = list(zip(shown[1::2], found[1::2], strict=True))
-    # Random walks take other paths on another CPU, which changes what is printed after them.
-    walks = [x.start() for x in BLOCK.finditer(text) if "sample_polytope(" in x[2]]
+    # Random walks and training take other paths on another CPU, which changes what is printed next.
+    walks = [x.start() for x in BLOCK.finditer(text) if re.search(r"sample_polytope\(|optax", x[2])]
     steady = len(NUMBER.findall(text[: min(walks, default=None)]))
     assert not [x for x in pairs[:steady] if not is_near(*x, 0.001)]
     assert not [x for x in pairs[steady:] if not is_near(*x, 0.3)]

@@ -44,6 +44,7 @@ class Result(Record):
 
     _declared: ClassVar[dict[str, Field]]
     _arguments: ClassVar[str]  # the arguments of its function that a warning may advise changing
+    _unchecked: ClassVar[str] = ""  # those whose range only a plain call can check
     _messages: ClassVar[dict[Status, str]] = {}  # these replace the usual messages
 
     status: Array
@@ -75,20 +76,22 @@ class Result(Record):
                 "or use `converged` inside them."
             )
         single = any(x.dtype == SINGLE for x in jax.tree.leaves(self))  # so perhaps from a trace
-        if failure := self._failure_message("trace" if single else ""):
+        if failure := self._failure_message("trace" if single else "", self._unchecked):
             raise RuntimeError(failure)
 
-    def _failure_message(self, limit: str = "") -> str:
+    def _failure_message(self, limit: str = "", unchecked: str = "") -> str:
         """Describe the first problem that has not converged, or return "" if all have.
 
-        `limit` says what limits the precision, as `advice` explains.
+        `limit` says what limits the precision, as `advice` explains. `unchecked` names arguments
+        that may have been out of range.
         """
         codes = on_host(self.status)
         if not (codes.any() if codes.ndim else codes):
             return ""
         first = tuple(np.argwhere(codes)[0].tolist())
         status = Status(int(codes[first]))
-        message = self._messages.get(status) or advice(status, [*self._arguments.split(), limit])
+        names = f"{self._arguments} {unchecked} {limit}".split()
+        message = self._messages.get(status) or advice(status, names)
         text = f"{self._outcome(status, first)}. {message}"
         count = f"{np.count_nonzero(codes)} of {codes.size} problems failed; at index {first}, "
         return count + text if codes.ndim else text

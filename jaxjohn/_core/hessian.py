@@ -90,8 +90,9 @@ def solve_constrained(
     """
 
     def solve() -> Array:
-        size = dot(normal, normal)
-        unit = normal * lax.rsqrt(jnp.where(size > 0, size, 1))
+        direction = normal.astype(right.dtype)
+        size = dot(direction, direction)
+        unit = direction * lax.rsqrt(jnp.where(size > 0, size, 1))
 
         def project(x: Array) -> Array:
             return x - unit * dot(unit, x)

@@ -42,7 +42,8 @@ class EnclosingSolution(Certified):
         status: a `Status` value.
     """
 
-    _arguments = "eps mask method initial_weights outside"
+    _arguments = "eps mask method initial_weights"
+    _unchecked = "outside"
 
     ellipsoid: Ellipsoid = field(narrowing.around)
     weights: Array = field(axis=0)

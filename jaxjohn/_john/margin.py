@@ -24,7 +24,7 @@ from jaxjohn._kernels.flatness import least_units
 from jaxjohn._kernels.floats import accurate_matmul, roundoff, sensitivity
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
-from jaxjohn._kernels.reductions import joint_reduce, sums_of
+from jaxjohn._kernels.reductions import joint_reduce
 from jaxjohn._kernels.rows import as_array, map_blocks, row_scores, safe_max, sharded_like, take
 from jaxjohn._kernels.span import Span
 
@@ -247,8 +247,8 @@ def margin_of(
         if leeway.floor is not None:
             # The whitening may err twice more in its worst direction than in a score. An SVD of the
             # factor errs by about `unit * spread`, which is allowed for as far as that is free.
-            least = best.error + jnp.minimum(unit * (2 * spread + 4), allowed / 4)
-            least += _floor_margin(A, factors, leeway.floor)
+            least = best.error + _floor_margin(A, factors, leeway.floor)
+            least = jnp.maximum(least, jnp.minimum(unit * (2 * spread + 4), allowed / 4))
         room = 1 - jnp.sqrt(leeway.highest * (1 + best.error)) / radius
         needed = jnp.maximum(margin - jnp.maximum(room, 0), least)
     if measures is False or len(norms) < MANY_COLUMNS:
@@ -267,12 +267,13 @@ def margin_of(
                 # The plain product's rounding may hide that a row is among those.
                 inside = jnp.sqrt(scores) <= jnp.sqrt(leeway.highest) + margin / 4 * radius
                 rows = _measure_inside(A, span, factors, inside, rough)
-        growth = jnp.maximum(rows.radius / radius - 1, least)
+        growth = jnp.maximum(rows.radius / radius - 1, 0)
         # The roundings that were not measured: a sum of d squares, a few scalar products, and a
         # caller's check through `Q`.
         growth += unit * (math.sqrt(len(norms)) + 4) + rounding_margin(unit, spread, 0)
         if isinstance(A, Cloud):
             growth += _dropped_margin(A, rows.lost, bounds)
+        growth = growth if leeway is None else jnp.maximum(growth, least)
         loss = growth + jnp.maximum(lax.rsqrt(1 - rows.shortfall) - 1, 0)
         return tree_where(loss < needed, Margin(growth, loss), bounded)
 
@@ -280,17 +281,23 @@ def margin_of(
 
 
 def _floor_margin(A: Rows, factors: Factors, floor: Array) -> Array:
-    """Find the margin that keeps the half axes at or above the `floor` `r`, as the factor is rounded.
+    """Find the margin that keeps the half axes above the `floor` `r` when the factor is rounded.
 
     Errors `E` in the factor `F` move a half axis by `a' E b`, for its two singular vectors. With
     `T = F^-T`, and an axis of length `r`, the entries of `a` are at most `r` times the norms of the
-    rows of `T`, and those of `b` of its columns. Four roundoffs in each entry add up at random.
+    rows of `T`, and those of `b` of its columns. Those scale `E`, whose entries are taken as random
+    and of four roundoffs. The norm of such a matrix is about that of its longest row plus that of
+    its longest column (Bandeira and van Handel, 2016).
     """
+
+    def both_sums(matrix: Array) -> list[Array]:
+        return joint_reduce(sums=[matrix, matrix.T], axis=1)
+
     lift, r = int(isinstance(A, Cloud) and A.lifted), jnp.where(floor > 0, floor, 1)
-    squares = jnp.square(factors.whitener[lift:, lift:] * floor)
-    left, right = (joint_reduce(sums=[squares], axis=axis)[0] for axis in (1, 0))
-    moves = jnp.sqrt(left)[:, None] * factors.outer[lift:, lift:] / r
-    return 4 * roundoff(A) * jnp.sqrt(sums_of(jnp.square(moves) * right)[0])
+    left, right = both_sums(jnp.square(factors.whitener[lift:, lift:] * floor))
+    sizes = jnp.minimum(jnp.square(factors.outer[lift:, lift:] / r), jnp.finfo(A.dtype).max)
+    longest = joint_reduce(maxima=both_sums(left[:, None] * sizes * right))
+    return 4 * roundoff(A) * (jnp.sqrt(longest[0]) + jnp.sqrt(longest[1]))
 
 
 def _offset_margin(

@@ -72,7 +72,7 @@ def _model(data: tuple[Cloud, Softness], answer: Answer) -> dict[str, Array]:
     level = jnp.where(found, jnp.maximum(support.level, roundoff(held)), 1)
     unit = lax.rsqrt(level * (level + 2 * cloud.lifted / len(basis)))
     gap = jnp.where(found, support.gap, 0)
-    optimum = Optimum(jnp.zeros_like(held), free, gap, (unit, free), free.astype(held.dtype))
+    optimum = Optimum(jnp.zeros_like(held), free, gap, (unit, free), normal=free)
     conditions = _LEVEL_SCORES[cloud.lifted]
     weights = fixed + unit * stationary(conditions, (white, known, fixed), optimum)
 
@@ -93,7 +93,7 @@ def _model(data: tuple[Cloud, Softness], answer: Answer) -> dict[str, Array]:
 
 @jax.custom_jvp
 def _gram(rows: Array, weights: Array) -> Array:
-    """Return `gram(rows, weights)`, whose derivative takes one product with the rows and not two."""
+    """Return `gram(rows, weights)`, with a derivative that takes one large product, not two."""
     return gram(rows, weights)
 
 

@@ -192,6 +192,7 @@ def project(values: Array, caps: Array, total: Array) -> tuple[Array, Array]:
         return (state[3] > tolerance) & (state[4] <= _MOST_SHIFTS)
 
     high, depth = joint_reduce(maxima=[values, caps - values])
+    start: tuple[Array, ...]
     start = -depth, high, jnp.zeros_like(total), jnp.ones_like(total), jnp.int32(0)
     _, _, t, surplus, _ = while_loop(unfinished, improve, batched_like(high, start))
     return jnp.clip(values - t, 0, caps), surplus

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import assert_derivatives, assert_exports, flat, member, slow
+from programs import assert_close, assert_derivatives, assert_exports, flat, member, slow
 from reference import (
     assert_same_matrix,
     efficiency_bound,
@@ -20,6 +20,7 @@ from reference import (
 
 import jaxjohn
 from jaxjohn import Status
+from jaxjohn._core import hessian
 
 N, D = 3000, 6
 
@@ -161,6 +162,26 @@ def test_derivatives(criterion, n, rng):
         return rng.standard_normal((n, 2, 4)), rng.standard_normal((2, 4)) / 2, np.float64(cap)
 
     assert_derivatives(jax.jit(outputs), [problem(cap) for cap in (0.9, 0.23, 0.07)], rng, 1e-4)
+
+
+@pytest.mark.parametrize("criterion", ["D", slow("A")])
+def test_the_gradient_of_the_criterion_needs_no_solve(criterion, rng, monkeypatch, precision):
+    def information(F):
+        return jaxjohn.optimal_design(F, criterion=criterion, max_weight=0.02).information
+
+    def value(F):
+        M = information(F)
+        return (
+            jax.numpy.linalg.slogdet(M)[1] if criterion == "D" else -jax.numpy.linalg.inv(M).trace()
+        )
+
+    monkeypatch.setattr(hessian, "solve_symmetric", lambda _, live, right, *__: right * np.nan)
+    F = precision(rng.standard_normal((257, 4)))
+    weights = np.asarray(jaxjohn.optimal_design(F, criterion=criterion, max_weight=0.02).weights)
+    inverse = np.linalg.inv(F.T * weights @ F)
+    expected = 2 * weights[:, None] * F @ (inverse if criterion == "D" else inverse @ inverse)
+    assert_close(jax.jit(jax.grad(value))(F), expected, 1e-2)
+    assert np.isnan(jax.jit(jax.grad(lambda F: information(F)[0, 1]))(F)).any()
 
 
 @pytest.mark.slow

@@ -144,7 +144,7 @@ def test_without_a_floor_a_flat_cloud_stays_flat(rng):
     assert_close(turn @ shape(result) @ turn.T, shape(fit(plane, outside=0.2, eps=1e-9)), 1e-4)
 
 
-@pytest.mark.parametrize(("n", "d"), [(128, 8), slow(40, 64), slow(600, 128)])
+@pytest.mark.parametrize(("n", "d"), [(128, 8), slow(40, 64), slow(600, 128), slow(64, 768)])
 def test_loss_and_gradient_are_continuous_as_a_turned_cloud_goes_flat(rng, n, d, defaults):
     Z, turn, found = rng.standard_normal((n, d)), rotation(rng, d), []
     r = np.linalg.norm(Z, axis=1).max() / 100
