@@ -15,7 +15,7 @@ from jaxjohn._kernels.chunks import Chunks
 from jaxjohn._kernels.control import batched_like
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import TINY, diagonal, matmul, serial_inverse_cholesky
-from jaxjohn._kernels.reductions import joint_reduce, sums_of
+from jaxjohn._kernels.reductions import count, joint_reduce, sums_of
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.tracing import while_loop
 from jaxjohn._kernels.whitening import regularise
@@ -151,7 +151,7 @@ def standing_of(weights: Array, scores: Array, caps: Array, rank: Array, near: A
     mean is summed as offsets from a number `near` it, so that the sum may run in sequence.
     """
     held, below, near = weights > 0, weights < caps, jnp.where(near < 2, near, 0)
-    offsets, count, above, lowest, lowest_capped = joint_reduce(
+    offsets, free, above, lowest, lowest_capped = joint_reduce(
         sums=[jnp.where(held & below, scores - near, 0), held & below],
         maxima=[
             jnp.where(below, scores, 0),
@@ -160,12 +160,20 @@ def standing_of(weights: Array, scores: Array, caps: Array, rank: Array, near: A
     )
     # Rounding may let one row more reach the cap than should, so the lowest of them counts too.
     highest = jnp.maximum(above, jnp.where(lowest_capped > -jnp.inf, -lowest_capped, 0))
-    level = jnp.where(count > 0, near + offsets / count, highest)
+    level = jnp.where(free > 0, near + offsets / free, highest)
     terms = (
         jnp.where(scores > t, caps - weights, -weights) * (scores - t) for t in (level, highest)
     )
     gap = jnp.minimum(*sums_of(*terms)) / rank
     return Standing(jnp.where(gap >= 0, gap, jnp.inf), level, highest, above + lowest)
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    shift: Array
+    surplus: Array  # the relative error of the sum at the last shift that was tried
+    steps: Array
 
 
 def project(values: Array, caps: Array, total: Array) -> tuple[Array, Array]:
@@ -177,22 +185,20 @@ def project(values: Array, caps: Array, total: Array) -> tuple[Array, Array]:
     """
     tolerance = _SUM_ROUNDINGS * roundoff(values)
 
-    def improve(old: tuple[Array, ...]) -> tuple[Array, ...]:
+    def unfinished(state: _Bracket) -> Array:
+        return (state.surplus > tolerance) & (state.steps < _MOST_SHIFTS)
+
+    def improve(old: _Bracket) -> _Bracket:
         low, high, t, _, steps = old
         weights = jnp.clip(values - t, 0, caps)
-        surplus = weights.sum() / total - 1
-        free = joint_reduce(sums=[(weights > 0) & (weights < caps)])[0]
+        surplus, free = weights.sum() / total - 1, count((weights > 0) & (weights < caps))
         low, high = jnp.where(surplus > 0, t, low), jnp.where(surplus > 0, high, t)
         newton = t + surplus * total / free
         guarded = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        unsolved = (jnp.abs(surplus) > tolerance) & (steps < _MOST_SHIFTS)
-        return low, high, jnp.where(unsolved, guarded, t), jnp.abs(surplus), steps + 1
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > tolerance) & (state[4] <= _MOST_SHIFTS)
+        new = _Bracket(low, high, t, jnp.abs(surplus), steps + 1)
+        return new._replace(shift=jnp.where(unfinished(new), guarded, t))
 
     high, depth = joint_reduce(maxima=[values, caps - values])
-    start: tuple[Array, ...]
-    start = -depth, high, jnp.zeros_like(total), jnp.ones_like(total), jnp.int32(0)
-    _, _, t, surplus, _ = while_loop(unfinished, improve, batched_like(high, start))
-    return jnp.clip(values - t, 0, caps), surplus
+    start = _Bracket(-depth, high, jnp.zeros_like(total), jnp.ones_like(total), jnp.int32(0))
+    end = while_loop(unfinished, improve, batched_like(high, start))
+    return jnp.clip(values - end.shift, 0, caps), end.surplus
