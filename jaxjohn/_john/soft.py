@@ -146,7 +146,7 @@ def soft_answer(
     whitening = Whitening(scale, diagonal_matrix(squares), None, whitener, False, gap < jnp.inf)
     outcome = outcome._replace(best=Certificate(dense_weighting(held), whitening, gap, error))
     measures = outside is None or min_radius is None or cloud.points.shape[1] > _WIDEST_UNMEASURED
-    leeway = Leeway(highest + problem.lift / rank, min_radius)
+    leeway = Leeway(jnp.minimum(highest + problem.lift / rank, 1 + gap), min_radius)
     answer = finish(cloud, span, outcome, eps, measures, leeway)
     if polished is None:
         return answer
@@ -174,21 +174,22 @@ def _scaled_problem(
         first_step=jnp.minimum(cap, FIRST_STEP),
         lift=int(cloud.lifted),
         target=loop.target(rows, eps),
-        polished=_polished_disorder(cap),
+        polished=_polished_disorder(cap, rows.shape[1]),
         finite=all_finite(cloud) & in_range,
     )
     return problem, scale
 
 
-def _polished_disorder(cap: Array) -> Array:
+def _polished_disorder(cap: Array, width: int) -> Array:
     """Return the disorder of the scores at which the weights show which of them are at a bound.
 
     An error in a score causes about as large a one in its weight. In float32 that may be a small
-    part of the cap, or of 1, but rounding hides a disorder below 2e-5.
+    part of the cap, or of 1, but rounding hides a disorder below 2e-5. It must be smaller with few
+    columns, where few weights are free and each one matters more.
     """
     if cap.dtype == jnp.float64:
         return jnp.full_like(cap, SUPPORT_GAP / 10)
-    return jnp.maximum(jnp.minimum(cap, 1) / 2000, 2e-5)
+    return jnp.maximum(jnp.minimum(cap, 1) * (min(width, 16) / 32000), 2e-5)
 
 
 def _drive(

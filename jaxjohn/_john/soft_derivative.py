@@ -113,9 +113,9 @@ def _bounds_held(weights: Array, cap: Array) -> tuple[Array, Array]:
     """
     capped = (weights >= constant(cap)) & (weights > 0)
     free = (weights > 0) & ~capped
-    losers, gainers = joint_reduce(sums=[free, capped])
+    losers, gainers = (x.astype(cap.dtype) for x in joint_reduce(sums=[free, capped]))
     shares = jnp.where(free, -gainers / jnp.maximum(losers, 1), capped & (losers > 0))
-    return free, weights + shares.astype(cap.dtype) * (cap - constant(cap))
+    return free, weights + shares * (cap - constant(cap))
 
 
 def _level_scores(lift: int) -> Conditions:

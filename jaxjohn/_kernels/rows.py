@@ -40,8 +40,12 @@ def select_rows(rows: Rows, cut: Callable[[Array], Array]) -> Array:
     return dataclasses.replace(rows, points=cut(rows.points), mask=mask).rows()
 
 
-def gram(rows: Array, weights: Array) -> Array:
-    """Return the Gram matrix `rows' diag(weights) rows`."""
+def gram(rows: Array, weights: Array, longest_sum: int = 0) -> Array:
+    """Return the Gram matrix `rows' diag(weights) rows`.
+
+    A product adds its terms in sequence, and n equal ones then err by up to n / 4 roundoffs. A
+    caller that does not take its rows in blocks can limit the `longest_sum`.
+    """
     (n, d), shards = rows.shape, shard_count(rows)
 
     def terms(tuning: Tuning) -> int:
@@ -49,8 +53,9 @@ def gram(rows: Array, weights: Array) -> Array:
 
         With at least 8 d rows in each, the d x d partial sums take little memory.
         """
-        size = max(tuning.longest_sum, 8 * d)
-        return size if tuning.longest_sum and n // shards > 4 * size else 0
+        longest = longest_sum or tuning.longest_sum
+        size = max(longest, 8 * d)
+        return size if longest and n // shards > 4 * size else 0
 
     def product(size: int) -> Array:
         if not size:

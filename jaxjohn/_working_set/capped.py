@@ -30,7 +30,7 @@ from jaxjohn._working_set.barzilai_borwein import (
 # The weights' sum may be off by this many roundoffs: one in each weight, and the rest in the sum.
 _SUM_ROUNDINGS = 8
 _MOST_SURPLUS = 8 * _SUM_ROUNDINGS  # where many equal weights move in lockstep
-_ALIKE = 16  # roundoffs in an entry of a Gram matrix: the root of a few hundred terms in sequence
+LONGEST_SUM = 256  # terms in a partial sum of a Gram matrix; up to 4 times as many stay one sum
 _MOST_TRANSPOSED = 2**15  # entries; two copies of these fit in a cache, and multiply faster there
 _MOST_SHIFTS = 60  # enough for bisection alone to find every bit of a float64 shift
 
@@ -92,13 +92,13 @@ def capped_gradient(
     rank = active.sum(dtype=weights.dtype)
     zeros = jnp.zeros((len(active),) * 2, rows.dtype)
     known = zeros if prior is None else matmul(prior.T, prior)
-    small = rows.size <= _MOST_TRANSPOSED and len(active) > TINY
+    small = rows.size <= _MOST_TRANSPOSED and len(rows) <= 4 * LONGEST_SUM and len(active) > TINY
     chunk = Chunks(lax.optimization_barrier(rows.T)[None], jnp.int32(1), rows) if small else None
 
     def advance(old: _State) -> _State:
         first, (held, slope, size) = old.steps == 0, old.search.iterate
         trial, surplus = project(held + size * slope, caps, rank)
-        matrix = chunk.gram(trial[None], known) if chunk else gram(rows, trial) + known
+        matrix = chunk.gram(trial[None], known) if chunk else gram(rows, trial, LONGEST_SUM) + known
         matrix = regularise(matrix, active, shift)
         whitener = serial_inverse_cholesky(matrix)
         scoring = jnp.where(active, whitener, 0)[:, lift:]
@@ -135,12 +135,14 @@ def _score_error(matrix: Array, whitener: Array) -> Array:
 
     The sum of the `stretches` is `condition_estimate`. Errors in the Gram `matrix` move a score by
     as many roundoffs as that exceeds the identity's, and those of the product with the `whitener`
-    by a few times its root. Sums of equal terms err together, in the most stretched direction.
+    by a few times its root. In the most stretched direction the errors add up. Each is about the
+    root of a sum's length, or for equal terms a quarter of that length. The latter is counted once
+    the stretch is beyond 4, where better coordinates can cure it.
     """
     stretches = joint_reduce(sums=[jnp.square(whitener) * diagonal(matrix)[:, None]], axis=0)[0]
     condition, most = joint_reduce(sums=[stretches], maxima=[stretches])
-    roundings = jnp.abs(condition - len(matrix)) + 4 * jnp.sqrt(condition) + _ALIKE * most
-    return roundoff(matrix) * roundings
+    roundings = jnp.abs(condition - len(matrix)) + 4 * jnp.sqrt(condition) + 16 * most
+    return roundoff(matrix) * (roundings + LONGEST_SUM * jnp.maximum(most - 4, 0))
 
 
 def standing_of(weights: Array, scores: Array, caps: Array, rank: Array, near: Array) -> Standing:

@@ -175,6 +175,13 @@ def test_real_tables_with_ties_and_constant_columns(table, defaults):
         assert_soft(X, fit(X, outside=outside, min_radius=1.0), outside, 1.0)
 
 
+@pytest.mark.parametrize("n", [30_000, slow(3_000_000)])
+def test_many_equal_terms_do_not_bias_the_sums(rng, n, defaults):
+    X = np.float32(rng.random((n, 2)) < 0.5)
+    for outside in 1.0, 0.3:
+        assert_soft(X, fit(X, outside=outside, min_radius=0.02), outside, 0.02)
+
+
 def test_a_stray_point_counts_for_less(rng):
     X = rng.standard_normal((1000, 2))
     moved = np.r_[X[1:], [[30, 0]]]
