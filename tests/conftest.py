@@ -30,6 +30,7 @@ from jaxjohn._calls import programs, runtime
 TUNING = "while-loop-invariant-code-motion,simplify-while-loops"
 FLAGS = [f"--xla_disable_hlo_passes={TUNING}"]
 FLAGS.append("--xla_cpu_parallel_codegen_split_count=1")  # each worker has one core
+FLAGS += [f"--{name}={str(value).lower()}" for name, value in runtime.GPU_OPTIONS.items()]
 if jax.__version_info__ < (0, 11):  # the code generator of plain calls, which compiles faster
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))

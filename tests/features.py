@@ -108,7 +108,8 @@ def unit_columns(X, lifted=False):
 
 def gap(basis, weights):
     """The highest score less 1, for any rows whose columns have this orthonormal `basis`."""
-    weights = np.asarray(weights, float) * basis.shape[1] / np.sum(weights, dtype=float)
+    weights = np.asarray(weights, float)
+    weights = weights * basis.shape[1] / weights.sum()
     return (basis @ np.linalg.inv(basis.T * weights @ basis) * basis).sum(1).max() - 1
 
 
@@ -130,7 +131,8 @@ def coordinates(ellipsoid, X):
 
 def volume_loss(u, weights):
     """A bound on the log volume lost per axis, by duality, for rows in an ellipsoid's ball."""
-    weights = np.asarray(weights, float) / np.sum(weights, dtype=float)
+    weights = np.asarray(weights, float)
+    weights = weights / weights.sum()
     return -np.linalg.slogdet(u.shape[1] * u.T * weights @ u)[1] / (2 * u.shape[1])
 
 

@@ -131,7 +131,7 @@ def _program(function: Any, variant: _Variant, args: tuple[Any, ...]) -> _Progra
     watch = Watch() if variant.watched else None
     platform = devices.platform_of(args)
     staged = _stage(function, variant, watch if variant.polls else None, platform)
-    options = runtime.cpu_options(args, variant.hot) if platform == "cpu" else {}
+    options = runtime.options_for(platform, args, variant.hot)
     jitted, compiled = runtime.compile_with_options(staged, args, options)
     if platform == "cpu" and (needs := compiled.memory_analysis()):
         limits.reserve(needs.temp_size_in_bytes + needs.output_size_in_bytes)

@@ -44,6 +44,9 @@ _SMALL_OPTIONS = {
 _SMALL_ENTRIES = 2**11
 # A short program that runs for long repays the newer code generator, and a CPU's widest vectors.
 _HOT_OPTIONS = {"xla_cpu_prefer_vector_width": 512, **_IN_ORDER}
+# On a GPU, XLA compiles many kernels for each of a solver's products, and times them all. That is
+# most of a first call, and cuBLAS's own choices run as fast (`benchmarks/accelerator.py`).
+GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _refused: set[str] = set()  # options that XLA has refused; it only grows, so it needs no lock
 
 
@@ -77,11 +80,13 @@ def is_local(*arrays: Any) -> bool:
     return not any(isinstance(s, jax.NamedSharding) or len(s.device_set) > 1 for s in shardings)
 
 
-def cpu_options(args: tuple[Any, ...], hot: bool) -> dict[str, Any]:
-    """Return the compiler's options for a CPU.
+def options_for(platform: str, args: tuple[Any, ...], hot: bool) -> dict[str, Any]:
+    """Return the compiler's options for a program on this `platform`.
 
     `hot` says that the program is one short, busy loop.
     """
+    if platform != "cpu":
+        return GPU_OPTIONS if platform == "gpu" else {}
     small = all(np.size(x) <= _SMALL_ENTRIES for x in jax.tree.leaves(args))
     return _HOT_OPTIONS if hot else _OPTIONS | (_SMALL_OPTIONS if small else {})
 

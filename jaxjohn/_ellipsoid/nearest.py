@@ -101,6 +101,9 @@ def in_own_units(center: Array, factor: Array, points: Array) -> tuple[Array, Ar
 def axes_of(factor: Array) -> tuple[Array, Array, Array]:
     """Return the thin SVD `U`, `s` and `V'`, with zero for any length that is only rounding."""
     left, lengths, right = lapack.thin_svd(factor)
+    # A GPU's Jacobi rotations leave `U` less orthogonal than LAPACK does, and distances would be
+    # off by as much. The Newton-Schulz step `U - U (U'U - I) / 2` squares that error.
+    left -= matmul(left, matmul(left.mT, left) - jnp.eye(left.shape[-1], dtype=left.dtype)) / 2
     lengths = jnp.where(lengths > roundoff(factor) * lengths[..., :1], lengths, 0)
     return left, lengths[..., None, :], right
 

@@ -27,7 +27,7 @@ from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky_at_identity, matmul
 from jaxjohn._kernels.reductions import joint_reduce
-from jaxjohn._kernels.rows import gram
+from jaxjohn._kernels.rows import gram, long_matmul
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
 
@@ -80,7 +80,7 @@ def _model(data: tuple[Cloud, Softness], answer: Answer) -> dict[str, Array]:
     change = inverse_cholesky_at_identity(matrix)
     outer = jnp.where(jnp.isfinite(answer.outer), answer.outer, 0)
     if min_radius is None:
-        root = matmul(matmul(rows.T * weights, white), change)
+        root = matmul(long_matmul(rows.T * weights, white), change)
         # The centre's derivative is the optimum's own, wherever the answer's centre lies.
         turn = matmul(basis.T, outer).at[1:, : int(cloud.lifted)].set(0)
         return {"weights": weights, "outer": matmul(root, turn)}
@@ -101,7 +101,7 @@ def _gram(rows: Array, weights: Array) -> Array:
 @for_any_trace
 def _gram_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (rows, weights), (moves, changes) = primals, tangents
-    half = matmul(rows.T, weights[:, None] * moves + changes[:, None] / 2 * rows)
+    half = long_matmul(rows.T, weights[:, None] * moves + changes[:, None] / 2 * rows)
     return _gram(rows, weights), half + half.T
 
 

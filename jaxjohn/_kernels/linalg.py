@@ -35,6 +35,15 @@ def small_matmul(a: Array, b: Array) -> Array:
     return functools.reduce(jnp.add, (a[:, j : j + 1] * b[j : j + 1] for j in range(len(b))))
 
 
+def joined(*parts: Array) -> Array:
+    """Concatenate parts that come from products with vectors.
+
+    Without the barrier, XLA fuses those products into the copy, and a GPU then computes each long
+    sum on a single thread.
+    """
+    return jnp.concatenate([lax.optimization_barrier(part) for part in parts])
+
+
 def diagonal(matrix: Array) -> Array:
     """Return the diagonal of a square matrix as a slice, which XLA fuses into whatever uses it."""
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -17,6 +17,7 @@ from jaxjohn._kernels.tracing import fori_loop
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
 _NARROW = 6
+_ROWS_PER_COLUMN = 2  # at least, in a partial sum of `long_matmul`
 _PARTS = 8  # a function of a block of rows makes up to about this many arrays of its size
 # Options of `x.at[...]` for indices that are known to be valid, which saves XLA their checks.
 IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -41,31 +42,37 @@ def select_rows(rows: Rows, cut: Callable[[Array], Array]) -> Array:
 
 
 def gram(rows: Array, weights: Array, longest_sum: int = 0) -> Array:
-    """Return the Gram matrix `rows' diag(weights) rows`.
+    """Return the Gram matrix `rows' diag(weights) rows`, as a `long_matmul`."""
+    return long_matmul(rows.T * weights, rows, longest_sum)
 
-    A product adds its terms in sequence, and n equal ones then err by up to n / 4 roundoffs. A
-    caller that does not take its rows in blocks can limit the `longest_sum`.
+
+def long_matmul(columns: Array, rows: Array, longest_sum: int = 0) -> Array:
+    """Return `columns @ rows` for many `rows`, in partial sums where the device needs them.
+
+    A product adds its terms in sequence. That leaves most of a GPU idle, and n equal terms err by
+    up to n / 4 roundoffs. A caller that does not take its rows in blocks can limit the
+    `longest_sum` on every device.
     """
     (n, d), shards = rows.shape, shard_count(rows)
 
     def terms(tuning: Tuning) -> int:
         """Return the rows in each partial sum, or 0 for one product.
 
-        With at least 8 d rows in each, the d x d partial sums take little memory.
+        With enough rows in each, the d x d partial sums take less memory than the rows.
         """
         longest = longest_sum or tuning.longest_sum
-        size = max(longest, 8 * d)
+        size = max(longest, _ROWS_PER_COLUMN * d)
         return size if longest and n // shards > 4 * size else 0
 
     def product(size: int) -> Array:
         if not size:
-            return matmul(rows.T * weights, rows)
+            return matmul(columns, rows)
 
         def split(x: Array) -> Array:
             spare = (0, 0), (0, -(n // shards) % size), (0, 0)
-            return jnp.pad(x.reshape(shards, -1, d), spare).reshape(-1, size, d)
+            return jnp.pad(x.reshape(shards, n // shards, -1), spare).reshape(-1, size, x.shape[1])
 
-        return matmul(split(rows * weights[:, None]).mT, split(rows)).sum(0)
+        return matmul(split(columns.T).mT, split(rows)).sum(0)
 
     return tuned(terms, product)
 

@@ -20,10 +20,11 @@ from jaxjohn._kernels.krylov import conjugate_residuals
 from jaxjohn._kernels.linalg import (
     cholesky_solver,
     diagonal_matrix,
+    joined,
     matmul,
     serial_inverse_cholesky,
 )
-from jaxjohn._kernels.rows import scatter_add, take
+from jaxjohn._kernels.rows import long_matmul, scatter_add, take
 
 # The residual that an inexact step may leave, as a share of its effect on the scores.
 _FORCING = 0.02
@@ -57,7 +58,7 @@ class Hessian(NamedTuple):
     def times(self, v: Array) -> Array:
         size, responses, d = self.plain.shape
         plain, cost_blocks = (x.reshape(-1, d) for x in self)
-        middle = matmul(plain.T * jnp.repeat(v, responses), cost_blocks)
+        middle = long_matmul(plain.T * jnp.repeat(v, responses), cost_blocks)
         return (matmul(plain, middle) * cost_blocks).reshape(size, -1).sum(1)
 
 
@@ -115,7 +116,7 @@ def by_woodbury(equations: Equations) -> Solver:
     inverse_barrier = 1 / (barrier + 8 * pairs * roundoff(barrier) * hessian.diagonal())
     scaled_features = features.T * inverse_barrier
     solve_triangle = cholesky_solver(
-        matmul(scaled_features, features) + jnp.eye(pairs, dtype=barrier.dtype)
+        long_matmul(scaled_features, features) + jnp.eye(pairs, dtype=barrier.dtype)
     )
 
     def solve(right: Array) -> Array:
@@ -124,7 +125,7 @@ def by_woodbury(equations: Equations) -> Solver:
         )
 
     image = solve(border)
-    root = _schur_root(matmul(border.T, image), shift)
+    root = _schur_root(long_matmul(border.T, image), shift)
 
     def solver(r: Array, g: Array) -> tuple[Array, Array]:
         dx = matmul(root, matmul(g - matmul(r, image), root))
@@ -161,7 +162,7 @@ def by_krylov(equations: Equations, stiff: int) -> Solver:
     )
 
     def solve_triangle(right: Array, transposed: bool = False) -> Array:
-        return jnp.concatenate([leading(right[:stiff], transposed), right[stiff:]])
+        return joined(leading(right[:stiff], transposed), right[stiff:])
 
     roughly = _bordered(solve_triangle, border.astype(single), shift)
 
@@ -171,7 +172,7 @@ def by_krylov(equations: Equations, stiff: int) -> Solver:
     def multiply(v: Array) -> Array:
         dy, dx = v[:size], v[size:]
         upper = times(dy.astype(single)) + barrier * dy - matmul(border, dx)
-        return jnp.concatenate([upper, matmul(dy, border) - shift * dx])
+        return joined(upper, matmul(dy, border) - shift * dx)
 
     def solver(r: Array, g: Array) -> tuple[Array, Array]:
         r = take(r, order) * scale
@@ -191,7 +192,7 @@ def _bordered(solve_triangle: Callable[..., Array], border: Array, shift: float)
     With `C = L^-1 B`, eliminating `dy` leaves `(C'C - shift) dx = g - C' L^-1 r`.
     """
     coupling = solve_triangle(border)
-    root = _schur_root(matmul(coupling.T, coupling), shift)
+    root = _schur_root(long_matmul(coupling.T, coupling), shift)
 
     def solver(r: Array, g: Array) -> tuple[Array, Array]:
         half = solve_triangle(r)

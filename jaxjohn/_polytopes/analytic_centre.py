@@ -15,6 +15,7 @@ from jaxjohn._core.status import RUNNING, Status, select_status
 from jaxjohn._kernels import staging
 from jaxjohn._kernels.floats import column_scale, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.rows import long_matmul
 from jaxjohn._kernels.whitening import regularise
 from jaxjohn._polytopes.halfspaces import AffineMap, slack_error
 
@@ -125,7 +126,7 @@ def _newton(
     """
     root = jnp.sqrt(state.product)
     rows = matmul(A, state.affine.factor) * (root / state.slack)[:, None]
-    matrix = regularise(matmul(rows.T, rows), active, 8 * len(active) * roundoff(A))
+    matrix = regularise(long_matmul(rows.T, rows), active, 8 * len(active) * roundoff(A))
     whitener = inverse_cholesky(matrix)
     misfit = true_slack / state.slack - 1
     pull = 1 / root - root * (misfit + ~balance)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxjohn._core.implicit import Conditions, Optimum, constant, differentiable_newton, stationary
 from jaxjohn._core.method import Settings
-from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.linalg import joined, matmul
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
@@ -68,7 +68,7 @@ def _gradient(data: tuple[Array, Array], point: Array, active: Array) -> tuple[A
     y, move = point[: len(rows)], point[len(rows) :]
     slack = slack - matmul(rows, move)
     squares = jnp.square(matmul(rows, whitener_of(rows, y, active))).sum(1)
-    return jnp.concatenate([squares - slack**2, 2 * matmul(y * slack, rows)]), None
+    return joined(squares - slack**2, 2 * matmul(y * slack, rows)), None
 
 
 _TOUCHING = Conditions(_gradient)

@@ -15,6 +15,7 @@ from jaxjohn._kernels.chunks import Chunks
 from jaxjohn._kernels.control import batched_like
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import TINY, diagonal, matmul, serial_inverse_cholesky
+from jaxjohn._kernels.platforms import short_loop, tuned
 from jaxjohn._kernels.reductions import count, joint_reduce, sums_of
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.tracing import while_loop
@@ -32,6 +33,7 @@ _SUM_ROUNDINGS = 8
 _MOST_SURPLUS = 8 * _SUM_ROUNDINGS  # where many equal weights move in lockstep
 LONGEST_SUM = 256  # terms in a partial sum of a Gram matrix; up to 4 times as many stay one sum
 _MOST_TRANSPOSED = 2**15  # entries; two copies of these fit in a cache, and multiply faster there
+_USUAL_SHIFTS = 3  # two Newton steps, and a try that confirms them
 _MOST_SHIFTS = 60  # enough for bisection alone to find every bit of a float64 shift
 
 
@@ -202,5 +204,11 @@ def project(values: Array, caps: Array, total: Array) -> tuple[Array, Array]:
 
     high, depth = joint_reduce(maxima=[values, caps - values])
     start = _Bracket(-depth, high, jnp.zeros_like(total), jnp.ones_like(total), jnp.int32(0))
+
+    def ahead(unrolls: bool) -> _Bracket:
+        """Take the usual steps before the loop, on a device that waits for each of its trips."""
+        return short_loop(_USUAL_SHIFTS, lambda _, x: improve(x), start) if unrolls else start
+
+    start = tuned(lambda tuning: tuning.unrolls, ahead)
     end = while_loop(unfinished, improve, batched_like(high, start))
     return jnp.clip(values - end.shift, 0, caps), end.surplus

@@ -68,10 +68,10 @@ def test_options_that_xla_has_dropped_are_left_out_on_every_thread(monkeypatch):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("hot", [False, True])
-@pytest.mark.cpu
 def test_this_xla_takes_every_option(hot):
     args = (np.ones(1),)
-    runtime.compile_with_options(lambda x: x, args, runtime.cpu_options(args, hot))
+    options = runtime.options_for(jax.default_backend(), args, hot) | runtime.GPU_OPTIONS
+    runtime.compile_with_options(lambda x: x, args, options)
     assert not runtime._refused
 
 

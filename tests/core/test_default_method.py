@@ -84,7 +84,8 @@ def test_rescoring_only_the_highest_rows_certifies_the_same_gap(thickness, units
     with jax.enable_x64(False):
         some, every = (certified(A, weights, only_highest) for only_highest in (True, False))
     assert abs(some.gap - expected) <= some.error + 1e-6
-    assert some.error <= max(every.error, expected / 50)
+    last_bits = 1 + 2**-21  # in which two programs may differ on a GPU
+    assert some.error <= max(every.error * last_bits, expected / 50)
 
 
 def test_the_reciprocal_of_every_power_of_two_is_exact(precision):

@@ -88,19 +88,20 @@ def test_a_key_draws_no_work_to_its_own_device(homes):
     assert homes == [jax.devices()[0]]
 
 
-def test_an_accelerator_gets_no_options_of_the_cpus_and_no_polls(monkeypatch):
+@pytest.mark.parametrize("platform, options", [("gpu", runtime.GPU_OPTIONS), ("tpu", {})])
+def test_an_accelerator_gets_its_own_options_and_no_polls(platform, options, monkeypatch):
     def compile_with_options(function, args, wanted):
         jitted, compiled = real(function, args, wanted)
         seen.append((wanted, "callback" in compiled.as_text()))
         return jitted, compiled
 
     real, seen = runtime.compile_with_options, []
-    pretend(monkeypatch, "gpu")
+    pretend(monkeypatch, platform)
     own_programs(monkeypatch)
     monkeypatch.setattr(runtime, "compile_with_options", compile_with_options)
     monkeypatch.setattr(programs, "LONG_SECONDS", 0)
     jaxjohn.lewis_weights(X.astype(np.float32), 1)
-    assert seen == [({}, False)]
+    assert seen == [(options, False)]
 
 
 def test_a_large_array_on_an_accelerator_is_padded_and_cut_there(monkeypatch, rng):
