@@ -3,7 +3,8 @@
 Usage: python benchmarks/accelerator.py [checks] [times]
 
 It runs with JAX's defaults, so in float32. It fails if any answer is wrong. If JAX has only one
-kind of device, it checks and times that alone.
+kind of device, it checks and times that alone. On a GPU it also times each program without XLA's
+autotuning, which is how plain calls are compiled.
 """
 
 import functools
@@ -12,17 +13,17 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import accelerator_checks as checks
 import jax
-import jax.numpy as jnp
 import numpy as np
 from timing import figure, once, print_header, print_row, require, warm
 
 import jaxjohn
 from jaxjohn._calls.devices import host_device
+from jaxjohn._calls.runtime import GPU_OPTIONS
 
 LOOSE = 0.2  # the gap for the paper's methods
 
@@ -34,12 +35,14 @@ class Case(NamedTuple):
     eps: float = checks.EPS
 
 
-def training_step(clouds: Any) -> Any:
+def training_step(fit: Callable[[Any], Any], shape: tuple[int, ...], error: Any) -> Case:
+    """The gradient of the log volume of one cloud, or of a batch of them."""
+
     def loss(clouds: Any) -> tuple[Any, Any]:
-        result = jax.vmap(jaxjohn.enclosing_ellipsoid)(clouds)
+        result = (jax.vmap(fit) if len(shape) == 3 else fit)(clouds)
         return result.ellipsoid.log_volume.sum(), result
 
-    return jax.grad(loss, has_aux=True)(clouds)
+    return Case(jax.grad(loss, has_aux=True), shape, lambda X, both: error(X, both[1]))
 
 
 def by_paper(method: Any) -> Case:
@@ -57,7 +60,11 @@ CASES = {
     "Batch": Case(jax.vmap(jaxjohn.solve), (65_536, 64, 3)),
     "Batch of wider rows": Case(jax.vmap(jaxjohn.solve), (2048, 256, 8)),
     "Batch of polytopes": Case(jax.vmap(checks.inscribed), (16_384, 30, 3), checks.polytope_error),
-    "Training step": Case(training_step, (256, 512, 16), lambda X, x: checks.cloud_error(X, x[1])),
+    "Polytope": Case(checks.inscribed, (2000, 50), checks.polytope_error),
+    "Training step": training_step(jaxjohn.enclosing_ellipsoid, (256, 512, 16), checks.cloud_error),
+    "Soft training step": training_step(checks.soft, (256, 512, 16), checks.soft_error),
+    "Soft step, wide": training_step(checks.soft, (4096, 128), checks.soft_error),
+    "Soft step, tall": training_step(checks.soft, (1_000_000, 16), checks.soft_error),
     "Leverage scores": Case(
         jaxjohn.leverage_scores, (4_000_000, 20), functools.partial(checks.lewis_error, p=2)
     ),
@@ -82,25 +89,19 @@ def check_all(pool: Executor) -> bool:
     return all(verdicts)
 
 
-def start_compiling(pool: Executor, case: Case, device: Any) -> Future[tuple[float, Any]]:
-    """The seconds that tracing and compiling take, and the program. Tracing is done here."""
+def lowered(case: Case, device: Any) -> Any:
     there = jax.sharding.SingleDeviceSharding(device)
-    shape = jax.ShapeDtypeStruct(case.shape, np.float32, sharding=there)
-    tracing, lowered = once(lambda: jax.jit(case.function).lower(shape))
-
-    def finish() -> tuple[float, Any]:
-        compiling, program = once(lowered.compile)
-        return tracing + compiling, program
-
-    return pool.submit(finish)
+    rows = jax.ShapeDtypeStruct(case.shape, np.float32, sharding=there)
+    return jax.jit(case.function).lower(rows)
 
 
 @functools.lru_cache(1)
 def rows_of(shape: tuple[int, ...]) -> np.ndarray:
     """Gaussian. The first rows of a polytope are its box, so that every one is bounded."""
     rows = np.random.default_rng(0).standard_normal(shape, np.float32)
-    if shape == CASES["Batch of polytopes"].shape:
-        rows[:, :6] = np.r_[np.eye(3), -np.eye(3)] / 4
+    if shape in (CASES["Polytope"].shape, CASES["Batch of polytopes"].shape):
+        d = shape[-1]
+        rows[..., : 2 * d, :] = np.r_[np.eye(d), -np.eye(d)] / 4
     return rows
 
 
@@ -113,23 +114,32 @@ def seconds(name: str, program: Any, rows: Any) -> float:
     problems = [checks.member(found, i) for i in range(64)] if rows.ndim == 3 else [found]
     error = np.max([case.error(*checks.in_double(problem)) for problem in problems])
     require(error <= case.eps, f"{name} is off by {error:.1e}.")
-    return min(once(lambda: program(rows))[0] for _ in range(2 if rows.size > 1e6 else 20))
+    return warm(lambda: program(rows), 0.2)
 
 
 def time_all(pool: Executor) -> None:
-    devices = list(dict.fromkeys([jax.devices()[0], host_device() or jax.devices()[0]]))
-    futures = {name: [start_compiling(pool, CASES[name], x) for x in devices] for name in CASES}
-    compiled = {name: [x.result() for x in row] for name, row in futures.items()}
-    columns = ["CPU, ms", "Speed-up"] if len(devices) > 1 else []
-    print_header("Case", "Shape", "Compiling, s", "Warm, ms", "Passes", *columns)
-    read = jax.jit(lambda x: jnp.square(x).sum())
-    for name, programs in compiled.items():
-        copies = [jax.device_put(rows_of(CASES[name].shape), x) for x in devices]
-        own, *cpu = (seconds(name, x[1], rows) for x, rows in zip(programs, copies, strict=True))
-        one_pass = warm(functools.partial(read, copies[0]), 0.1)
-        figures = [programs[0][0], 1e3 * own, own / one_pass]
-        figures += [1e3 * cpu[0], cpu[0] / own] if cpu else []
-        print_row(name, " x ".join(f"{x:,}" for x in CASES[name].shape), *map(figure, figures))
+    """The device's programs are compiled one at a time, so that each has all the cores."""
+    device, cpu = jax.devices()[0], host_device()
+    ways, columns, on_cpu = [{}], ["Compiling, s", "Warm, ms"], {}
+    if device.platform == "gpu":
+        ways.append(GPU_OPTIONS)
+        columns += ["Compiling without autotuning, s", "Warm without it, ms"]
+    if cpu not in (None, device):
+        programs = pool.map(lambda x: x.compile(), [lowered(case, cpu) for case in CASES.values()])
+        on_cpu = dict(zip(CASES, programs, strict=True))
+        columns += ["CPU, ms", "Speed-up"]
+    print_header("Case", "Shape", *columns)
+    for name, case in CASES.items():
+        jax.clear_caches()
+        tracing, traced = once(functools.partial(lowered, case, device))
+        rows, figures = rows_of(case.shape), []
+        for options in ways:
+            compiling, program = once(functools.partial(traced.compile, options))
+            figures += [tracing + compiling, 1e3 * seconds(name, program, jax.device_put(rows))]
+        if on_cpu:
+            slow = 1e3 * seconds(name, on_cpu[name], jax.device_put(rows, cpu))
+            figures += [slow, slow / figures[1]]
+        print_row(name, " x ".join(f"{x:,}" for x in case.shape), *map(figure, figures))
 
 
 def main(parts: list[str]) -> None:
@@ -138,8 +148,7 @@ def main(parts: list[str]) -> None:
     print(f"{jax.devices()[0].device_kind}, {cores} CPU cores, jax {jax.__version__}", flush=True)
     with ThreadPoolExecutor(cores) as pool:
         right = "checks" not in parts or check_all(pool)
-    if "times" in parts:
-        with ThreadPoolExecutor(max(cores // 4, 1)) as pool:  # so that each has cores of its own
+        if "times" in parts:
             time_all(pool)
     require(right, "Some answers are wrong.")
     print(f"\nAll answers are right. This took {time.perf_counter() - began:.0f} s.")

@@ -11,6 +11,7 @@ import jaxjohn
 
 # The default gap in float32, and the error of a gradient that it leaves room for.
 EPS, GRADIENT_ERROR = 1e-4, 1e-2
+OUTSIDE, FLOOR = 1 / 8, 0.05  # of a soft ellipsoid
 _SIGNS = np.float32(np.cos(np.arange(200)))  # which mix 200 weights into one number
 
 
@@ -36,6 +37,22 @@ def cloud_error(X: np.ndarray, result: Any) -> float:
     inside = np.linalg.norm(np.linalg.solve(factor, (X - center).T), axis=0).max() <= 1
     weights = result.weights / result.weights.sum()
     return scores(X - weights @ X, weights * X.shape[1]).max() - 1 if inside else np.inf
+
+
+def _soft_shape(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    d = X.shape[1]
+    return d * np.cov(X.T, aweights=weights, bias=True) + FLOOR**2 * np.eye(d)
+
+
+def soft_error(X: np.ndarray, result: Any) -> float:
+    """At the optimum, the mean of the highest scores and the floor's part add up to 1."""
+    center, factor, most = result.ellipsoid.center, result.ellipsoid.factor, int(OUTSIDE * len(X))
+    left_out = (np.linalg.norm(np.linalg.solve(factor, (X - center).T), axis=0) > 1).sum()
+    inverse = np.linalg.inv(_soft_shape(X, result.weights))
+    offsets = X - np.average(X, 0, result.weights)
+    highest = np.sort((offsets @ inverse * offsets).sum(1))[-most:]
+    gap = highest.mean() + FLOOR**2 * inverse.diagonal().mean() - 1
+    return gap if left_out <= most else np.inf
 
 
 def polytope_error(A: np.ndarray, result: Any) -> float:
@@ -66,10 +83,14 @@ def _john_slope(A: np.ndarray, result: Any, way: np.ndarray) -> float:
 
 
 def _cloud_slope(X: np.ndarray, result: Any, way: np.ndarray) -> float:
-    """An optimal value changes as if the weights stayed fixed. So do the next two."""
+    """An optimal value changes as if the weights stayed fixed. So do the next three."""
     return _difference(
         lambda X: np.linalg.slogdet(np.cov(X.T, aweights=result.weights))[1] / 2, X, way
     )
+
+
+def _soft_slope(X: np.ndarray, result: Any, way: np.ndarray) -> float:
+    return _difference(lambda X: np.linalg.slogdet(_soft_shape(X, result.weights))[1] / 2, X, way)
 
 
 def _polytope_slope(A: np.ndarray, result: Any, way: np.ndarray) -> float:
@@ -109,6 +130,10 @@ def inscribed(A: Any) -> Any:
     return jaxjohn.inscribed_ellipsoid(A, np.ones(len(A), np.float32))
 
 
+def soft(X: Any) -> Any:
+    return jaxjohn.enclosing_ellipsoid(X, outside=OUTSIDE, min_radius=FLOOR)
+
+
 def _log_volume(result: Any) -> Any:
     return result.ellipsoid.log_volume
 
@@ -118,6 +143,7 @@ SUBJECTS = {
     "enclosing_ellipsoid": Subject(
         jaxjohn.enclosing_ellipsoid, cloud_error, _log_volume, _cloud_slope
     ),
+    "enclosing_ellipsoid(outside=...)": Subject(soft, soft_error, _log_volume, _soft_slope),
     "inscribed_ellipsoid": Subject(inscribed, polytope_error, _log_volume, _polytope_slope),
     "optimal_design": Subject(
         lambda F: jaxjohn.optimal_design(F, criterion="A"),

@@ -62,14 +62,16 @@ CPU = Tuning(
     most_fetched=2**20,
 )
 # An H100 reads 3 TB and multiplies 2.5e13 pairs of float32 in a second. So reading the least block
-# takes as long as starting a kernel, which is 5 us. The largest block and one trip over chunks each
-# take longer than a wait for the host, which is 30 us. A product sums in sequence, which errs by
-# `sqrt(terms)` roundoffs and keeps few cores busy, so long sums are split. The device copies 2^27
-# entries in under 1 ms, and sends 2^14 to the host in less time than one wait.
+# takes as long as starting a kernel, which is 5 us. One trip over chunks takes about as long as a
+# wait for the host, which is 30 us; longer trips spend more on chunks that are not in use. A loop
+# over blocks copies each of them, so the largest is as large as a small card allows: a pass needs
+# four arrays of its size, or 2 GiB. A product sums in sequence and keeps few cores busy, so a sum
+# is cut where it would take longer than starting a kernel, at 20 ns for each term. The device
+# copies 2^27 entries in under 1 ms, and sends 2^14 to the host in less time than one wait.
 ACCELERATOR = Tuning(
     least_block=2**22,
-    largest_block=2**25,
-    chunk_work=2**32,
+    largest_block=2**27,
+    chunk_work=2**30,
     longest_sum=256,
     vector=4,  # a load of 16 bytes
     unrolls=True,

@@ -41,7 +41,7 @@ def strict_settings():
 
 def test_the_table_is_complete():
     functions = {x for x in jaxjohn.__all__ if inspect.isfunction(getattr(jaxjohn, x))}
-    others = {"Ellipsoid", "paper", "Algorithm 2", "sparse leverage", "leverage at"}
+    others = {"Ellipsoid", "paper", "Algorithm 2", "sparse leverage", "leverage at", "soft"}
     assert set(CALLS) == functions | others
 
 
@@ -49,7 +49,8 @@ def test_the_table_is_complete():
 def test_strict_settings_change_no_bit_and_new_sizes_compile_nothing(name):
     with strict_settings():
         result = CALLS[name](X)
-        assert getattr(result, "converged", True) and repr(result)
+        with jax.transfer_guard_device_to_host("allow"):  # for this reading, and not the call
+            assert getattr(result, "converged", True) and repr(result)
         assert jax.config.jax_debug_nans and not jax.config.jax_enable_x64
     with compilations() as later:
         again, *_ = [CALLS[name](np.resize(X, (n, 3))) for n in (40, 35, 41, 64)]

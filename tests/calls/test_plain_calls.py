@@ -74,14 +74,21 @@ def test_a_new_size_in_a_shared_range_compiles_nothing(use, rng):
         check()
 
 
-def test_small_device_arrays_and_tall_host_arrays_share_too(rng):
-    for sizes, place in (((30, 200, 256), jax.device_put), ((100_001, 100_777), np.asarray)):
-        clouds = [place(rng.standard_normal((n, 3), np.float32)) for n in sizes]
-        cloud(clouds[0])
-        with compilations() as later:
-            checks = [cloud(X) for X in clouds[1:]]
-        assert not later
-        checks[-1]()
+@pytest.mark.parametrize(
+    "sizes, place",
+    [
+        ((30, 200, 256), jax.device_put),
+        # An accelerator cuts a long result on the device, by a small program for each size.
+        pytest.param((100_001, 100_777), np.asarray, marks=pytest.mark.cpu),
+    ],
+)
+def test_small_device_arrays_and_tall_host_arrays_share_too(sizes, place, rng):
+    clouds = [place(rng.standard_normal((n, 3), np.float32)) for n in sizes]
+    cloud(clouds[0])
+    with compilations() as later:
+        checks = [cloud(X) for X in clouds[1:]]
+    assert not later
+    checks[-1]()
 
 
 @pytest.mark.cpu

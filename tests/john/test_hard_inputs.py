@@ -133,8 +133,8 @@ def test_dependent_columns_give_the_answer_in_the_row_space(A, rng, dtype):
         factor = np.asarray(ellipsoid.factor)
         np.testing.assert_allclose(basis.T @ basis @ factor, factor, atol=1e-5)
         assert ellipsoid.volume == 0
-    Q = basis @ solution.Q @ basis.T
-    assert_same_matrix(basis @ solution.inscribed.matrix @ basis.T, Q, 5 * EPS[dtype])
+    matrix, Q = (basis @ np.asarray(x) @ basis.T for x in (solution.inscribed.matrix, solution.Q))
+    assert_same_matrix(matrix, Q, 5 * EPS[dtype])
 
 
 def test_dependent_columns_in_different_units(A, rng, dtype):
