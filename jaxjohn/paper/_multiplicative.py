@@ -147,7 +147,11 @@ class Multiplicative(Method[_State]):
             rows, problem.active, iterates.log_weights, whitener, state.rotation, slabs, key
         )
         worthwhile = (~lost | state.unjudged) & (setbacks < math.log2(most) + _SPARE_SETBACKS)
-        args = block, iterates, 1.25 * problem.target, state.checkpoint
+        # In a lockstep batch, a problem that has ended or wants no cheap iterations still goes
+        # through them beside the others. It must not keep them waiting, so its limit is zero.
+        eps = 1.25 * problem.target
+        worthwhile &= (latest.gap > eps) & ~state.averaging
+        args = block, iterates, eps, jnp.where(worthwhile, state.checkpoint, 0)
         iterates = batch_cond(
             worthwhile, lambda: with_rare_routes(self._cheap_iterations, *args), lambda: iterates
         )

@@ -6,11 +6,12 @@ import pytest
 import scipy.sparse
 from pretending import pretend
 from programs import assert_close, member
-from reference import assert_certified, assert_encloses, assert_inscribed, gap, scores
+from reference import assert_certified, assert_encloses, assert_inscribed, gap, hard_inputs, scores
 
 import jaxjohn
 from benchmarks import accelerator_checks
 from jaxjohn import Ellipsoid, Status, paper
+from jaxjohn.paper import _lazy_updates
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("defaults")]
 KEY = jax.random.key(0)
@@ -52,6 +53,28 @@ def test_the_papers_methods_and_steps():
     exact = scores(WIDE, np.ones(3001), 32)
     assert_close(paper.scores(WIDE, paper.whitener(WIDE, np.ones(3001))), exact, 1e-5)
     np.testing.assert_allclose(jaxjohn.approx_leverage_scores(WIDE, KEY), exact, rtol=0.5)
+
+
+def test_problems_that_have_ended_add_no_lazy_blocks_to_a_batch(monkeypatch, rng):
+    """So a lockstep batch takes no more blocks than its problems take one by one."""
+
+    def counted(*args):
+        jax.debug.callback(lambda: blocks.append(1))
+        return estimate_gap(*args)
+
+    def solve(A):
+        return jaxjohn.solve(A, KEY, eps=0.02, method=noisy).steps
+
+    noisy = jaxjohn.LazyUpdates(sketch_width=4, reset_width=3, sample_size=100, max_steps=40)
+    batch = np.float32([A for A, _ in hard_inputs(rng, 2000, 12, np.float32)])
+    estimate_gap, blocks, counts = _lazy_updates._estimate_gap, [], []
+    monkeypatch.setattr(_lazy_updates, "_estimate_gap", counted)
+    for run in jax.vmap(solve), lambda batch: jax.lax.map(solve, batch):
+        blocks.clear()
+        steps = np.asarray(jax.jit(run)(batch))
+        jax.effects_barrier()
+        counts.append(len(blocks))
+    assert steps.max() > 5 * steps.min() and 0 < counts[0] <= counts[1]
 
 
 def test_outliers_among_positions_from_a_gps():
