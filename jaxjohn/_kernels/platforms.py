@@ -31,6 +31,7 @@ class Tuning(NamedTuple):
     largest_block: int
     chunk_work: int  # multiplications that one trip over the chunks of a working set should hold
     longest_sum: int  # rows that one product may add up in a Gram matrix; 0 for any number
+    terms_per_column: int  # but at least this many, so that the d x d partial sums stay small
     vector: int  # columns that a narrow product is best made a multiple of
     unrolls: bool  # whether loops of a few short steps are written out
     lockstep: bool  # whether independent jobs run all at once, and not in turn
@@ -54,6 +55,7 @@ CPU = Tuning(
     largest_block=2**15,
     chunk_work=0,
     longest_sum=0,
+    terms_per_column=8,
     vector=16,
     unrolls=False,
     lockstep=False,
@@ -73,6 +75,7 @@ ACCELERATOR = Tuning(
     largest_block=2**27,
     chunk_work=2**30,
     longest_sum=256,
+    terms_per_column=2,
     vector=4,  # a load of 16 bytes
     unrolls=True,
     lockstep=True,

@@ -17,7 +17,6 @@ from jaxjohn._kernels.tracing import fori_loop
 
 # Up to this width, a sum of columns is several times faster than XLA's matrix product.
 _NARROW = 6
-_ROWS_PER_COLUMN = 2  # at least, in a partial sum of `long_matmul`
 _PARTS = 8  # a function of a block of rows makes up to about this many arrays of its size
 # Options of `x.at[...]` for indices that are known to be valid, which saves XLA their checks.
 IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -56,12 +55,9 @@ def long_matmul(columns: Array, rows: Array, longest_sum: int = 0) -> Array:
     (n, d), shards = rows.shape, shard_count(rows)
 
     def terms(tuning: Tuning) -> int:
-        """Return the rows in each partial sum, or 0 for one product.
-
-        With enough rows in each, the d x d partial sums take less memory than the rows.
-        """
+        """Return the rows in each partial sum, or 0 for one product."""
         longest = longest_sum or tuning.longest_sum
-        size = max(longest, _ROWS_PER_COLUMN * d)
+        size = max(longest, tuning.terms_per_column * d)
         return size if longest and n // shards > 4 * size else 0
 
     def product(size: int) -> Array:
