@@ -185,11 +185,11 @@ def _polished_disorder(cap: Array, width: int) -> Array:
 
     An error in a score causes about as large a one in its weight. In float32 that may be a small
     part of the cap, or of 1, but rounding hides a disorder below 2e-5. It must be smaller with few
-    columns, where few weights are free and each one matters more.
+    columns: about `width^2 / 2` weights can be free, and the fewer they are the more each matters.
     """
     if cap.dtype == jnp.float64:
         return jnp.full_like(cap, SUPPORT_GAP / 10)
-    return jnp.maximum(jnp.minimum(cap, 1) * (min(width, 16) / 32000), 2e-5)
+    return jnp.maximum(jnp.minimum(cap, 1) * (min(width / 16, 1) ** 2 / 2000), 2e-5)
 
 
 def _drive(
