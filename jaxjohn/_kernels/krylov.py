@@ -35,18 +35,22 @@ def conjugate_residuals(
     """Solve `multiply(x) = right` in at most `steps` steps. Return `x` and its residual.
 
     It stops when the residual's norm is at most `tolerance`. It also stops if the matrix shrinks
-    the residual by the factor `flat`, since the residual then lies outside the matrix's range.
+    the residual by the factor `flat`, since the residual then lies outside the matrix's range. The
+    same holds if only that share of its image is new, as when rounding has hidden the first sign.
     """
     memory = steps if precondition else 1
 
     def advance(old: _State) -> _State:
         direction = precondition(old.residual) if precondition else old.residual
         image = multiply(direction)
-        stuck = length(image) <= flat * length(direction) if flat else False
+        before = length(image)
+        stuck = before <= flat * length(direction) if flat else False
         overlaps = matmul(old.images, image) if precondition else dot(old.images[0], image)[None]
         image -= matmul(overlaps, old.images)
         direction -= matmul(overlaps, old.directions)
-        size = jnp.where(stuck, jnp.inf, length(image))
+        size = length(image)
+        stuck = stuck | (size <= flat * before) if flat else False
+        size = jnp.where(stuck, jnp.inf, size)
         image, direction = image / size, direction / size
         step, place = dot(image, old.residual), old.steps if precondition else 0
         return _State(

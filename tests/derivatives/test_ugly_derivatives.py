@@ -12,6 +12,7 @@ from programs import assert_close, central_difference
 
 import jaxjohn
 from jaxjohn import Ellipsoid
+from jaxjohn._core.hessian import solve_constrained
 
 pytestmark = pytest.mark.usefixtures("defaults")
 
@@ -136,3 +137,23 @@ def test_an_exact_designs_information_moves_with_its_runs():
     F = normal(12, 3)
     gradient, counts = jax.jit(jax.grad(trace, has_aux=True))(F)
     assert_close(gradient, 2 * counts[:, None] * F, 1e-6)
+
+
+def test_a_constrained_solve_with_repeated_rows_ends_when_only_rounding_is_left(rng):
+    """Three free rows, of which two are equal, leave the weights only one way to move."""
+
+    def solve(matrix, right):
+        live, tolerance = jnp.ones(3, bool), jnp.float32(1e-6)
+        return solve_constrained(
+            lambda x: (matrix * x).sum(1), live, right, tolerance, True, live, 0 * right
+        )
+
+    rows = rng.standard_normal((2000, 2, 4))[:, [0, 0, 1]]
+    matrices = np.float32((rows @ rows.mT / np.square(rows).sum(2).max(1)[:, None, None]) ** 2)
+    way = np.array([1, 1, -2])
+    rights = np.float32(way + rng.normal(0, 30, (2000, 1)) + rng.normal(0, 1e-5, (2000, 3)))
+    expected = 6 * way / (way @ matrices @ way)[:, None]
+    found = np.asarray(jax.jit(jax.vmap(solve))(matrices, rights))
+    # Equal rows may share their weight in any way, so only their sum is judged.
+    np.testing.assert_allclose(found[:, 0] + found[:, 1], -expected[:, 2], rtol=0.01)
+    np.testing.assert_allclose(found[:, 2], expected[:, 2], rtol=0.01)
