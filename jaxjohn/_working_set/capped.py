@@ -143,7 +143,7 @@ def _score_error(matrix: Array, whitener: Array) -> Array:
     """
     stretches = joint_reduce(sums=[jnp.square(whitener) * diagonal(matrix)[:, None]], axis=0)[0]
     condition, most = joint_reduce(sums=[stretches], maxima=[stretches])
-    roundings = jnp.abs(condition - len(matrix)) + 4 * jnp.sqrt(condition) + 16 * most
+    roundings = jnp.abs(condition - len(matrix)) + 4 * jnp.sqrt(condition) + LONGEST_SUM**0.5 * most
     return roundoff(matrix) * (roundings + LONGEST_SUM * jnp.maximum(most - 4, 0))
 
 
