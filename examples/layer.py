@@ -34,9 +34,8 @@ def class_loss(parameters, inputs, mask, target, weights):
     fit = jaxjohn.enclosing_ellipsoid(points, mask=mask, initial_weights=weights, **soft)
     found = jnp.isfinite(fit.gap)
     center = jnp.where(found, fit.ellipsoid.center, target)
-    return jnp.where(found, fit.ellipsoid.log_volume, 0) + 4 * jnp.square(
-        center - target
-    ).sum(), fit
+    size = jnp.where(found, fit.ellipsoid.log_volume, 0)
+    return size + 4 * jnp.square(center - target).sum(), fit
 
 
 @jax.shard_map(

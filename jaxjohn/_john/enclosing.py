@@ -103,9 +103,9 @@ def enclosing_ellipsoid(
     others = arguments.center(center, rows), arguments.mask(mask, rows)
     start = arguments.initial_weights(initial_weights, rows)
     options = Options(or_default(method), key, eps, lifted=center is None)
-    soft = _softness(outside, min_radius, len(rows.value), options.method)
-    result = run(enclose, rows, *others, start, options, *soft, wide=WIDE, progress=progress)
-    if soft[1] is not None:
+    share, floor = _softness(outside, min_radius, len(rows.value), options.method)
+    result = run(enclose, rows, *others, start, options, share, floor, wide=WIDE, progress=progress)
+    if floor is not None:
         result.ellipsoid._note_triangular()
     return result
 

@@ -43,13 +43,13 @@ def conjugate_residuals(
     def advance(old: _State) -> _State:
         direction = precondition(old.residual) if precondition else old.residual
         image = multiply(direction)
-        before = length(image)
-        stuck = before <= flat * length(direction) if flat else False
+        direction_size, image_size = length(direction), length(image)
         overlaps = matmul(old.images, image) if precondition else dot(old.images[0], image)[None]
         image -= matmul(overlaps, old.images)
         direction -= matmul(overlaps, old.directions)
-        size = length(image)
-        stuck = stuck | (size <= flat * before) if flat else False
+        size = length(image)  # of the part that earlier images do not span
+        shrunk = (image_size <= flat * direction_size) | (size <= flat * image_size)
+        stuck = shrunk if flat else False
         size = jnp.where(stuck, jnp.inf, size)
         image, direction = image / size, direction / size
         step, place = dot(image, old.residual), old.steps if precondition else 0

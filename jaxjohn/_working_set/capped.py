@@ -15,7 +15,7 @@ from jaxjohn._kernels.chunks import Chunks
 from jaxjohn._kernels.control import batched_like
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import TINY, diagonal, matmul, serial_inverse_cholesky
-from jaxjohn._kernels.platforms import short_loop, tuned
+from jaxjohn._kernels.platforms import tuned
 from jaxjohn._kernels.reductions import count, joint_reduce, sums_of
 from jaxjohn._kernels.rows import gram, row_scores
 from jaxjohn._kernels.tracing import while_loop
@@ -205,10 +205,13 @@ def project(values: Array, caps: Array, total: Array) -> tuple[Array, Array]:
     high, depth = joint_reduce(maxima=[values, caps - values])
     start = _Bracket(-depth, high, jnp.zeros_like(total), jnp.ones_like(total), jnp.int32(0))
 
-    def ahead(unrolls: bool) -> _Bracket:
+    def ahead(steps: int) -> _Bracket:
         """Take the usual steps before the loop, on a device that waits for each of its trips."""
-        return short_loop(_USUAL_SHIFTS, lambda _, x: improve(x), start) if unrolls else start
+        state = start
+        for _ in range(steps):
+            state = improve(state)
+        return state
 
-    start = tuned(lambda tuning: tuning.unrolls, ahead)
+    start = tuned(lambda tuning: _USUAL_SHIFTS if tuning.unrolls else 0, ahead)
     end = while_loop(unfinished, improve, batched_like(high, start))
     return jnp.clip(values - end.shift, 0, caps), end.surplus

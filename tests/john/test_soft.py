@@ -1,5 +1,6 @@
 """`enclosing_ellipsoid` with `outside` and `min_radius`. Most clouds share one shape."""
 
+import dataclasses
 import re
 import subprocess
 import sys
@@ -113,7 +114,7 @@ def test_every_promise_holds_in_float32_in_any_units(seed, outside, order, count
     with jax.enable_x64(False):
         result = fit(np.where(mask[:, None], X, np.nan), mask=mask, outside=outside, min_radius=r)
         assert not result.weights[count:].any()
-        own = type(result)(**{**vars(result), "weights": result.weights[:count]})
+        own = dataclasses.replace(result, weights=result.weights[:count])
         assert_soft(X[:count], own, outside, r)
 
 
@@ -123,7 +124,7 @@ def test_each_option_works_alone_with_a_centre_a_mask_and_a_start(rng, options, 
     given = {"center": center, "mask": mask, **options}
     for start in rng.random(N), np.eye(N)[1], np.zeros(N):
         result = jaxjohn.enclosing_ellipsoid(X, initial_weights=start, **given)
-        own = type(result)(**{**vars(result), "weights": np.asarray(result.weights)[mask]})
+        own = dataclasses.replace(result, weights=np.asarray(result.weights)[mask])
         assert_soft(X[mask], own, center=center, **options)
         assert np.array_equal(result.ellipsoid.center, center)
 
