@@ -81,7 +81,7 @@ def _rows(A: Any, b: np.ndarray, name: str, equal: bool = False) -> Constraints:
 def _limits(bounds: Any) -> np.ndarray:
     """Return `bounds` as an array of shape (2,) or (pairs, 2), with infinity for None or NaN."""
     if is_table(bounds):
-        bounds = real_array(bounds.to_numpy(object, na_value=np.nan), "bounds")
+        bounds = real_array(bounds.to_numpy(object, copy=True, na_value=np.nan), "bounds")
     if hasattr(bounds, "lb"):  # SciPy's Bounds, which holds a scalar as an array of one
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     _check_size(np.shape(bounds)[0] if getattr(bounds, "ndim", 0) == 2 else 1, 0)

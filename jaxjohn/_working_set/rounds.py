@@ -100,9 +100,10 @@ def plan_round(
     size, started = route.capacity, state.support > 0
     keep, most = (size * 3 // 4, size * 7 // 8) if size < len(problem.rows) else (size, size)
     # A loose solve of near ties leaves many rows with little weight. Dropping those is often
-    # enough, and spares the merging, which only the full program has.
+    # enough, and spares the merging, which only the full program has. But once the ties have
+    # slowed a round, the light rows may be all the copies of one row that the optimum needs.
     mean = problem.active.sum(dtype=state.gap.dtype) / state.support.astype(state.gap.dtype)
-    light = (state.support > most) & ~ties.copies & (state.weights < _LIGHT * mean)
+    light = (state.support > most) & ~(ties.copies | ties.few) & (state.weights < _LIGHT * mean)
     weights, seed = jnp.where(light, 0, state.weights), problem.seed
     crowded = ties.copies | (count(weights > 0) > most)
     filled, fewer = jnp.minimum(_wanted(state, route, len(problem.active)), size), None

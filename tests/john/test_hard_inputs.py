@@ -95,6 +95,18 @@ def test_points_on_a_sphere(A, rng, dtype):
     assert np.trace(solution.Q) == pytest.approx(A.shape[1], rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_light_row_with_many_near_copies_stays_in_the_working_set():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A = rng.standard_normal((4000, 9))[np.arange(4000) % 40]
+        A += 1e-4 * rng.standard_normal(A.shape)
+        assert_certified(
+            A, jaxjohn.solve(A, jax.random.key(1), method=jaxjohn.WorkingSet(max_steps=10))
+        )
+
+
 @pytest.mark.parametrize("jitter", [0, 1e-4])
 def test_repeated_rows(A, rng, dtype, jitter):
     distinct = max(len(A) // 100, 2 * A.shape[1])
