@@ -101,7 +101,7 @@ def trust() -> None:
 
 
 def hold() -> None:
-    """`touching._HOLD`: the worst relative errors for a disc and a rod, which meet in one point."""
+    """`touching.HOLD`: the worst relative errors for a disc and a rod, which meet in one point."""
 
     def found(z: jax.Array) -> jax.Array:
         center, axes = z[:3], z[3:].reshape(3, 3)
@@ -120,7 +120,7 @@ def hold() -> None:
     print_header("Exponent", "First derivatives", "Second derivatives")
     for exponent in (0.25, 1 / 3, 0.42, 0.5, 0.6):
         forget_programs()
-        with mock.patch.object(touching, "_HOLD", exponent):
+        with mock.patch.object(touching, "HOLD", exponent):
             print_row(f"{exponent:.2f}", errors(jax.grad, points), errors(jax.hessian, points))
 
 

@@ -3,6 +3,7 @@
 Problems run in batches whose first member holds NaN, and each cotangent has a scale of its own.
 The reference is central differences in float64 at two step sizes. A problem for which those two
 disagree is near a kink: its derivatives must be finite, but their values are not judged.
+A subject whose kinks are rounded off in float32 names a third, longer step for that test.
 """
 
 import argparse
@@ -43,8 +44,8 @@ def programs(subject: Subject) -> tuple[Any, Any]:
     )
 
 
-def differences(values: Any, batch: Case) -> tuple[Any, list[Any], list[Any]]:
-    """The outputs, and their first and second differences at one and at two steps."""
+def differences(values: Any, batch: Case, blur: float) -> tuple[Any, list[Any], list[Any]]:
+    """The outputs, and their first and second differences at one step, at two, and at `blur`."""
 
     def at(t: float) -> Any:
         moved = (x + t * way for x, way in zip(batch.args, batch.ways, strict=True))
@@ -52,7 +53,7 @@ def differences(values: Any, batch: Case) -> tuple[Any, list[Any], list[Any]]:
             return jax.device_get(values(batch.units, *moved))
 
     middle, first, second = at(0), [], []
-    for h in (STEP, 2 * STEP):
+    for h in (STEP, 2 * STEP, blur or 2 * STEP):
         ahead, behind = at(h), at(-h)
         first.append({k: (ahead[k] - behind[k]) / (2 * h) for k in middle})
         second.append({k: (ahead[k] - 2 * middle[k] + behind[k]) / h**2 for k in middle})
@@ -72,7 +73,8 @@ def judged(
         return "not finite"
     names = [k for k in middle if k not in case.unjudged]
     size = {k: 1 if "log_volume" in k else 0.1 + np.linalg.norm(middle[k]) for k in names}
-    if worst(*first, size, names)[0] > 2e-4 or worst(*second, size, names)[0] > 4e-3:
+    changes = [worst(x[0], x[i], size, names)[0] for x in (first, second) for i in (1, 2)]
+    if np.greater(changes, [2e-4, np.inf, 4e-3, BOUNDS[dtype][1]]).any():
         return "near a kink"
     forward, backward, curved, hessian = found
     for differenced, tangent, cotangent, bound in zip(
@@ -87,7 +89,8 @@ def judged(
             np.linalg.norm(mix[k]) * (np.linalg.norm(differenced[k]) + size[k]) for k in names
         )
         if error > bound or abs(along - expected) > bound * reach:
-            return f"wrong: {name} by {error:.1e}, reverse by {abs(along - expected) / reach:.1e}"
+            order = "first" if tangent is forward else "second"
+            return f"wrong: {order} derivative of {name} by {error:.1e}, reverse by {abs(along - expected) / reach:.1e}"
     return "right"
 
 
@@ -100,7 +103,8 @@ def outcomes(name: str, dtype: type, batches: int, seed: int) -> Iterator[str]:
         cases[0].args[0][0, 0] = np.nan
         args, ways, units = jax.tree.map(lambda *x: np.array(x), *(case[:3] for case in cases))
         args = tuple(x.astype(dtype).astype(float) for x in args)
-        middle, first, second = differences(values, Case(args, ways, units, (), ""))
+        blur = subject.blur * (dtype is np.float32)
+        middle, first, second = differences(values, Case(args, ways, units, (), ""), blur)
         # Units take up part of the range, so only problems without them get a scaled cotangent.
         scales = 10.0 ** (rng.choice([0, -12, 12], BATCH) * (units == 1).all(1))
         mix = {}

@@ -17,6 +17,7 @@ import jaxjohn
 from jaxjohn import Ellipsoid
 
 TIGHT = 1e-13
+UNION_BLUR = 0.03
 
 
 class Case(NamedTuple):
@@ -30,6 +31,7 @@ class Case(NamedTuple):
 class Subject(NamedTuple):
     outputs: Callable[[tuple[Any, ...], Any, bool], tuple[Any, dict[str, Any]]]
     case: Callable[[np.random.Generator], Case]
+    blur: float = 0  # the distance over which a kink is rounded off in float32
 
 
 def rows(rng: np.random.Generator, n: int, d: int, kinds: str = "") -> Case:
@@ -201,6 +203,70 @@ def operations_case(rng: np.random.Generator) -> Case:
     )
 
 
+def factors(rng: np.random.Generator, n: int, d: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Factors of a `kind`, and a direction that keeps their ranks."""
+    F, way = rng.standard_normal((2, n, d, d)) / d**0.5
+    F = F / 3 + np.eye(d) * (kind != "small") * 0.7
+    columns = {"thin": [*[1] * (d - 1), 0.05], "flat": np.arange(d) < d - 1, "small": 0.1}
+    return F * columns.get(kind, 1), way * columns.get(kind, 1)
+
+
+def union(args: Any, units: Any, exact: bool) -> Any:
+    """Members with a zero centre are masked, and hold NaN."""
+    centers, F, mask = args[0], args[1], args[0].any(1)
+    members = Ellipsoid(jnp.where(mask[:, None], centers, jnp.nan) * units, F * units[:, None])
+    center, eps = args[2] * units if args[2:] else None, TIGHT if exact else None
+    s = jaxjohn.enclosing_ellipsoid(members, mask=mask, center=center, eps=eps)
+    return s.gap, {"weights": s.weights, **measures(s.ellipsoid, units, exact)}
+
+
+def union_case(rng: np.random.Generator, n: int, d: int, fixed: bool = False) -> Case:
+    case = rows(rng, n, d, "plain padding ties" if fixed else "plain plain dead flat padding ties")
+    kind = str(rng.choice(["plain", "thin", "flat", "small"]))
+    (F, way), (X,), (moves,) = factors(rng, n, d, kind), case.args, case.ways
+    if case.kind == "ties":
+        F, way = (x[np.arange(n) % max(2 * n // 3, 2)] for x in (F, way))
+    if case.kind == "dead":
+        F[:, 1] = way[:, 1] = 0
+    if case.kind == "flat":
+        F, turn = np.round(64 * F) / 64, rng.standard_normal((d, d))
+        F[:, -1] = F[:, 0] - F[:, 1]
+        moves, way = X @ turn.T, turn @ F
+    ways = moves * X.any(1, keepdims=True), way
+    case = case._replace(args=(X, F), ways=ways, kind=f"{case.kind}, {kind}")
+    return with_more(case, rng, rng.standard_normal(d) / 4) if fixed else case
+
+
+def pair(args: Any, units: Any, exact: bool) -> Any:
+    """The two share a point, and are then moved apart for their distance."""
+    first, second, center, u, far = args
+    sound = jnp.where(jnp.isnan(first), 0, first)
+    centers = center, center + sound @ u[0] - second @ u[1]
+    one, other = (
+        Ellipsoid(c * units, F * units[:, None]) for c, F in zip(centers, args, strict=False)
+    )
+    return first.sum(), {
+        **measures(one.outer_sum(other), units, exact, "sum "),
+        **measures(one.outer_intersection(other), units, exact, "intersection "),
+        "distance": Ellipsoid(center, first).distance(Ellipsoid(center + far, second)),
+        "wide": measures(Ellipsoid(center, jnp.hstack([first, second])), units**0, exact)["shape"],
+    }
+
+
+def pair_case(rng: np.random.Generator) -> Case:
+    kinds = rng.choice(["plain", "plain", "thin", "flat"], 2)
+    turns = np.linalg.qr(rng.standard_normal((2, 3, 3)))[0] * rng.uniform(0.5, 2, (2, 1, 3))
+    made = [
+        [turn @ x[0] for x in factors(rng, 1, 3, k)] for turn, k in zip(turns, kinds, strict=True)
+    ]
+    units = 2.0 ** np.round(rng.uniform(-20, 20, 3) * rng.integers(2))
+    # In other units, a flat result has another volume within its hull, and a zero one as well.
+    unjudged = ("intersection log_volume",) * ("flat" in kinds)
+    case = Case(*zip(*made, strict=True), units, unjudged, " and ".join(kinds))
+    more = rng.standard_normal(3), rng.uniform(-0.4, 0.4, (2, 3)), 3 * rng.standard_normal(3)
+    return with_more(case, rng, *more)
+
+
 SUBJECTS = {
     "solve, 20 x 4": Subject(solve, lambda rng: rows(rng, 20, 4)),
     "solve, 40 x 10": Subject(solve, lambda rng: rows(rng, 40, 10)),
@@ -215,4 +281,8 @@ SUBJECTS = {
     **{f"design {c}": Subject(functools.partial(design, c), design_case) for c in "DAI"},
     "Lewis weights and leverage": Subject(scores, scores_case),
     "Ellipsoid": Subject(operations, operations_case),
+    "two ellipsoids": Subject(pair, pair_case),
+    "union of 3": Subject(union, lambda rng: union_case(rng, 3, 4), UNION_BLUR),
+    "union of 45": Subject(union, lambda rng: union_case(rng, 45, 3), UNION_BLUR),
+    "union, fixed centre": Subject(union, lambda rng: union_case(rng, 6, 3, True), UNION_BLUR),
 }

@@ -13,13 +13,15 @@ import jax
 import numpy as np
 from stress_printed import PRINTED
 from stress_settings import BATCH, SETTINGS, WIDE_SETTINGS, Setting, in_batches
+from stress_solids import BATCHED_SOLIDS, SOLIDS, WIDE_SOLIDS
 from stress_trials import BATCHED, ON_THE_HOST, TRIALS, Trial, reference
 from stress_wide import WIDE
 from timing import in_processes, print_header, print_row, require
 
 LONGEST, LONGEST_BATCH = 120, 180  # seconds that one problem or batch may take, compiling included
 ALL_SETTINGS = WIDE_SETTINGS | SETTINGS
-NARROW = TRIALS | PRINTED
+NARROW, ALL_WIDE = TRIALS | PRINTED | SOLIDS, WIDE | WIDE_SOLIDS
+ALL_BATCHED = BATCHED | BATCHED_SOLIDS
 Tally = collections.Counter[str]
 
 
@@ -52,8 +54,8 @@ def tally(name: str, setting: str, count: int, seed: int) -> Tally:
     jax.config.update("jax_enable_x64", ALL_SETTINGS[setting].name == "x64")
     reference.AS_GIVEN = setting == "default"
     batched = setting == "batch"
-    trial, _, shapes = (WIDE if setting in WIDE_SETTINGS else NARROW)[name]
-    shapes, size = (BATCHED[name][1], BATCH) if batched else (shapes, 1)
+    trial, _, shapes = (ALL_WIDE if setting in WIDE_SETTINGS else NARROW)[name]
+    shapes, size = (ALL_BATCHED[name][1], BATCH) if batched else (shapes, 1)
     judge = in_batches if batched else functools.partial(one_by_one, ALL_SETTINGS[setting])
     numbers, found = range(seed * count, (seed + 1) * count), Tally()
     for start in range(0, count, size):
@@ -73,9 +75,9 @@ def plan(options: argparse.Namespace) -> Iterator[tuple[str, str, int]]:
         shares = {name: x[1] for name, x in NARROW.items()}
         total = options.problems
         if setting == "batch":
-            shares, total = {name: x[0] for name, x in BATCHED.items()}, options.batched
+            shares, total = {name: x[0] for name, x in ALL_BATCHED.items()}, options.batched
         if setting in WIDE_SETTINGS:
-            shares, total = {name: x[1] for name, x in WIDE.items()}, options.wide
+            shares, total = {name: x[1] for name, x in ALL_WIDE.items()}, options.wide
         for name, share in shares.items():
             untraceable = ALL_SETTINGS[setting].traced and name in ON_THE_HOST
             if name in (options.names or shares) and not untraceable:

@@ -28,7 +28,8 @@ FOLDERS = [
         "_robust",
         "_polytopes",
     ),
-    *("plot", "_john", "_working_set", "_newton", "_ellipsoid", "_calls", "_core", "_kernels"),
+    *("plot", "_john", "_unions", "_working_set", "_newton"),
+    *("_ellipsoid", "_calls", "_core", "_kernels"),
 ]
 
 

@@ -117,7 +117,8 @@ def _rescored(
         return (old[0].at[picked].set(found[:, 0], **IN_RANGE), peaks), peaks[0]
 
     bounds = jnp.where(error < 0.5, rough / jnp.square(1 - 2 * error), jnp.inf)
-    scores, peaks = read_highest(add, (rough, jnp.zeros(3, rough.dtype)), rows, bounds)
+    start = rough, jnp.zeros(3, rough.dtype)
+    scores, peaks = read_highest(add, start, highest_block(rows), bounds)
     return scores, peaks[1], peaks[2]
 
 

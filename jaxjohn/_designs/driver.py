@@ -18,7 +18,7 @@ from jaxjohn._core.method import Certificate
 from jaxjohn._core.status import RUNNING, Status, select_status
 from jaxjohn._designs import information
 from jaxjohn._designs.information import all_scores, whitened_candidates, whitening_of
-from jaxjohn._ellipsoid.roots import root_rows
+from jaxjohn._ellipsoid.factors import root_rows
 from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.control import rare_update
 from jaxjohn._kernels.floats import roundoff

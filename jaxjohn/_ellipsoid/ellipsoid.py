@@ -16,15 +16,18 @@ from numpy.typing import ArrayLike
 
 from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padding, run, runtime
 from jaxjohn._calls.arguments import key as checked_key
-from jaxjohn._calls.arrays import needs_double, real_array
+from jaxjohn._calls.arrays import needs_double, on_host, real_array
 from jaxjohn._calls.results import warn
 from jaxjohn._core.records import Record, register_with_flax
 from jaxjohn._ellipsoid import (
     arguments,
+    farthest,
     geometry,
     membership,
+    mixtures,
     nearest,
     precision,
+    separation,
     surface,
     touching,
 )
@@ -65,7 +68,8 @@ class Ellipsoid(Record):
 
     Args:
         center: the centre, of shape (..., d).
-        factor: the matrix that maps the unit ball onto the ellipsoid, of shape (..., d, d).
+        factor: the matrix that maps the unit ball onto the ellipsoid, of shape (..., d, m) for any
+            m. It is stored as a square one, which for m > d is larger by its rounding.
 
     >>> from jaxjohn import Ellipsoid
     >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
@@ -77,8 +81,11 @@ class Ellipsoid(Record):
     factor: Array
 
     def __init__(self, center: ArrayLike, factor: ArrayLike) -> None:
-        given = arguments.center_and_square(center, factor, "factor")
-        center, factor = run(_copies, *given, returns=Field(precision.narrowed), host=True)
+        given = arguments.center_and_factor(center, factor)
+        wide = given[1].value.shape[-1] > given[1].value.shape[-2]
+        make = geometry.from_wide_factor if wide else _copies
+        returns = Field(functools.partial(precision.narrowed, outer=wide))
+        center, factor = run(make, *given, returns=returns, light=wide, host=not wide)
         vars(self).update(center=center, factor=factor)
 
     @classmethod
@@ -229,21 +236,38 @@ class Ellipsoid(Record):
         """
         return _answer(geometry.bounds, *self._given())
 
-    def contains(self, x: ArrayLike) -> Array:
-        """Whether each point lies inside. A flat ellipsoid is as thick as rounding error.
+    def contains(self, x: ArrayLike | Ellipsoid) -> Array:
+        """Whether each point, or all of another ellipsoid, lies inside.
+
+        A flat ellipsoid is as thick as rounding error. Another ellipsoid counts as inside only if
+        that is proved, so one that touches the surface does not, unless it is this very ellipsoid.
 
         Args:
-            x: points of shape (..., d). For a batch, they start with its axes.
+            x: points of shape (..., d), which for a batch start with its axes. Or an `Ellipsoid`,
+                whose batch broadcasts as in NumPy.
 
         Returns:
-            One boolean for each point, in the shape of `x` without its last axis.
+            One boolean for each point or each pair of ellipsoids. For just one, `x in ellipsoid`
+            gives Python's `bool`.
 
         >>> from jaxjohn import Ellipsoid
         >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
-        >>> print(ellipse.contains([[2.9, 0], [1, 1.1]]))
-        [ True False]
+        >>> print(ellipse.contains([[2.9, 0], [1, 1.1]]), ellipse.scaled(0.5) in ellipse)
+        [ True False] True
         """
-        return self._membership(membership.contains, x)
+        if isinstance(x, Ellipsoid):
+            return self._against(self._allowing_for(x.factor, farthest.contains), x)
+        x = real_array(x, "x")
+        return self._over_points(self._allowing_for(x, membership.contains), x, "x")
+
+    def __contains__(self, x: ArrayLike | Ellipsoid) -> bool:
+        inside = self.contains(x)
+        if inside.shape or runtime.is_traced(inside):
+            raise (ValueError if inside.shape else TypeError)(
+                "`in` asks about one point or one ellipsoid in one ellipsoid, outside jit and "
+                "vmap. Otherwise call `contains`."
+            )
+        return bool(on_host(inside))
 
     def squared_mahalanobis(self, x: ArrayLike) -> Array:
         """`(x - center)' M (x - center)`: 1 on the boundary, infinite off a flat ellipsoid.
@@ -259,7 +283,8 @@ class Ellipsoid(Record):
         >>> print(ellipse.squared_mahalanobis([[3, 0], [1, 2]]))
         [1. 4.]
         """
-        return self._membership(membership.squared_mahalanobis, x)
+        x = real_array(x, "x")
+        return self._over_points(self._allowing_for(x, membership.squared_mahalanobis), x, "x")
 
     def support(self, direction: ArrayLike) -> Array:
         """The largest `direction @ x` over the points `x` of the ellipsoid.
@@ -296,20 +321,28 @@ class Ellipsoid(Record):
         """
         return self._over_points(nearest.project, x, "x")
 
-    def distance(self, x: ArrayLike) -> Array:
-        """The Euclidean distance from each point to the solid ellipsoid, which is 0 inside.
+    def distance(self, x: ArrayLike | Ellipsoid) -> Array:
+        """The Euclidean distance from this solid ellipsoid to each point, or to another one.
+
+        It is 0 for a point inside, and for an ellipsoid that overlaps. Between two ellipsoids,
+        rounding can only make it too small.
 
         Args:
-            x: points of shape (..., d). For a batch, they start with its axes.
+            x: points of shape (..., d), which for a batch start with its axes. Or an `Ellipsoid`,
+                whose batch broadcasts as in NumPy.
 
         Returns:
-            One number for each point, in the shape of `x` without its last axis.
+            One number for each point or each pair of ellipsoids.
 
         >>> from jaxjohn import Ellipsoid
         >>> ellipse = Ellipsoid([1, 0], [[2, 0], [0, 1]])
         >>> print(ellipse.distance([[5, 0], [1, 0]]).round(3))
         [2. 0.]
+        >>> print(f"{ellipse.distance(Ellipsoid([7, 0], [[1, 0], [0, 1]])):.3f}")
+        3.000
         """
+        if isinstance(x, Ellipsoid):
+            return self._against(separation.distance, x)
         return self._over_points(nearest.distance, x, "x")
 
     def signed_distance(self, x: ArrayLike) -> Array:
@@ -364,6 +397,45 @@ class Ellipsoid(Record):
         """
         return self._against(touching.overlaps, other)
 
+    def outer_sum(self, other: Ellipsoid) -> Self:
+        """An ellipsoid that holds every sum `x + y` of a point of this one and one of the other.
+
+        For the shapes `S = F F'`, it has the least volume among `S_1 / p + S_2 / (1 - p)`.
+
+        Args:
+            other: an `Ellipsoid` in as many dimensions. Batches broadcast as in NumPy.
+
+        Returns:
+            An `Ellipsoid` about the sum of the centres.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> across, up = Ellipsoid([0, 0], [[1], [0]]), Ellipsoid([0, 0], [[0], [1]])
+        >>> print(across.outer_sum(up).axes.lengths.round(3))
+        [1.414 1.414]
+        """
+        return self._unchecked(*self._against(mixtures.outer_sum, other, builds=True))
+
+    def outer_intersection(self, other: Ellipsoid) -> Self:
+        """An ellipsoid that holds every point which lies in both.
+
+        It has the least volume among the weighted means of their two inequalities.
+
+        Args:
+            other: an `Ellipsoid` in as many dimensions. Batches broadcast as in NumPy.
+
+        Returns:
+            An `Ellipsoid`. It is NaN where the two are disjoint, and outside a JAX trace that also
+            warns.
+
+        >>> from jaxjohn import Ellipsoid
+        >>> wide, tall = Ellipsoid([0, 0], [[2, 0], [0, 1]]), Ellipsoid([0, 0], [[1, 0], [0, 2]])
+        >>> print(wide.outer_intersection(tall).axes.lengths.round(3))
+        [1.265 1.265]
+        """
+        found = self._unchecked(*self._against(mixtures.outer_intersection, other, builds=True))
+        arguments.warn_if_disjoint(found, self, other)
+        return found
+
     def scaled(self, factor: ArrayLike) -> Self:
         """The ellipsoid with the same centre, and every axis `factor` times as long.
 
@@ -409,7 +481,8 @@ class Ellipsoid(Record):
     def inflated(self, radius: ArrayLike) -> Self:
         """An ellipsoid that holds every point within `radius` of this one.
 
-        No axis is shorter than `radius`, so `log_volume` has a floor even if this one is flat.
+        It is the `outer_sum` with a ball. No axis is shorter than `radius`, so `log_volume` has a
+        floor even if this one is flat.
 
         Args:
             radius: a number, or an array with the shape of the batch. A traced negative one
@@ -423,7 +496,8 @@ class Ellipsoid(Record):
         >>> print(ellipse.contains([3.4, 0]), ellipse.inflated(0.5).contains([3.4, 0]))
         False True
         """
-        return self._mapped(geometry.inflated, arguments.size(radius, "radius", self._batch_shape))
+        radius = arguments.size(radius, "radius", self._batch_shape)
+        return self._mapped(mixtures.inflated, radius, outer=True)
 
     def polar(self) -> Self:
         """The set `{y : y @ x <= 1 for all x inside}`, within the span if the ellipsoid is flat.
@@ -476,12 +550,14 @@ class Ellipsoid(Record):
         factor = Given(used_columns(self.factor), Digits.SET)
         return _answer(by_rank(function, self.factor), factor)
 
-    def _against(self, function: Callable[..., Array], other: Any) -> Any:
-        """Run a query on this ellipsoid and an `other` one."""
+    def _against(self, function: Callable[..., Any], other: Any, builds: bool = False) -> Any:
+        """Run a query on this ellipsoid and an `other` one, which `builds` an outer one or not."""
         if not isinstance(other, Ellipsoid):
             raise TypeError(f"other must be an Ellipsoid, got {type(other).__name__}.")
         arguments.check_pair(self.center.shape, other.center.shape)
-        return _answer(function, *self._given(Digits.KEPT), *other._given(Digits.KEPT))
+        given = *self._given(Digits.KEPT, other.factor), *other._given(Digits.KEPT, self.factor)
+        returns = Field(functools.partial(precision.narrowed, outer=True)) if builds else _ANSWER
+        return _answer(function, *given, returns=returns)
 
     def _given(
         self, center: Digits = Digits.FREE, *others: Any, whole: bool = False
@@ -497,21 +573,20 @@ class Ellipsoid(Record):
         factor = self.factor if whole else used_columns(self.factor)
         return Given(self.center, center), Given(factor, Digits.SET)
 
-    def _mapped(self, function: Callable[..., Any], *args: Any, whole: bool = False) -> Self:
+    def _mapped(
+        self, function: Callable[..., Any], *args: Any, whole: bool = False, outer: bool = False
+    ) -> Self:
         """Run a `function` that returns a new centre and factor, and make an ellipsoid of them."""
-        returns = Field(
-            functools.partial(precision.narrowed, rounded=self.factor.dtype.itemsize < 8)
-        )
+        rounded = self.factor.dtype.itemsize < 8
+        returns = Field(functools.partial(precision.narrowed, rounded=rounded, outer=outer))
         own = self._given(Digits.FREE, *args, whole=whole)
         given = *own, *(x if x is None else Given(x) for x in args)
         return self._unchecked(*run(function, *given, returns=returns, light=True))
 
-    def _membership(self, function: Callable[..., Array], points: Any) -> Any:
-        """Run a test of membership, which for float32 points allows for their rounding."""
-        points = real_array(points, "x")
-        coarse = self.factor.dtype.itemsize > 4 and not needs_double(points, [])
-        function = membership.for_single_points(function) if coarse else function
-        return self._over_points(function, points, "x")
+    def _allowing_for(self, given: Any, test: Callable[..., Array]) -> Callable[..., Array]:
+        """Return the `test` of membership, in a form that allows what is `given` its rounding."""
+        coarse = self.factor.dtype.itemsize > 4 and not needs_double(given, [])
+        return membership.for_single_points(test) if coarse else test
 
     def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
         """Check the shape of `points`, and run a query on them as one list for each ellipsoid."""

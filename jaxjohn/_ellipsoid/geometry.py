@@ -11,19 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._ellipsoid.axes import singular_pairs
+from jaxjohn._ellipsoid.factors import covariance_root, enlarged_factor, square_factor, squared_up
 from jaxjohn._ellipsoid.membership import Gauge
-from jaxjohn._ellipsoid.roots import covariance_root, square_factor
 from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.control import batch_max
-from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
+from jaxjohn._kernels.floats import safe_norm
 from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, rank, regular_inverse, row_scale
-from jaxjohn._kernels.tracing import cond, for_any_trace, fori_loop
-
-# Each step for `inflated` at least halves the error of a logarithm, which starts below 2^6. The
-# volume is least there, so the 2^-42 that is left does not show in it.
-_INFLATION_STEPS = 48
+from jaxjohn._kernels.tracing import cond, for_any_trace
 
 
 def quadratic_form(factor: Array) -> Array:
@@ -119,6 +115,14 @@ def _spread(center: Array, factor: Array, size: Array) -> tuple[Array, Array, Ar
     return center, factor, valid & (size >= 0) & (size < jnp.inf)
 
 
+def from_wide_factor(center: Array, factor: Array) -> tuple[Array, Array]:
+    """Return the centre, and a square factor whose ellipsoid holds that of the wide `factor`."""
+    square = jnp.vectorize(enlarged_factor, signature="(d,m)->(d,d)")
+    valid = jnp.isfinite(center).all(-1)
+    factor, valid = stand_in(factor, 2, valid)
+    return where_valid(valid, center), where_valid(valid, square(factor))
+
+
 def from_matrix(center: Array, matrix: Array) -> tuple[Array, Array]:
     """Return the centre, and `F` with `F' M F = I`. Both are NaN unless `M` is definite."""
     root = jnp.vectorize(inverse_cholesky, signature="(d,d)->(d,d)")
@@ -142,43 +146,11 @@ def affine_image(
     matrix, mappable = stand_in(matrix, 2)
     image = matmul(matrix, factor)
     m, d = image.shape[-2:]
-    image = square_factor(image) if m < d else _squared_up(image)
+    image = square_factor(image) if m < d else squared_up(image)
     center = matmul(matrix, center[..., None])[..., 0] + (0 if shift is None else shift)
     valid = jnp.broadcast_to(valid & mappable, center.shape[:-1])
     image = jnp.broadcast_to(image, (*center.shape, m))
     return where_valid(valid, center), where_valid(valid, image)
-
-
-def _squared_up(factor: Array) -> Array:
-    """Append zero columns to a tall factor, to make it square."""
-    d, k = factor.shape[-2:]
-    return jnp.pad(factor, [(0, 0)] * (factor.ndim - 1) + [(0, d - k)])
-
-
-def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]:
-    """Return an ellipsoid that holds all points within the radius `r` of the given one.
-
-    The shape `(1 + r / g) (F F' + g r I)` does that for any `g > 0`. Its volume is least where
-    `g^2` is the mean of the squared lengths `s^2`, weighted by `1 / (s^2 + g r)` (Halder 2018).
-    """
-    center, factor, valid = _spread(center, factor, radius)
-    d, grows = factor.shape[-2], valid & (radius > 0)
-    lengths = singular_pairs(factor)[0]
-    r = jnp.where(grows, radius, 1)[..., None]
-    scale = power_of_two(lax.stop_gradient(jnp.maximum(lengths[..., :1], r)))
-    squares, unit = jnp.square(lengths / scale), roundoff(factor)
-
-    def improve(_: Array, g: Array) -> Array:
-        shares = 1 / (squares + jnp.maximum(g * r / scale, unit**2))
-        mean = (shares * squares).sum(-1, keepdims=True) / shares.sum(-1, keepdims=True)
-        return jnp.sqrt(jnp.maximum(mean, unit**2))
-
-    g = fori_loop(0, _INFLATION_STEPS, improve, jnp.ones_like(r)) * scale
-    ball = (jnp.sqrt(g) * jnp.sqrt(r))[..., None] * jnp.eye(d, dtype=factor.dtype)
-    grown = square_factor(jnp.concatenate([factor, ball], -1)) * jnp.sqrt(1 + r / g)[..., None]
-    grown *= 1 + 4 * unit  # allows for the rounding of the QR, two roots and a product
-    grown = where_valid(grows, grown, _squared_up(factor))
-    return where_valid(valid, center), where_valid(valid, grown)
 
 
 def polar(center: Array, factor: Array) -> tuple[Array, Array]:
@@ -190,7 +162,7 @@ def polar(center: Array, factor: Array) -> tuple[Array, Array]:
     valid &= depth[..., 0] > 0
     root, pull = jnp.sqrt(where_valid(valid, depth, 1))[..., None], matmul(inverse.mT, z)
     factor = (inverse.mT + pull * z.mT / (root * (1 + root))) / root
-    return where_valid(valid, (-pull / root**2)[..., 0]), where_valid(valid, _squared_up(factor))
+    return where_valid(valid, (-pull / root**2)[..., 0]), where_valid(valid, squared_up(factor))
 
 
 def sample(count: int, center: Array, factor: Array, key: Array) -> Array:

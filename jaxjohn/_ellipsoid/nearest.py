@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._ellipsoid.membership import Gauge
+from jaxjohn._ellipsoid.roots import solve_secular
 from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
 from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.tracing import for_any_trace, while_loop
 
-_MOST_STEPS = 100
 # The farthest that `_pulled_inside` moves a point along an axis, as a multiple of the length of one
 # roundoff in every coordinate.
 _FARTHEST_MOVE = 8
@@ -106,30 +106,6 @@ def axes_of(factor: Array) -> tuple[Array, Array, Array]:
     left -= matmul(left, matmul(left.mT, left) - jnp.eye(left.shape[-1], dtype=left.dtype)) / 2
     lengths = jnp.where(lengths > roundoff(factor) * lengths[..., :1], lengths, 0)
     return left, lengths[..., None, :], right
-
-
-def solve_secular(top: Array, bottom: Array) -> tuple[Array, Array]:
-    """Find the least `t >= 0` at which `u = top / (bottom + t)` has `|u| <= 1`.
-
-    It returns `t` and the divisors `bottom + t`. Newton's method on `1 / |u(t)| = 1` rises to the
-    root from below (More and Sorensen, 1983).
-    """
-
-    def divisors(t: Array) -> Array:
-        return jnp.where(bottom + t > 0, bottom + t, 1)
-
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, _, steps = state
-        u = top / (divisor := divisors(t))
-        squares, slope = ((u * x).sum(-1, keepdims=True) for x in (u, u / divisor))
-        rise = jnp.where(squares > 1, (jnp.sqrt(squares) - 1) * squares / slope, 0)
-        # Each of the d terms of `squares` has been rounded 8 times.
-        return t + rise, (squares > 1 + 8 * top.shape[-1] * roundoff(t)).any(), steps + 1
-
-    first = jnp.maximum(jnp.abs(top) - bottom, 0).max(-1, keepdims=True)
-    start = first, jnp.array(True), jnp.int32(0)
-    t = while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), advance, start)[0]
-    return t, divisors(t)
 
 
 @jax.custom_jvp

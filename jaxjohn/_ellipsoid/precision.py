@@ -12,12 +12,17 @@ from jaxjohn._calls.arrays import SINGLE, convert, is_single, on_host
 _NEAR = 2**11
 
 
-def narrowed(pair: tuple[Any, Any], *_: Any, rounded: bool = False) -> tuple[Any, ...] | None:
+def narrowed(
+    pair: tuple[Any, Any], *_: Any, rounded: bool = False, outer: bool = False
+) -> tuple[Any, ...] | None:
     """Round a centre and a factor to float32, or return None if that would change the ellipsoid.
 
-    A factor that has been `rounded` to float32 before has no digits to lose, however thin it is.
+    A factor that has been `rounded` to float32 before has no digits to lose, however thin it is. An
+    `outer` ellipsoid must hold something, so it grows by its rounding.
     """
     center, factor = pair
+    if outer and not (is_single(center) and is_single(factor)):
+        return narrowing.narrow_ellipsoid(pair, 1)
     extent = np.abs(factor).max(-1)
     near = not ((np.abs(center) > _NEAR * extent) & (extent > 0)).any()
     if (near and (rounded or is_single(factor))) or narrowing.narrow_ellipsoid(pair, 0):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjohn._ellipsoid import nearest
+from jaxjohn._ellipsoid.roots import solve_secular
 from jaxjohn._ellipsoid.stand_ins import stand_in, valid_ellipsoid, where_valid
 from jaxjohn._kernels.floats import roundoff, safe_norm
 from jaxjohn._kernels.linalg import matmul
@@ -68,7 +69,7 @@ def _normal(factor: Array, offsets: Array) -> tuple[Array, Array]:
     y, least = matmul(offsets, left), s[..., -1:]
     # Nearer than this to a tie, the squares in Newton's method could leave the range.
     y = jnp.where(jnp.abs(y) > roundoff(y) * least, y, 0)
-    shifted, divisor = nearest.solve_secular(s * y, (s - least) * (s + least))
+    shifted, divisor = solve_secular(s * y, (s - least) * (s + least))
     w = y / divisor
     # In a tie the other axes leave `u` too short, and the shortest makes up the rest.
     lack = jnp.sqrt(jnp.maximum(1 - jnp.square(s * w).sum(-1, keepdims=True), 0))

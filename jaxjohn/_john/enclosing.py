@@ -1,9 +1,10 @@
-"""The smallest ellipsoid around a cloud of points."""
+"""The smallest ellipsoid around a cloud of points, or around other ellipsoids."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -25,6 +26,9 @@ from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.staging import rarely
+from jaxjohn._unions import derivative as unions
+from jaxjohn._unions.arguments import EFFORT, FEWEST, given_members, holds_ellipsoids
+from jaxjohn._unions.members import Members
 from jaxjohn._working_set.method import WorkingSet, or_default
 
 ORIGIN_SAMPLE = 32  # the number of points that `origin_of` looks at
@@ -35,7 +39,7 @@ class EnclosingSolution(Certified):
 
     Attributes:
         ellipsoid: contains every point, but for a share that was allowed `outside`.
-        weights: one per point, non-negative and summing to 1; zero well inside the boundary.
+        weights: one per point or member, non-negative and summing to 1; zero well inside.
         gap: the volume is within `(1 + gap)^(rank/2)` of the smallest.
         rank: the dimension of the ellipsoid, which is flat if that is below d.
         steps: how many steps the method took.
@@ -54,7 +58,7 @@ class EnclosingSolution(Certified):
 
 
 def enclosing_ellipsoid(
-    points: ArrayLike,
+    points: ArrayLike | Ellipsoid | Sequence[Ellipsoid],
     key: Array | None = None,
     *,
     eps: float | Array | None = None,
@@ -75,10 +79,15 @@ def enclosing_ellipsoid(
     `outside` and `min_radius` make it soft, which suits a loss: stray points then count for less,
     and a flat cloud still has a volume.
 
+    Given a batch of ellipsoids in place of points, it holds every point of each of those members.
+    They may be flat, or single points. `outside`, `min_radius`, `initial_weights` and the paper's
+    methods are then not available.
+
     The ellipsoid and the weights are differentiable in `points`, `center` and those two options.
 
     Args:
-        points: one in each row, of shape (n, d).
+        points: one in each row, of shape (n, d). Or n ellipsoids, as a list or as an `Ellipsoid`
+            with one batch axis.
         key: a PRNG key for the starting sample. Without one the sample is fixed.
         eps: the gap to reach: by default 1e-4, or 1e-6 for float64 with x64 on.
         mask: booleans of shape (n,), false for points to ignore. Those may hold even NaN.
@@ -99,10 +108,15 @@ def enclosing_ellipsoid(
     >>> print(result.ellipsoid.center.round(2), result.ellipsoid.contains([[0, 0], [3, 3]]))
     [0.5 0.5] [ True False]
     """
+    options = Options(or_default(method), key, eps, lifted=center is None)
+    if holds_ellipsoids(points):
+        refused = {"outside": outside, "min_radius": min_radius, "initial_weights": initial_weights}
+        rows, factors = given_members(points, options.method, **refused)
+        args = rows, factors, arguments.center(center, rows), arguments.mask(mask, rows), options
+        return run(_enclose_members, *args, effort=EFFORT, fewest=FEWEST, progress=progress)
     rows = arguments.cloud(points)
     others = arguments.center(center, rows), arguments.mask(mask, rows)
     start = arguments.initial_weights(initial_weights, rows)
-    options = Options(or_default(method), key, eps, lifted=center is None)
     share, floor = _softness(outside, min_radius, len(rows.value), options.method)
     result = run(enclose, rows, *others, start, options, share, floor, wide=WIDE, progress=progress)
     if floor is not None:
@@ -157,6 +171,18 @@ def enclose(
         cloud = Cloud(points, center, mask, lifted=False)
         result = centred(solved(cloud, settings), cloud)
     return result if mask is None else _unless_empty(result, ~rarely(~mask.any()))
+
+
+def _enclose_members(
+    centers: Array, factors: Array, center: Array | None, mask: Array | None, settings: Settings
+) -> EnclosingSolution:
+    """The traced part of `enclosing_ellipsoid` for a batch of ellipsoids."""
+    origin = origin_of(lax.stop_gradient(centers), mask) if center is None else center
+    mask = jnp.ones(len(centers), bool) if mask is None else mask
+    members = Members(centers - origin, factors, mask).only(mask)
+    found = unions.differentiable_answer(members, origin, center is None, settings)
+    middle = jnp.where(jnp.isnan(found.center), jnp.nan, origin + found.center)
+    return EnclosingSolution(Ellipsoid._unchecked(middle, found.factor), *found[2:-1])
 
 
 @on_any_mesh

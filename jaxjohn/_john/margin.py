@@ -61,7 +61,8 @@ def measure_all(A: Rows, span: Span, factors: Factors, weights: Array, rough: Ar
         return (largest, sums), largest
 
     start = jnp.zeros((), A.dtype), jnp.zeros(1 if isinstance(A, Cloud) else 2, A.dtype)
-    largest, sums = selection.read_highest(add, start, A, jnp.where(weights > 0, jnp.inf, rough))
+    bounds = jnp.where(weights > 0, jnp.inf, rough)
+    largest, sums = selection.read_highest(add, start, selection.highest_block(A), bounds)
     return Measures(largest, 1 - sums.min() / weights.sum(), _lost(as_array(A), factors))
 
 

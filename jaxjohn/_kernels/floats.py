@@ -50,6 +50,15 @@ def safe_norm(x: Array) -> Array:
     return jnp.where(largest > 0, jnp.sqrt(squared) * scale, 0)
 
 
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return `a + b` as it is rounded, and the exact rest (Knuth), which has no derivative."""
+    total = a + b
+    # The barriers keep XLA from cancelling the terms, as it would for a constant.
+    a, b, rounded = lax.optimization_barrier(lax.stop_gradient((a, b, total)))
+    part = lax.optimization_barrier(rounded - a)
+    return total, (a - (rounded - part)) + (b - part)
+
+
 def sensitivity(transform: Array, bounds: Array) -> Array:
     """Bound how far rounding the entries of a row `a` can move `|a @ transform|`, in roundoffs.
 
@@ -64,11 +73,12 @@ def extra_bits(left: Rows) -> int:
     return (jnp.finfo(left.dtype).nmant - 1 - math.ceil(math.log2(left.shape[1]))) // 2
 
 
-def accurate_matmul(left: Array, right: Array) -> Array:
+def accurate_matmul(left: Array, right: Array, less: Array | None = None) -> Array:
     """Return `left @ right` with `extra_bits` more precision, by Ozaki's split product.
 
     The leading bits of the operands lie on a grid coarse enough for their product to be exact,
-    which leaves rounding only in the small remainder.
+    which leaves rounding only in the small remainder. If the product is nearly `less`, subtracting
+    that here keeps the digits of the difference.
     """
     grid = 2.0 ** -extra_bits(left)
     # Without the barrier, XLA may merge a caller's scaling with the one below, and the product of
@@ -81,4 +91,7 @@ def accurate_matmul(left: Array, right: Array) -> Array:
 
     left_high, right_high = leading(left, 1), leading(right, 0)
     remainder = matmul(left_high, right - right_high) + matmul(left - left_high, right)
-    return matmul(left_high, right_high) + remainder
+    exact = matmul(left_high, right_high)
+    if less is not None:  # the barrier keeps XLA from adding the terms in another order
+        exact = lax.optimization_barrier(lax.optimization_barrier(exact) - less)
+    return exact + remainder

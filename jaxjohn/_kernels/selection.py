@@ -57,20 +57,20 @@ def level_below_top(values: Array, count: int, seed: Array) -> Array:
     return jnp.maximum(values, -max_of(-highest))
 
 
-def highest_block(rows: Rows) -> int:
+def highest_block(rows: Rows, least: int = 0) -> int:
     """Return the rows in one block of `read_highest`.
 
-    Few rows matter, so it is small on any device.
+    Few rows matter, so it is small on any device. Costly rows name their own `least`.
     """
-    return max(CPU.block_size(*rows.shape), len(rows) // _MOST_BLOCKS)
+    return max(least or CPU.block_size(*rows.shape), len(rows) // _MOST_BLOCKS)
 
 
 def read_highest(
-    add: Callable[[Tree, Array, Array], tuple[Tree, Array]], start: Tree, rows: Rows, bounds: Array
+    add: Callable[[Tree, Array, Array], tuple[Tree, Array]], start: Tree, size: int, bounds: Array
 ) -> Tree:
     """Find the maximum of a costly function of the rows, given cheap upper `bounds` on it.
 
-    Rows are read in blocks, from the highest bound down, until no bound that is left exceeds the
+    Rows are read in blocks of `size`, from the highest bound down, until no bound that is left exceeds the
     maximum so far. A bound of NaN counts as infinite. `add(state, indices, fresh)` reads one block,
     and returns the new state and the maximum so far. The last block may repeat some rows, for which
     `fresh` is false. The result is the last state.
@@ -78,7 +78,7 @@ def read_highest(
 
     def advance(old: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
         state, waiting, _ = old
-        picked = largest(waiting, highest_block(rows))
+        picked = largest(waiting, size)
         state, reached = add(state, picked, take(waiting, picked) > 0)
         waiting = waiting.at[picked].set(0, **IN_RANGE)
         return state, waiting, max_of(waiting) > reached

@@ -1,0 +1,100 @@
+"""The distance between two solid ellipsoids.
+
+For the offset `r` between the centres, every unit vector `n` proves a distance of at least
+
+    n'r - |F_1'n| - |F_2'n|,
+
+and the best `n` gives the distance itself. That is also the largest distance from the point `r` to
+an ellipsoid of the shape `(1 + 1 / p) S_1 + (1 + p) S_2`, for any `p > 0`. The normal `n` at its
+nearest point is the best one if `p = |F_1'n| / |F_2'n|`.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjohn._core.implicit import Conditions, Optimum, stationary
+from jaxjohn._ellipsoid import nearest
+from jaxjohn._ellipsoid.factors import square_factor, squared_up
+from jaxjohn._ellipsoid.pairs import over_pairs
+from jaxjohn._ellipsoid.roots import solve_mixture, solve_secular
+from jaxjohn._ellipsoid.stand_ins import where_valid
+from jaxjohn._ellipsoid.touching import HOLD, clearance
+from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
+from jaxjohn._kernels.linalg import matmul
+
+
+def distance(*ellipsoids: Array) -> Array:
+    found, valid = over_pairs(_distance, *ellipsoids)
+    return where_valid(valid, found)
+
+
+def _distance(center: Array, first: Array, other_center: Array, second: Array) -> Array:
+    size = jnp.maximum(abs(first).max(), abs(second).max())
+    # Two that are as small as the rounding of their offset are as good as points.
+    scale = power_of_two(jnp.maximum(size, roundoff(size) * abs(other_center - center).max()))
+    data = squared_up(first / scale), squared_up(second / scale), (other_center - center) / scale
+    fixed, unit = lax.stop_gradient(data), roundoff(center)
+    balance = jnp.subtract(*(jnp.log(jnp.maximum(abs(x).max(), unit)) for x in fixed[:2]))
+
+    def equation(x: Array) -> Array:
+        return _imbalance(*fixed[:2], _normals(*fixed, x)[0], x)
+
+    widest = -math.log(unit) + 1
+    x = solve_mixture(equation, balance, balance - widest, balance + widest)
+    # Near an end, a flat shape is so enlarged that its rounding can spoil the normal. That error
+    # is `u / sqrt(p)`, and stopping short of the end costs `p`. So `p = u^(2/3)` is tried too.
+    short = jnp.clip(x, balance + 2 / 3 * math.log(unit), balance - 2 / 3 * math.log(unit))
+    normals = jax.vmap(lambda x: _normals(*fixed, x))(jnp.stack([x, short])).reshape(4, -1)
+    normals /= jnp.where(normals.any(1), safe_norm(normals), 1)[:, None]
+    # The normal's length is off by a few roundoffs too.
+    value = jnp.maximum(clearance(*fixed, normals).max(), 0) * (1 - 4 * unit)
+
+    held = jnp.clip(x, balance + HOLD * math.log(unit), balance - HOLD * math.log(unit))
+    optimum = Optimum(held[None], ((held == x) & (value > 0))[None], jnp.zeros_like(x))
+    model = safe_norm(_gap(data, stationary(_BALANCED, data, optimum)[0]))
+    return (value + jnp.where(value > 0, model - lax.stop_gradient(model), 0)) * scale
+
+
+def _mixed(first: Array, second: Array, x: Array) -> Array:
+    return jnp.concatenate(
+        [first * jnp.sqrt(1 + jnp.exp(-x)), second * jnp.sqrt(1 + jnp.exp(x))], 1
+    )
+
+
+def _normals(first: Array, second: Array, offset: Array, x: Array) -> Array:
+    """Return two directions for the mixture `p = exp(x)`: within its span, and in all.
+
+    The first is `(S + t)^+ r`, which guides the search even while `r` is inside and `t` is zero.
+    The second is the gap `t (S + t)^-1 r` to the nearest point, with its part off the span.
+    """
+    left, s, _ = nearest.axes_of(_mixed(first, second, x))
+    y = matmul(offset[None], left)
+    t, divisor = solve_secular(s * y, s * s)
+    within, whole = jnp.where(s > 0, y / divisor, 0), y * jnp.where(s > 0, t / divisor, 1)
+    return matmul(jnp.concatenate([within, whole]), left.T)
+
+
+def _imbalance(first: Array, second: Array, normal: Array, x: Array) -> Array:
+    one, other = (safe_norm(matmul(normal, factor)) for factor in (first, second))
+    return x - jnp.log(one) + jnp.log(other)
+
+
+def _gap(data: tuple[Array, Array, Array], x: Array) -> Array:
+    """Return the vector from the mixture's nearest point to the offset, as a smooth function."""
+    first, second, offset = data
+    return nearest.foot(square_factor(_mixed(first, second, x)), offset[None]).e[0]
+
+
+def _balanced(data: tuple[Array, Array, Array], x: Array, _: None) -> tuple[Array, Any]:
+    """Return the equation for `x` without logarithms, so that it stays finite for flat shapes."""
+    gap = _gap(data, x[0])
+    normal = gap / power_of_two(abs(gap).max())
+    one, other = (jnp.square(matmul(normal, factor)).sum() for factor in data[:2])
+    return one * jnp.exp(-x) - other * jnp.exp(x), None
+
+
+_BALANCED = Conditions(_balanced)
