@@ -90,7 +90,8 @@ def judged(
         )
         if error > bound or abs(along - expected) > bound * reach:
             order = "first" if tangent is forward else "second"
-            return f"wrong: {order} derivative of {name} by {error:.1e}, reverse by {abs(along - expected) / reach:.1e}"
+            reverse = abs(along - expected) / reach
+            return f"wrong: {order} derivative of {name} by {error:.1e}, reverse by {reverse:.1e}"
     return "right"
 
 

@@ -18,7 +18,7 @@ PAGE = HERE.parent / "docs" / "benchmarks.md"
 TABLE = re.compile(r"^(\|.*\|)\n\| ---.*\n(?:\|.*\n)*", re.MULTILINE)
 SCRIPTS = [
     *("scripts", "scripts --long", "run", "kinds", "routes", "derivatives", "clouds", "layer"),
-    *("polytopes", "polytope_batches", "rounding", "sampling", "outliers", "designs"),
+    *("unions", "polytopes", "polytope_batches", "rounding", "sampling", "outliers", "designs"),
     *("exact_designs", "streams", "sparse", "methods"),
     *("stress --seed 2", "derivative_stress --seed 11"),
 ]

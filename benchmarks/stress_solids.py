@@ -86,25 +86,28 @@ def union(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     well_posed = rows.finite and (condition <= 1e3 or (dtype is np.float64 and condition <= 1e10))
     if np.isfinite(result.gap):
         live, outer = members[np.flatnonzero(rows.live)], solids.arrays(result.ellipsoid)
-        solids.assert_holds(outer, solids.arrays(live), dtype)
+        solids.assert_holds(outer, solids.arrays(live), result.gap.dtype)
         assert not np.asarray(result.weights)[~rows.live].any(), "padding has weight"
         assert abs(np.sum(result.weights, dtype=float) - 1) < 1e-5, "wrong sum"
         if result.converged and not setting.traced:
-            assert np.asarray(result.ellipsoid.contains(live)).all(), "`contains` disagrees"
+            assert np.asarray(result.ellipsoid.contains(members))[rows.live].all(), (
+                "`contains` disagrees"
+            )
         assert not (well_posed and result.converged) or result.rank == rank, "wrong rank"
         if result.converged and (rank := int(result.rank)) and (well_posed or rank == d):
             eps = 1e-4 if dtype is np.float32 else setting.eps
             promised = setting._replace(eps=eps).promise(result, d, rank)
-            assert _loss(outer, live, free) <= promised + 1e-8, "wrong volume"
+            assert _loss(outer, live, free, n) <= promised + 1e-8, "wrong volume"
     kind = f"{rows.kind} {' '.join(kinds)} of rank {rank}, condition {condition:.0e}: {result}"
     return Trial(kind, well_posed, bool(result.converged))
 
 
-def _loss(outer: Any, members: Any, free: bool) -> float:
-    """The log of the excess volume per axis, from a float64 solve where `outer` is the unit ball."""
+def _loss(outer: Any, members: Any, free: bool, n: int) -> float:
+    """The log of the excess volume per axis, by a float64 solve where `outer` is the unit ball."""
     a, B, _ = solids.in_ball_of(outer, solids.arrays(members))
     rank, d = a.shape[1] - 1, len(outer[0])
     a, B = (np.pad(x[:, :rank], [(0, 0), (0, d - rank), (0, 0)][: x.ndim]) for x in (a, B))
+    a, B = (np.resize(x, (n, *x.shape[1:])) for x in (a, B))  # one size compiles once
     with jax.enable_x64(True):
         center = None if free else np.zeros(d)
         best = jaxjohn.enclosing_ellipsoid(held(a, B, np.float64), center=center, eps=1e-8)
@@ -153,25 +156,27 @@ def pair(rng: np.random.Generator, d: int, setting: Setting) -> Trial:
     reach = solids.reach(one, part) if condition < 0.1 / unit else 0
     assert not inside or reach <= 1 + solids.judges_error(one), "not inside"
     sharp = inside or reach > 1 - 100 * d * unit * condition
-    tight = _judge_sum(rng, solids.arrays(total), one, other, dtype)
-    found = solids.arrays(both)
+    tight = _judge_sum(rng, solids.arrays(total), one, other, total.factor.dtype)
+    found, sizes = solids.arrays(both), abs(center) + abs(first).sum(1) + abs(second).sum(1)
     if np.isnan(found[0]).any():
         points = _common_points(rng, one, other, u, v) if meet else []
         assert not len(points) and (gap > 0 or noise > 0), "an intersection was missed"
     else:
         assert gap <= noise + 1e3 * d * unit * (extent + abs(center).max()), "not disjoint"
         if meet and len(points := _common_points(rng, one, other, u, v)):
-            solids.assert_holds(found, (points, np.zeros((*points.shape, 1))), dtype)
-        worst = max(solids.condition(center, x) for x in (first, second, found[1]))
+            solids.assert_holds(
+                found, (points, np.zeros((*points.shape, 1))), both.factor.dtype, sizes
+            )
+        worst = max(solids.condition(sizes, x) for x in (first, second, found[1]))
         if meet and worst < 100 and first.any(0).all() and second.any(0).all():
             excess = np.linalg.slogdet(found[1])[1] - solids.least_intersection(one, other)
-            tight &= excess / d < 1e3 * unit ** (2 / 3) / 10 + 1e-7
+            tight &= excess / d < 100 * np.finfo(both.factor.dtype).eps ** (2 / 3) + 1e-7
     marks = {"near": near, "sharp": sharp, "tight": tight}
     missed = [name for name, holds in marks.items() if not holds]
     return Trial(f"{kinds}, {alike=}, {meet=}, not {missed}", True, not missed)
 
 
-def _judge_sum(rng: np.random.Generator, total: Any, one: Any, other: Any, dtype: type) -> bool:
+def _judge_sum(rng: np.random.Generator, total: Any, one: Any, other: Any, dtype: Any) -> bool:
     """Assert that `total` holds the sum, and tell whether it is as small as it should be."""
     center, wide = one[0].astype(solids.LONG) + other[0], np.hstack([one[1], other[1]])
     a, B, _ = solids.in_ball_of(total, (center, wide))
@@ -201,10 +206,9 @@ def _common_points(rng: np.random.Generator, one: Any, other: Any, u: Any, v: An
     for _ in range(3):
         z += inverse @ (offset - stacked @ z)
         moves -= moves @ stacked.T @ inverse.T
-    size = abs(stacked).sum(1) + abs(offset)
-    if (abs(offset - stacked @ z) > 1e-17 * size).any() or max(
-        map(np.linalg.norm, np.split(z, 2))
-    ) >= 1:
+    misfits = abs(np.vstack([offset - stacked @ z, moves @ stacked.T]))
+    noise = 4 * np.finfo(solids.LONG).eps * (abs(stacked).sum(1) + abs(offset))
+    if (misfits > noise).any() or np.linalg.norm(z.reshape(2, -1), axis=1).max() >= 1:
         return np.zeros((0, len(u)))
     lengths = np.inf
     for start, ways in zip(np.split(z, 2), np.hsplit(moves, 2), strict=True):

@@ -32,7 +32,7 @@ def farthest(a, B):
 
 
 def in_ball_of(outer, members):
-    """The `members` where `outer` is the unit ball, and their distance from its hull, in extents."""
+    """The `members` where `outer` is the unit ball, and how far they leave its hull."""
     (center, factor), (centers, factors) = outer, members
     rows = np.concatenate([(centers.astype(LONG) - center)[..., None, :], factors.mT], -2)
     used, live = factor[:, factor.any(0)].astype(LONG), factor.any(1)
@@ -77,12 +77,15 @@ def thickness(outer, dtype):
     return np.finfo(dtype).eps * (32 * d + 8 * d**0.5 * far)
 
 
-def assert_holds(outer, members, dtype):
+def assert_holds(outer, members, dtype, size=0):
+    """The members may be off by the judge's own rounding of numbers of this `size`."""
     a, B, off = in_ball_of(outer, members)
-    assert farthest(a, B).max() <= 1 + judges_error(outer), "a member reaches outside"
+    assert farthest(a, B).max() <= 1 + judges_error((abs(outer[0]) + size, outer[1])), (
+        "a member reaches outside"
+    )
     assert off <= thickness(outer, dtype), "a member leaves the hull"
     pinned = ~outer[1].any(1)
-    slack = 32 * len(pinned) * np.finfo(dtype).eps * abs(outer[0])
+    slack = 32 * len(pinned) * (np.finfo(dtype).eps * abs(outer[0]) + np.finfo(LONG).eps * size)
     lost = abs(members[0] - outer[0]) + np.linalg.norm(members[1], axis=-1)
     assert (lost <= slack)[..., pinned].all(), "a coordinate is lost"
 
@@ -137,3 +140,33 @@ def apart_by(rng, first, second, distance):
         unit(normal @ x) if y is None else y for x, y in zip((first, second), inner, strict=True)
     )
     return first @ u + second @ v + distance * normal, u, -v
+
+
+def conic_union(centers, factors, center=None):
+    """The least ellipsoid around members by Clarabel, and the solver's own time.
+
+    It is `{x : |P x + q| <= 1}`, and Boyd and Vandenberghe's section 8.4.1 gives the inequalities.
+    """
+    import cvxpy
+
+    d = centers.shape[1]
+    P, t = cvxpy.Variable((d, d), symmetric=True), cvxpy.Variable(len(centers))
+    q = cvxpy.Variable(d) if center is None else -P @ center
+    corner, rest, inside = np.diag(np.eye(d + 1)[0]), np.diag(1 - np.eye(d + 1)[0]), []
+    for i, (c, F) in enumerate(zip(centers, factors, strict=True)):
+        image = cvxpy.hstack([(P @ c + q)[:, None], P @ F])
+        block = (1 - t[i]) * corner + t[i] * rest
+        inside.append(cvxpy.bmat([[block, image.T], [image, np.eye(d)]]) >> 0)
+    problem = cvxpy.Problem(cvxpy.Maximize(cvxpy.log_det(P)), inside)
+    problem.solve("CLARABEL")
+    factor = np.linalg.inv(P.value)
+    return (-factor @ q.value, factor), problem.solver_stats.solve_time
+
+
+def conic_distance(one, other):
+    import cvxpy
+
+    u, v = (cvxpy.Variable(x[1].shape[1]) for x in (one, other))
+    gap = one[0] + one[1] @ u - other[0] - other[1] @ v
+    inside = [cvxpy.norm(u) <= 1, cvxpy.norm(v) <= 1]
+    return cvxpy.Problem(cvxpy.Minimize(cvxpy.norm(gap)), inside).solve("CLARABEL")

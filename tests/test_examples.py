@@ -9,6 +9,7 @@ from pathlib import Path
 
 import chex
 import jax
+import numpy as np
 import pytest
 import reference
 
@@ -76,6 +77,16 @@ def test_ellipsoids_rule_out_more_collisions_than_spheres(capsys):
     results = run_example("objects")
     assert results["by_ellipsoids"] < 0.7 * results["by_spheres"]
     assert "every point is inside: True" in capsys.readouterr().out
+
+
+def test_the_tracked_vehicle_never_leaves_its_ellipse(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = run_example("tracking")
+    sets, states = (jax.device_get(results[name]) for name in ("sets", "states"))
+    inside = np.linalg.solve(sets.factor, (states - sets.center)[..., None])
+    assert np.linalg.norm(inside[..., 0], axis=1).max() <= 1
+    assert results["widths"][-1] < results["blind"] / 10
+    assert (tmp_path / "tracking.png").exists()
 
 
 def test_the_run_table_has_its_runs():

@@ -256,9 +256,10 @@ class Ellipsoid(Record):
         [ True False] True
         """
         if isinstance(x, Ellipsoid):
-            return self._against(self._allowing_for(x.factor, farthest.contains), x)
-        x = real_array(x, "x")
-        return self._over_points(self._allowing_for(x, membership.contains), x, "x")
+            single = min(self.factor.dtype.itemsize, x.factor.dtype.itemsize) < 8
+            test = membership.for_single_points(farthest.contains) if single else farthest.contains
+            return self._against(test, x)
+        return self._membership(membership.contains, x)
 
     def __contains__(self, x: ArrayLike | Ellipsoid) -> bool:
         inside = self.contains(x)
@@ -283,8 +284,7 @@ class Ellipsoid(Record):
         >>> print(ellipse.squared_mahalanobis([[3, 0], [1, 2]]))
         [1. 4.]
         """
-        x = real_array(x, "x")
-        return self._over_points(self._allowing_for(x, membership.squared_mahalanobis), x, "x")
+        return self._membership(membership.squared_mahalanobis, x)
 
     def support(self, direction: ArrayLike) -> Array:
         """The largest `direction @ x` over the points `x` of the ellipsoid.
@@ -583,10 +583,12 @@ class Ellipsoid(Record):
         given = *own, *(x if x is None else Given(x) for x in args)
         return self._unchecked(*run(function, *given, returns=returns, light=True))
 
-    def _allowing_for(self, given: Any, test: Callable[..., Array]) -> Callable[..., Array]:
-        """Return the `test` of membership, in a form that allows what is `given` its rounding."""
-        coarse = self.factor.dtype.itemsize > 4 and not needs_double(given, [])
-        return membership.for_single_points(test) if coarse else test
+    def _membership(self, function: Callable[..., Array], points: Any) -> Any:
+        """Run a test of membership, which for float32 points allows for their rounding."""
+        points = real_array(points, "x")
+        coarse = self.factor.dtype.itemsize > 4 and not needs_double(points, [])
+        function = membership.for_single_points(function) if coarse else function
+        return self._over_points(function, points, "x")
 
     def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
         """Check the shape of `points`, and run a query on them as one list for each ellipsoid."""

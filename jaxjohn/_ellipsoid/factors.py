@@ -89,11 +89,17 @@ def _enlarged(wide: Array, errors: Array, grain: Array, solid: Array) -> Array:
     left, lengths, _ = lapack.thin_svd(shape)
     live = lengths > 4 * math.sqrt(d) * unit * lengths[0]
     along = matmul(left.T, errors)
-    # This is half of the thickness that `Gauge` gives a flat ellipsoid.
-    tolerance = flat_tolerance(wide, d) * (4 * math.sqrt(d) + jnp.linalg.norm(grain / scale[:, 0]))
-    flat = ~live.all() & (solid == 0) & (jnp.linalg.norm(along * ~live[:, None]) <= tolerance)
-    live |= ~flat
-    errors = jnp.where(flat, matmul(left * live, along) * shape.any(1, keepdims=True), errors)
+    # This is 7 / 8 of the thickness that `Gauge` gives a flat ellipsoid.
+    tolerance = flat_tolerance(wide, d) * (7 * math.sqrt(d) + jnp.linalg.norm(grain / scale[:, 0]))
+    off_span = jnp.linalg.norm(along * ~live[:, None]) / math.sqrt(2)
+    flat = ~live.all() & (solid == 0) & (off_span <= tolerance)
+    # `contains` projects onto the span in units of its own, which can move a point within the span
+    # by as much as it is off.
+    within = jnp.concatenate([matmul(left * live, along), 2 * off_span * left * live], 1)
+    errors = jnp.pad(errors, ((0, 0), (0, d)))
+    errors = jnp.where(flat, within * shape.any(1, keepdims=True), errors)
+    along = matmul(left.T, errors)
+    live = jnp.where(flat, live, lax.iota(jnp.int32, d) < errors.any(1).sum())
 
     sizes = jnp.linalg.norm(errors, axis=1)
     typical = jnp.log(jnp.where(sizes > 0, sizes, 1)).sum() / jnp.maximum((sizes > 0).sum(), 1)
@@ -105,7 +111,7 @@ def _enlarged(wide: Array, errors: Array, grain: Array, solid: Array) -> Array:
     # Turning the columns to the principal axes lets a flat factor end in columns of zeros.
     turned = matmul(both, lapack.thin_svd(both)[2].T) * live
     spare = (0, 0), (0, both.shape[1] - d)
-    return square_factor(jnp.where(flat, jnp.pad(turned, spare), both)) * scale
+    return square_factor(jnp.where(live.all(), both, jnp.pad(turned, spare))) * scale
 
 
 @for_any_trace

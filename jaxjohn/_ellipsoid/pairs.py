@@ -53,8 +53,8 @@ class Pencil(NamedTuple):
     def of(cls, first: Array, second: Array, roundings: int = 4) -> "Pencil":
         """Diagonalise both shapes at once, without squaring either factor.
 
-        It takes the SVD of both factors side by side, and then the SVD of the first one's part of
-        it. A direction is outside the span if so many `roundings` of each entry could have made it.
+        It takes the SVD of both factors side by side, and then diagonalises the two parts of its
+        right vectors. A direction is outside the span if so many `roundings` could have made it.
         """
         first, second = lax.stop_gradient((first, second))
         d, unit = len(first), roundoff(first)
@@ -62,9 +62,12 @@ class Pencil(NamedTuple):
         left, values, right = lapack.thin_svd(jnp.concatenate([first / a, second / b], 1))
         live = values > roundings * math.sqrt(d) * unit * values[0]
         halves = jnp.split(jnp.where(live[:, None], right, 0), [first.shape[1]], axis=1)
-        # Marking the dead directions keeps them apart from those where only the first is flat.
-        marks = jnp.diag(2 * ~live).astype(a.dtype)
-        turn = lapack.thin_svd(jnp.concatenate([halves[0], marks], 1))[0]
+        # An SVD tells small values apart, but not those near 1. So the second part is used where it
+        # is the smaller.
+        turn = _left_vectors(halves[0], ~live)
+        rest = matmul(turn.T, halves[1])
+        done = jnp.square(matmul(turn.T, halves[0])).sum(1) < 0.5
+        turn = matmul(turn, _left_vectors(rest, done))
         shares = [jnp.square(matmul(turn.T, half)).sum(1) for half in halves]
         shares = [jnp.where(shares[0] + shares[1] > 0.5, x, 0) for x in shares]
         basis = matmul(jnp.where(live, left / values, 0), turn)
@@ -90,3 +93,12 @@ class Pencil(NamedTuple):
         """
         first, second = ((weights * x).sum() for x in (self.first, self.second))
         return jnp.log(p) - (jnp.log(first) - jnp.log(second)) / 2
+
+
+def _left_vectors(rows: Array, fixed: Array) -> Array:
+    """Return the left singular vectors of `rows` whose norm is at most 1, but for the `fixed` ones.
+
+    Those are replaced by marks that no other row has, so that they do not turn.
+    """
+    marks = jnp.diag(jnp.where(fixed, jnp.linspace(2, 3, len(rows), dtype=rows.dtype), 0))
+    return lapack.thin_svd(jnp.concatenate([jnp.where(fixed[:, None], 0, rows), marks], 1))[0]

@@ -12,7 +12,6 @@ nearest point is the best one if `p = |F_1'n| / |F_2'n|`.
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -45,10 +44,7 @@ def _distance(center: Array, first: Array, other_center: Array, second: Array) -
 
     widest = -math.log(unit) + 1
     x = solve_mixture(equation, balance, balance - widest, balance + widest)
-    # Near an end, a flat shape is so enlarged that its rounding can spoil the normal. That error
-    # is `u / sqrt(p)`, and stopping short of the end costs `p`. So `p = u^(2/3)` is tried too.
-    short = jnp.clip(x, balance + 2 / 3 * math.log(unit), balance - 2 / 3 * math.log(unit))
-    normals = jax.vmap(lambda x: _normals(*fixed, x))(jnp.stack([x, short])).reshape(4, -1)
+    normals = _normals(*fixed, x)
     normals /= jnp.where(normals.any(1), safe_norm(normals), 1)[:, None]
     # The normal's length is off by a few roundoffs too.
     value = jnp.maximum(clearance(*fixed, normals).max(), 0) * (1 - 4 * unit)
@@ -79,7 +75,13 @@ def _normals(first: Array, second: Array, offset: Array, x: Array) -> Array:
 
 
 def _imbalance(first: Array, second: Array, normal: Array, x: Array) -> Array:
-    one, other = (safe_norm(matmul(normal, factor)) for factor in (first, second))
+    """Return `log(p |F_2'n| / |F_1'n|)`.
+
+    Both norms are raised by their rounding. Otherwise that could fake a root near an end, where one
+    of them is tiny.
+    """
+    noise = 4 * roundoff(x) * safe_norm(normal)
+    one, other = (safe_norm(matmul(normal, F)) + noise * abs(F).max() for F in (first, second))
     return x - jnp.log(one) + jnp.log(other)
 
 

@@ -64,8 +64,9 @@ def pair_of(
     pencil, fixed = Pencil.of(first, second, roundings), lax.stop_gradient(offset)
     p = _peak(pencil, jnp.square(matmul(fixed, pencil.basis)))
     sizes = abs(fixed) + jnp.maximum(abs(center), abs(other_center)) / units / reach
-    grain = 8 * flat_tolerance(first, len(first)) * safe_norm(sizes)
-    never = safe_norm(matmul(pencil.off_span, fixed)) > grain
+    grain = 8 * flat_tolerance(first, len(first))
+    grain *= matmul(abs(pencil.off_span), sizes) + safe_norm(fixed)
+    never = (abs(matmul(pencil.off_span, fixed)) > grain).any()
     return Pair(first, second, offset, reach, pencil, p, never)
 
 

@@ -70,10 +70,10 @@ def read_highest(
 ) -> Tree:
     """Find the maximum of a costly function of the rows, given cheap upper `bounds` on it.
 
-    Rows are read in blocks of `size`, from the highest bound down, until no bound that is left exceeds the
-    maximum so far. A bound of NaN counts as infinite. `add(state, indices, fresh)` reads one block,
-    and returns the new state and the maximum so far. The last block may repeat some rows, for which
-    `fresh` is false. The result is the last state.
+    Rows are read in blocks of `size`, from the highest bound down, until no bound that is left
+    exceeds the maximum so far. A bound of NaN counts as infinite. `add(state, indices, fresh)`
+    reads one block, and returns the new state and the maximum so far. The last block may repeat
+    some rows, for which `fresh` is false. The result is the last state.
     """
 
     def advance(old: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:

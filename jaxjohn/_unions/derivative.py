@@ -57,7 +57,10 @@ def _model(data: tuple[Members, Array], answer: Answer) -> dict[str, Array]:
     frame = jax.tree.map(lambda x: jnp.where(found, x, jnp.zeros_like(x)), frame)
     point = Point(jnp.where(found, point.scalings, identity), jnp.where(found, point.values, 1))
     touches = take(answer.weights, indices) > 0
-    members = data[0].picked(indices).only(touches)
+    # On the central path, a weight `w` has the slack `v^2 / w`, and the ratio of the two is the
+    # member's influence. Below a ten thousandth it gets no derivative.
+    near = point.matrices()[1:, 0, 0] > point.values[1:, 0] / 100
+    members = data[0].picked(indices).only(touches | (found & near))
 
     rows = jnp.concatenate([members.offsets[:, None], members.factors.mT], 1)
     moves, gauge = rows - lax.stop_gradient(rows), frame.gauge()

@@ -133,12 +133,14 @@ def _step(
     indices, tolerance = old.indices, min(_LAST_MU[target.dtype.name] * size, NEARLY_SOLVED_GAP / 4)
     tolerance = jnp.maximum(jnp.minimum(target / 3, tolerance), 16 * roundoff(target))
     if size < len(scores):
-        # Tied members all get weight, so those that stay are drawn in proportion to it.
-        draws = last.weights / selection.noise(size, seed).astype(target.dtype)
-        stay = selection.largest(draws, size * 3 // 4)
-        marks = jnp.where(take(last.weights, stay) > 0, jnp.inf, -jnp.inf).astype(jnp.float32)
-        # The worst violators may be copies of one member. If they have not helped, draw at random.
+        # The worst violators may be copies of one member, which split its weight. So if the last
+        # step has not helped, violators are drawn at random, and light members stay too. On the
+        # central path, a weight `w` has the slack `v^2 / w`.
         slow = started & ~(last.gap < old.gap_before / 2)
+        weights, v = old.point.matrices()[1:, 0, 0], old.point.values[1:, 0]
+        weights = jnp.where((last.weights > 0) | (slow & (10 * weights > v)), weights, 0)
+        stay = selection.largest(weights / selection.noise(size, seed), size * 3 // 4)
+        marks = jnp.where(take(weights, stay) > 0, jnp.inf, -jnp.inf).astype(jnp.float32)
         ranks = priority(scores, slow, selection.noise(len(scores), seed))
         indices = selection.largest(ranks.at[take(indices, stay)].max(marks, **IN_RANGE), size)
         # While more members wait than fit, the next working set will undo the last digits.

@@ -27,6 +27,15 @@ def operations(X):
     return Ellipsoid(X[0], X[:3]), made, images, each, sizes, e.sample(KEY, len(X))
 
 
+def members(X):
+    return Ellipsoid(X, X[:, :, None] * np.ones(2, X.dtype) + np.eye(3, 2, dtype=X.dtype))
+
+
+def pairs(X):
+    e, wide = Ellipsoid(X[0] / 99, X[:3]), Ellipsoid(X[1] / 99, X[3:9].T)
+    return wide, e.contains(wide), e.distance(wide), e.outer_sum(wide), e.outer_intersection(wide)
+
+
 def steps(X):
     R = paper.whitener(X, ones(X))
     fixed = paper.sample(ones(X[:9]), KEY, 3), paper.approx_quadratic(X[:9], [1] * 9, KEY, **SIZES)
@@ -58,6 +67,8 @@ CALLS = {
     "round_polytope": lambda X: jaxjohn.round_polytope(X, ones(X)),
     "sample_polytope": lambda X: jaxjohn.sample_polytope((X, ones(X)), KEY),
     "Ellipsoid": operations,
+    "union": lambda X: jaxjohn.enclosing_ellipsoid(members(X)),
+    "pairs": pairs,
     "paper": steps,
     "Algorithm 2": lambda X: paper.john_ellipsoid(X, KEY, blocks=2, reset_width=9, **SIZES),
 }

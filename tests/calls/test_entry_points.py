@@ -42,7 +42,7 @@ def strict_settings():
 def test_the_table_is_complete():
     functions = {x for x in jaxjohn.__all__ if inspect.isfunction(getattr(jaxjohn, x))}
     others = {"Ellipsoid", "paper", "Algorithm 2", "sparse leverage", "leverage at", "soft"}
-    assert set(CALLS) == functions | others
+    assert set(CALLS) == functions | others | {"union", "pairs"}
 
 
 @every

@@ -29,6 +29,21 @@ def operations(X):
     return e.matrix, e.volume, e.axes, e.squared_mahalanobis(X), e.support(X), e.sample(KEY), images
 
 
+def pairs(X):
+    e, wide = Ellipsoid(X[0] / 99, X[:3]), Ellipsoid(X[1] / 99, X[3:9].T)
+    far = wide.affine(jnp.eye(3), jnp.full(3, 9.0))
+    return (
+        e.distance(far),
+        e.outer_sum(wide),
+        e.outer_intersection(wide),
+        jnp.float32(wide.contains(e)),
+    )
+
+
+def union(X):
+    return jaxjohn.enclosing_ellipsoid(Ellipsoid(X[:5], X[5:].reshape(5, 3, 3))).ellipsoid
+
+
 SOLVERS = {
     "solve": lambda X: jaxjohn.solve(jnp.tile(X, 3) + jnp.eye(20, 9)).inscribed,
     "lazy": lambda X: jaxjohn.solve(X, KEY, method=jaxjohn.LazyUpdates(reset_width=2)).gap,
@@ -40,6 +55,8 @@ SOLVERS = {
     "runs": lambda X: jaxjohn.exact_design(X, 5, KEY, earlier=X[:2]).information,
     "scores": lambda X: (jaxjohn.lewis_weights(X, 1), jaxjohn.leverage_scores(X)),
     "operations": operations,
+    "pairs": pairs,
+    "union": union,
 }
 
 
