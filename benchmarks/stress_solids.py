@@ -86,7 +86,8 @@ def union(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     well_posed = rows.finite and (condition <= 1e3 or (dtype is np.float64 and condition <= 1e10))
     if np.isfinite(result.gap):
         live, outer = members[np.flatnonzero(rows.live)], solids.arrays(result.ellipsoid)
-        solids.assert_holds(outer, solids.arrays(live), result.gap.dtype)
+        coarser = np.float32 if dtype is np.float32 else result.gap.dtype
+        solids.assert_holds(outer, solids.arrays(live), coarser)
         assert not np.asarray(result.weights)[~rows.live].any(), "padding has weight"
         assert abs(np.sum(result.weights, dtype=float) - 1) < 1e-5, "wrong sum"
         if result.converged and not setting.traced:
@@ -111,6 +112,7 @@ def _loss(outer: Any, members: Any, free: bool, n: int) -> float:
     with jax.enable_x64(True):
         center = None if free else np.zeros(d)
         best = jaxjohn.enclosing_ellipsoid(held(a, B, np.float64), center=center, eps=1e-8)
+    assert best.converged, f"the float64 solve has ended as {best}"
     lengths = np.linalg.svd(np.asarray(best.ellipsoid.factor), compute_uv=False)[:rank]
     return np.log1p(float(best.gap)) / 2 - np.log(lengths).mean()
 

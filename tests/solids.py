@@ -42,7 +42,7 @@ def in_ball_of(outer, members):
         np.linalg.pinv(shape.astype(float), 1e-300),
         np.zeros((*rows.shape[:-1], len(used.T)), LONG),
     )
-    for _ in range(3):
+    for _ in range(8):
         u += (rows - u @ shape.T) @ inverse.T
     off = np.abs(np.where(live, rows - u @ shape.T, 0)).max().astype(float)
     u = np.pad(u.astype(float), [(0, 0)] * (u.ndim - 1) + [(0, 1)])

@@ -21,6 +21,7 @@ from jaxjohn._ellipsoid.stand_ins import valid_ellipsoid
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.floats import accurate_matmul, extra_bits, roundoff, two_sum
 from jaxjohn._kernels.linalg import matmul
+from jaxjohn._kernels.pseudoinverse import rank
 
 
 def squared_reach(members: Array) -> Array:
@@ -61,7 +62,8 @@ def within(gauge: Gauge, centers: Array, factors: Array) -> tuple[Array, Array]:
     """Return n members in the coordinates of one `gauge`, and how far each may be from the truth.
 
     The coordinates are refined once with an accurate residual, so that they keep their digits even
-    if the gauge is thin. The error is what is left of that residual, as off a flat hull.
+    if the gauge is thin. Their error is twice the next refinement, plus what the residual's own
+    rounding can do. A part off a flat hull is projected in some units, so it counts as well.
     """
     (n, d, m), (center, scale, shape, inverse) = factors.shape, gauge
     offsets, rest = two_sum(centers, -center)
@@ -73,14 +75,21 @@ def within(gauge: Gauge, centers: Array, factors: Array) -> tuple[Array, Array]:
             jnp.pad(rest[:, None], ((0, 0), (0, m), (0, 0))),
         )
     )
-    u = matmul(rows, inverse)
-    product = accurate_matmul(u, shape, less=rows)
-    step = matmul(residual := rest - product, inverse)
-    left = abs(residual - matmul(step, shape)) + 2 * roundoff(u) * abs(residual)
+    u, unit = matmul(rows, inverse), roundoff(rows)
+    residual = rest - accurate_matmul(u, shape, less=rows)
+    step = matmul(residual, inverse)
+    left = residual - matmul(step, shape)
+    later = matmul(left, inverse)
+    off_hull = jnp.where(rank(shape, inverse) < extends.sum(), abs(left - matmul(later, shape)), 0)
     # The rows of the gauge's factor have norms below 2.
-    left += roundoff(u) * 2.0 ** (2 - extra_bits(u)) * jnp.linalg.norm(u, axis=1, keepdims=True)
-    left = left.reshape(n, 1 + m, d)
-    moves = matmul(left[:, 0] + jnp.linalg.norm(left[:, 1:], axis=1), abs(inverse))
+    terms = jnp.linalg.norm(abs(step) + 2.0 ** (1 - extra_bits(u)) * abs(u), axis=1, keepdims=True)
+
+    def of_members(errors: Array) -> Array:
+        """Bound each coordinate of `a + B u`, from these `errors` of the rows."""
+        errors = errors.reshape(n, 1 + m, -1)
+        return abs(errors[:, 0]) + jnp.linalg.norm(errors[:, 1:], axis=1)
+
+    moves = 2 * of_members(later) + matmul(of_members(off_hull + 2 * unit * terms), abs(inverse))
     return (u + step).reshape(n, 1 + m, -1), jnp.linalg.norm(moves, axis=1)
 
 

@@ -19,9 +19,9 @@ from jaxjohn._core.margins import allowance, with_margin
 from jaxjohn._core.status import RUNNING, Status, select_status
 from jaxjohn._ellipsoid.farthest import reach_rounding, rough_squared_reach, squared_reach
 from jaxjohn._kernels import lapack, selection
-from jaxjohn._kernels.control import batched_like
+from jaxjohn._kernels.control import batch_cond, batched_like
 from jaxjohn._kernels.floats import accurate_matmul, roundoff
-from jaxjohn._kernels.linalg import diagonal, invert_upper, matmul
+from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, invert_upper, matmul
 from jaxjohn._kernels.rows import IN_RANGE, all_finite, safe_max, scatter_add, take
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._newton.primal_dual import may_end
@@ -40,6 +40,7 @@ from jaxjohn._working_set.rounds import priority
 # set is solved to this `mu`, whatever the gap asks. In float32, Newton steps fail below a third of
 # it.
 _LAST_MU = {"float32": 4e-7, "float64": 1e-10}
+_COPY = 1e-3  # moments, which are of size 1, count as alike within the root of this
 _DOUBT = 4  # a member counts as touching unless its slack is this many times its weight
 
 
@@ -133,12 +134,10 @@ def _step(
     indices, tolerance = old.indices, min(_LAST_MU[target.dtype.name] * size, NEARLY_SOLVED_GAP / 4)
     tolerance = jnp.maximum(jnp.minimum(target / 3, tolerance), 16 * roundoff(target))
     if size < len(scores):
-        # The worst violators may be copies of one member, which split its weight. So if the last
-        # step has not helped, violators are drawn at random, and light members stay too. On the
-        # central path, a weight `w` has the slack `v^2 / w`.
+        # The worst violators may be copies of one member. So if the last step has not helped, they
+        # are drawn at random, and the members that stay are those with the fewest copies.
         slow = started & ~(last.gap < old.gap_before / 2)
-        weights, v = old.point.matrices()[1:, 0, 0], old.point.values[1:, 0]
-        weights = jnp.where((last.weights > 0) | (slow & (10 * weights > v)), weights, 0)
+        weights = batch_cond(slow, lambda: _distinctness(old), lambda: last.weights)
         stay = selection.largest(weights / selection.noise(size, seed), size * 3 // 4)
         marks = jnp.where(take(weights, stay) > 0, jnp.inf, -jnp.inf).astype(jnp.float32)
         ranks = priority(scores, slow, selection.noise(len(scores), seed))
@@ -153,6 +152,19 @@ def _step(
     G = homogeneous(frame.coordinates(chosen)[0], chosen.mask & lifted)
     point = solve_members(G, jnp.pad(frame.active, (1, 0), constant_values=lifted), tolerance)
     return Solved(indices, frame, G, point, tolerance, last.gap, seed)
+
+
+def _distinctness(solved: Solved) -> Array:
+    """Return a number for each member that nearly touches, which m copies of one have 1 / m of.
+
+    It is the leverage score of the member's moments `G Z G'`, among those of the others.
+    """
+    Z, v = solved.point.matrices()[1:], solved.point.values[1:, :1, None]
+    weights = Z[:, :1, :1]  # on the central path, their slacks are `v^2 / weights`
+    moments = matmul(solved.G, matmul(jnp.where(10 * weights > v, Z / weights, 0), solved.G.mT))
+    rows = moments.reshape(len(Z), -1)
+    whitener = inverse_cholesky(matmul(rows, rows.T) + _COPY * jnp.eye(len(Z), dtype=Z.dtype))
+    return jnp.where(rows.any(1), 1 - _COPY * jnp.square(whitener).sum(1), 0)
 
 
 def _placed(frame: Frame, ellipsoid: Slice) -> Frame:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxjohn._core.factors import outer_factor
 from jaxjohn._ellipsoid.farthest import tips, within
 from jaxjohn._ellipsoid.membership import Gauge
+from jaxjohn._kernels import lapack
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
@@ -95,7 +96,9 @@ def first_frame(members: Members, origin: Array, lifted: bool, seed: Array) -> t
     root = outer_factor(span, whiten(cloud, dense_weighting(weights), span.active, 0.1))
     center = root[1:, 0] / root[0, 0] if lifted else jnp.zeros_like(origin)
     frame = Frame(center, root[lifted:, lifted:], span.active[lifted:])
-    return frame, span.anchors // (len(cloud) // len(members.mask))
+    pivots = lapack.row_order_of_lu(jnp.where(span.active, take(cloud, span.anchors), 0))
+    spanning = take(span.anchors, pivots[: len(span.active)])
+    return frame, spanning // (len(cloud) // len(members.mask))
 
 
 def unit_where_inactive(matrix: Array, active: Array) -> Array:

@@ -27,9 +27,10 @@ from jaxjohn._kernels import lapack, staging
 from jaxjohn._kernels.control import tree_where
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import cholesky_solver, diagonal, diagonal_matrix, matmul
+from jaxjohn._kernels.rows import all_finite
 from jaxjohn._kernels.tracing import fori_loop, while_loop
 
-_MOST_STEPS = 60  # four times the usual number
+_MOST_STEPS = 80  # it usually takes 10 to 20
 _PATIENCE = 4
 _CENTRED = 0.02  # the last point has all products `Z S` this near to their aim
 _SHORTER = 0.8  # the factor by which a step shrinks until it stays within the cones
@@ -146,9 +147,13 @@ def solve_members(G: Array, active: Array, tolerance: Array) -> Point:
     def advance(old: _State) -> _State:
         point, misfit = _step(G, prior, old.point, old.misfit, final)
         ratios = jnp.square(point.values) / jnp.where(first, 1, final)
-        error = abs(jnp.log(ratios)).max() + (abs(misfit) / point.values[1:, None]).max()
+        infeasible = jnp.minimum((abs(misfit) / point.values[1:, None]).max(), 1)
+        error = jnp.where(
+            all_finite(point.scalings[:, 0]), abs(jnp.log(ratios)).max() + infeasible, jnp.inf
+        )
         best = tree_where(error < old.error, point, old.best)
-        idle = jnp.where(error < 0.99 * old.error, 0, old.idle + 1 + _PATIENCE * jnp.isnan(error))
+        better = error < old.error - jnp.minimum(old.error, 1) / 100
+        idle = jnp.where(better, 0, old.idle + 1 + _PATIENCE * jnp.isinf(error))
         least = jnp.where(error < old.error, error, old.error)
         return _State(point, misfit, best, least, idle, old.steps + 1)
 

@@ -156,6 +156,13 @@ def test_other_dimensions(rng, precision, n, d):
     assert solved(*members(rng, n, d, d**-0.5)).rank == d
 
 
+@pytest.mark.slow
+def test_the_last_of_few_members_may_be_needed_for_the_span(rng):
+    centers, factors = members(rng, 40, 2, size=0)
+    centers[:-1, 0] = 0
+    assert solved(centers, factors).weights[-1] > 0.3
+
+
 def outputs(centers, factors, eps=None):
     result = enclosing_ellipsoid(Ellipsoid(centers, factors), eps=eps)
     center, factor = result.ellipsoid.center, result.ellipsoid.factor
