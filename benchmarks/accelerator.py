@@ -61,6 +61,8 @@ CASES = {
     "Batch of wider rows": Case(jax.vmap(jaxjohn.solve), (2048, 256, 8)),
     "Batch of polytopes": Case(jax.vmap(checks.inscribed), (16_384, 30, 3), checks.polytope_error),
     "Polytope": Case(checks.inscribed, (2000, 50), checks.polytope_error),
+    "Union of ellipsoids": Case(checks.union, (100_000, 3), checks.union_error),
+    "Batch of unions": Case(jax.vmap(checks.union), (1024, 32, 3), checks.union_error),
     "Training step": training_step(jaxjohn.enclosing_ellipsoid, (256, 512, 16), checks.cloud_error),
     "Soft training step": training_step(checks.soft, (256, 512, 16), checks.soft_error),
     "Soft step, wide": training_step(checks.soft, (4096, 128), checks.soft_error),

@@ -39,6 +39,24 @@ def cloud_error(X: np.ndarray, result: Any) -> float:
     return scores(X - weights @ X, weights * X.shape[1]).max() - 1 if inside else np.inf
 
 
+def _bulges(X: np.ndarray, result: Any) -> np.ndarray:
+    """From the centre of each member of `union` to its farthest point, by the power method."""
+    inverse, bulges = np.linalg.inv(result.ellipsoid.factor), 0 * X
+    axes = _member_axes(X.shape[1])
+    for _ in range(60):
+        normals = (X + bulges - result.ellipsoid.center) @ inverse.T @ inverse * axes
+        bulges = normals / np.linalg.norm(normals, axis=1, keepdims=True) * axes
+    return bulges
+
+
+def union_error(X: np.ndarray, result: Any) -> float:
+    """No ellipsoid around the farthest points is smaller than d times their covariance."""
+    offsets = X + _bulges(X, result) - result.ellipsoid.center
+    points, d = np.linalg.solve(result.ellipsoid.factor, offsets.T), X.shape[1]
+    excess = -np.linalg.slogdet(d * np.cov(points, aweights=result.weights, bias=True))[1] / d
+    return excess if np.linalg.norm(points, axis=0).max() <= 1 else np.inf
+
+
 def _soft_shape(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     d = X.shape[1]
     return d * np.cov(X.T, aweights=weights, bias=True) + FLOOR**2 * np.eye(d)
@@ -83,10 +101,14 @@ def _john_slope(A: np.ndarray, result: Any, way: np.ndarray) -> float:
 
 
 def _cloud_slope(X: np.ndarray, result: Any, way: np.ndarray) -> float:
-    """An optimal value changes as if the weights stayed fixed. So do the next three."""
+    """An optimal value changes as if the weights stayed fixed. So do the next four."""
     return _difference(
         lambda X: np.linalg.slogdet(np.cov(X.T, aweights=result.weights))[1] / 2, X, way
     )
+
+
+def _union_slope(X: np.ndarray, result: Any, way: np.ndarray) -> float:
+    return _cloud_slope(X + _bulges(X, result), result, way)
 
 
 def _soft_slope(X: np.ndarray, result: Any, way: np.ndarray) -> float:
@@ -134,6 +156,16 @@ def soft(X: Any) -> Any:
     return jaxjohn.enclosing_ellipsoid(X, outside=OUTSIDE, min_radius=FLOOR)
 
 
+def _member_axes(d: int) -> np.ndarray:
+    return np.linspace(0.1, 0.3, d, dtype=np.float32)
+
+
+def union(X: Any) -> Any:
+    """Around an ellipsoid about each row."""
+    factors = np.broadcast_to(np.diag(_member_axes(X.shape[1])), (*X.shape, X.shape[1]))
+    return jaxjohn.enclosing_ellipsoid(jaxjohn.Ellipsoid(X, factors))
+
+
 def _log_volume(result: Any) -> Any:
     return result.ellipsoid.log_volume
 
@@ -144,6 +176,7 @@ SUBJECTS = {
         jaxjohn.enclosing_ellipsoid, cloud_error, _log_volume, _cloud_slope
     ),
     "enclosing_ellipsoid(outside=...)": Subject(soft, soft_error, _log_volume, _soft_slope),
+    "enclosing_ellipsoid(ellipsoids)": Subject(union, union_error, _log_volume, _union_slope),
     "inscribed_ellipsoid": Subject(inscribed, polytope_error, _log_volume, _polytope_slope),
     "optimal_design": Subject(
         lambda F: jaxjohn.optimal_design(F, criterion="A"),

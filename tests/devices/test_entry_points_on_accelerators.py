@@ -112,3 +112,13 @@ def test_a_batch_of_ellipsoids():
     assert_close(batch.axes.lengths, np.linalg.svdvals(factors), 1e-5)
     expected = np.square(inverses @ centers[..., None]).sum((1, 2))
     assert_close(batch.squared_mahalanobis(np.zeros((8, 3), "f")), expected, 1e-4)
+
+
+def test_a_batch_of_pairs():
+    radii = np.linspace(0.5, 2, 8, dtype="f")
+    balls = Ellipsoid(np.zeros((8, 3), "f"), radii[:, None, None] * np.eye(3, dtype="f"))
+    unit = Ellipsoid(np.float32([0, 0, 0.1]), np.eye(3, dtype="f"))
+    assert_close(balls.distance(unit.affine(np.eye(3), [0, 0, 3.9])), 3 - radii, 1e-5)
+    assert_close(balls.outer_sum(unit).axes.lengths[:, 0], 1 + radii, 1e-5)
+    assert_close(balls.outer_intersection(unit).axes.lengths[[0, -1], 0], np.array([0.5, 1]), 1e-4)
+    np.testing.assert_array_equal(balls.contains(unit), radii > 1.1)
