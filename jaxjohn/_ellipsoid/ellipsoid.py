@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,33 +14,24 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxjohn._calls import Digits, Field, Given, Static, limits, narrowing, padding, run, runtime
+from jaxjohn._calls import Digits, Field, Given, Static, limits, padding, run, runtime
 from jaxjohn._calls.arguments import key as checked_key
-from jaxjohn._calls.arrays import needs_double, on_host, real_array
-from jaxjohn._calls.results import warn
-from jaxjohn._core.records import Record, register_with_flax
+from jaxjohn._calls.arrays import on_host, real_array
+from jaxjohn._core.records import register_with_flax
 from jaxjohn._ellipsoid import (
     arguments,
     farthest,
     geometry,
+    intersections,
     membership,
-    mixtures,
     nearest,
     precision,
     separation,
+    sums,
     surface,
     touching,
 )
-from jaxjohn._ellipsoid.columns import by_rank, used_columns
-
-_NEEDS_DOUBLE = (
-    "this ellipsoid needs float64, but a trace rounds it to float32. Use it outside jit, "
-    "or move it to the origin with `affine`, or turn on jax_enable_x64."
-)
-_EFFORT = 1 / 2  # one pass over the points
-# With x64 off, an ellipsoid that is held in float64 answers with NumPy's arrays, which keep that
-# precision.
-_ANSWER = Field(narrowing.never)
+from jaxjohn._ellipsoid.calls import ANSWER, EFFORT, EllipsoidCalls, answer
 
 
 class Axes(NamedTuple):
@@ -53,7 +44,7 @@ class Axes(NamedTuple):
 @register_with_flax
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
-class Ellipsoid(Record):
+class Ellipsoid(EllipsoidCalls):
     """The set `{center + factor @ u : |u| <= 1}`. A singular factor makes it flat.
 
     The factor is a root of the shape, and not the shape itself. For a covariance `S` call
@@ -146,13 +137,6 @@ class Ellipsoid(Record):
             raise ValueError(f"{name} must be symmetric and {wanted}.")
         return made
 
-    @classmethod
-    def _unchecked(cls, center: Any, factor: Any) -> Self:
-        """Build an ellipsoid from these two leaves, without checking or copying them."""
-        ellipsoid = object.__new__(cls)
-        vars(ellipsoid).update(center=center, factor=factor)
-        return ellipsoid
-
     def _note_triangular(self) -> None:
         """Note that a traced factor is a regular Cholesky factor, so its diagonal gives the volume.
 
@@ -234,7 +218,7 @@ class Ellipsoid(Record):
         >>> print(*(corner.round() for corner in ellipse.bounds))
         [-1. -1.] [3. 1.]
         """
-        return _answer(geometry.bounds, *self._given())
+        return answer(geometry.bounds, *self._given())
 
     def contains(self, x: ArrayLike | Ellipsoid) -> Array:
         """Whether each point, or all of another ellipsoid, lies inside.
@@ -413,7 +397,7 @@ class Ellipsoid(Record):
         >>> print(across.outer_sum(up).axes.lengths.round(3))
         [1.414 1.414]
         """
-        return self._unchecked(*self._against(mixtures.outer_sum, other, builds=True))
+        return self._unchecked(*self._against(sums.outer_sum, other, builds=True))
 
     def outer_intersection(self, other: Ellipsoid) -> Self:
         """An ellipsoid that holds every point which lies in both.
@@ -432,7 +416,9 @@ class Ellipsoid(Record):
         >>> print(wide.outer_intersection(tall).axes.lengths.round(3))
         [1.265 1.265]
         """
-        found = self._unchecked(*self._against(mixtures.outer_intersection, other, builds=True))
+        found = self._unchecked(
+            *self._against(intersections.outer_intersection, other, builds=True)
+        )
         arguments.warn_if_disjoint(found, self, other)
         return found
 
@@ -497,7 +483,7 @@ class Ellipsoid(Record):
         False True
         """
         radius = arguments.size(radius, "radius", self._batch_shape)
-        return self._mapped(mixtures.inflated, radius, outer=True)
+        return self._mapped(sums.inflated, radius, outer=True)
 
     def polar(self) -> Self:
         """The set `{y : y @ x <= 1 for all x inside}`, within the span if the ellipsoid is flat.
@@ -537,75 +523,9 @@ class Ellipsoid(Record):
         limits.check_shape((count, d), "The sample", square=False)
         # The first of many draws are the same as a few alone, but not so for a batch.
         if count and not batch and runtime.is_local(self.center, self.factor, key):
-            count = padding.shared_size(count, d, _EFFORT)
-        returns = _ANSWER._replace(axis=len(batch), shape=shape)
-        return _answer(geometry.sample, Static(count), *self._given(), key, returns=returns)
-
-    @property
-    def _batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.center)[:-1]
-
-    def _of_shape(self, function: Callable[[Array], Any]) -> Any:
-        """Run a query that needs only the factor."""
-        factor = Given(used_columns(self.factor), Digits.SET)
-        return _answer(by_rank(function, self.factor), factor)
-
-    def _against(self, function: Callable[..., Any], other: Any, builds: bool = False) -> Any:
-        """Run a query on this ellipsoid and an `other` one, which `builds` an outer one or not."""
-        if not isinstance(other, Ellipsoid):
-            raise TypeError(f"other must be an Ellipsoid, got {type(other).__name__}.")
-        arguments.check_pair(self.center.shape, other.center.shape)
-        given = *self._given(Digits.KEPT, other.factor), *other._given(Digits.KEPT, self.factor)
-        returns = Field(functools.partial(precision.narrowed, outer=True)) if builds else _ANSWER
-        return _answer(function, *given, returns=returns)
-
-    def _given(
-        self, center: Digits = Digits.FREE, *others: Any, whole: bool = False
-    ) -> tuple[Given, Given]:
-        """Return the centre and the factor as arguments for `run`.
-
-        The factor's zero columns are left out, unless it must be `whole`.
-        """
-        double = isinstance(self.factor, np.ndarray) and self.factor.itemsize > 4
-        rounded = double and not (runtime.setting("enable_x64") or runtime.is_local(*others))
-        if rounded and narrowing.narrow_ellipsoid(self, 0) is None:
-            warn(_NEEDS_DOUBLE)
-        factor = self.factor if whole else used_columns(self.factor)
-        return Given(self.center, center), Given(factor, Digits.SET)
-
-    def _mapped(
-        self, function: Callable[..., Any], *args: Any, whole: bool = False, outer: bool = False
-    ) -> Self:
-        """Run a `function` that returns a new centre and factor, and make an ellipsoid of them."""
-        rounded = self.factor.dtype.itemsize < 8
-        returns = Field(functools.partial(precision.narrowed, rounded=rounded, outer=outer))
-        own = self._given(Digits.FREE, *args, whole=whole)
-        given = *own, *(x if x is None else Given(x) for x in args)
-        return self._unchecked(*run(function, *given, returns=returns, light=True))
-
-    def _membership(self, function: Callable[..., Array], points: Any) -> Any:
-        """Run a test of membership, which for float32 points allows for their rounding."""
-        points = real_array(points, "x")
-        coarse = self.factor.dtype.itemsize > 4 and not needs_double(points, [])
-        function = membership.for_single_points(function) if coarse else function
-        return self._over_points(function, points, "x")
-
-    def _over_points(self, function: Callable[..., Array], points: Any, name: str) -> Any:
-        """Check the shape of `points`, and run a query on them as one list for each ellipsoid."""
-        points, (*batch, d) = real_array(points, name), self.center.shape
-        shape = (1,) * len(batch) + points.shape if points.ndim == 1 else points.shape
-        leading, own = shape[: len(batch)], shape[len(batch) : -1]
-        matched = all(size in (1, wanted) for size, wanted in zip(leading, batch, strict=False))
-        if len(shape) <= len(batch) or shape[-1] != d or not matched:
-            expected = ", ".join(map(str, [*batch, "...", d]))
-            raise ValueError(f"{name} must have shape ({expected}), got {shape}.")
-        if runtime.is_plain(points):  # a trace may leave their number symbolic
-            limits.check_shape((math.prod(own), d), name, square=False)
-        listed = padding.reshape(points, (*leading, math.prod(own), d))
-        returns = _ANSWER._replace(axis=len(batch), shape=own)
-        effort = _EFFORT * math.prod(batch)
-        given = *self._given(Digits.FREE, points), Given(listed, Digits.FREE, len(batch))
-        return _answer(by_rank(function, self.factor), *given, returns=returns, effort=effort)
+            count = padding.shared_size(count, d, EFFORT)
+        returns = ANSWER._replace(axis=len(batch), shape=shape)
+        return answer(geometry.sample, Static(count), *self._given(), key, returns=returns)
 
     def __repr__(self) -> str:
         if getattr(self.center, "ndim", 1) > 1:
@@ -623,13 +543,6 @@ class Ellipsoid(Record):
     def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> Self:
         """The pytree protocol. It skips the checks, since JAX may pass leaves of any type."""
         return cls._unchecked(*leaves)
-
-
-def _answer(
-    function: Callable[..., Any], *args: Any, returns: Field = _ANSWER, effort: float = 1
-) -> Any:
-    found = run(function, *args, returns=returns, effort=effort, light=True)
-    return jax.tree.map(lambda x: x[()] if isinstance(x, np.ndarray) else x, found)
 
 
 def _copies(*arrays: Any) -> tuple[Any, ...]:

@@ -37,6 +37,11 @@ def shared_units(center: Array, first: Array, other_center: Array, second: Array
     return power_of_two(jnp.where(extents > 0, extents, jnp.where(sizes > 0, sizes, 1)))
 
 
+def mixed(first: Array, second: Array, x: Array) -> Array:
+    """Return a wide factor of the shape `(1 + 1 / p) S_1 + (1 + p) S_2`, for `p = exp(x)`."""
+    return jnp.hstack([first * jnp.sqrt(1 + jnp.exp(-x)), second * jnp.sqrt(1 + jnp.exp(x))])
+
+
 class Pencil(NamedTuple):
     """A basis in which the shapes `S = F F'` of two ellipsoids are diagonal, and those diagonals.
 

@@ -4,12 +4,14 @@ A nearest or a farthest point needs the root of a secular equation. A question a
 needs the best mixture of their shapes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjohn._core.implicit import Conditions, Optimum, stationary
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.tracing import while_loop
 
@@ -96,6 +98,17 @@ def solve_mixture(equation: Callable[[Array], Array], start: Array, low: Any, hi
         value = equation(x)
         return jnp.where(jnp.where(value > 0, x < low + 1, x > high - 1), 0, value)
 
-    ends = (jnp.full_like(start, x) for x in (low, high))
+    low, high = jnp.full_like(start, low), jnp.full_like(start, high)
     # An objective is level at its optimum, so its value needs only half the digits of `x`.
-    return find_root(ends_as_roots, start, *ends, roundoff(start) ** 0.75, newton=False)
+    return find_root(ends_as_roots, start, low, high, roundoff(start) ** 0.75, newton=False)
+
+
+def moving_root(equation: Callable[[Any, Array], Array], data: Any, x: Array, free: Array) -> Array:
+    """Return the root `x` of `equation(data, x)`, with derivatives in `data` if it is `free`."""
+    optimum = Optimum(x[None], free[None], jnp.zeros_like(x))
+    return stationary(_conditions(equation), data, optimum)[0]
+
+
+@functools.cache
+def _conditions(equation: Callable[[Any, Array], Array]) -> Conditions:
+    return Conditions(lambda data, x, _: (equation(data, x[0])[None], None))

@@ -10,16 +10,14 @@ nearest point is the best one if `p = |F_1'n| / |F_2'n|`.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._core.implicit import Conditions, Optimum, stationary
 from jaxjohn._ellipsoid import nearest
 from jaxjohn._ellipsoid.factors import square_factor, squared_up
-from jaxjohn._ellipsoid.pairs import over_pairs
-from jaxjohn._ellipsoid.roots import solve_mixture, solve_secular
+from jaxjohn._ellipsoid.pairs import mixed, over_pairs
+from jaxjohn._ellipsoid.roots import moving_root, solve_mixture, solve_secular
 from jaxjohn._ellipsoid.stand_ins import where_valid
 from jaxjohn._ellipsoid.touching import HOLD, clearance
 from jaxjohn._kernels.floats import power_of_two, roundoff, safe_norm
@@ -49,16 +47,10 @@ def _distance(center: Array, first: Array, other_center: Array, second: Array) -
     # The normal's length is off by a few roundoffs too.
     value = jnp.maximum(clearance(*fixed, normals).max(), 0) * (1 - 4 * unit)
 
+    # Derivatives keep away from the ends, as those of `touching_scale` do.
     held = jnp.clip(x, balance + HOLD * math.log(unit), balance - HOLD * math.log(unit))
-    optimum = Optimum(held[None], ((held == x) & (value > 0))[None], jnp.zeros_like(x))
-    model = safe_norm(_gap(data, stationary(_BALANCED, data, optimum)[0]))
+    model = safe_norm(_gap(data, moving_root(_balanced, data, held, (held == x) & (value > 0))))
     return (value + jnp.where(value > 0, model - lax.stop_gradient(model), 0)) * scale
-
-
-def _mixed(first: Array, second: Array, x: Array) -> Array:
-    return jnp.concatenate(
-        [first * jnp.sqrt(1 + jnp.exp(-x)), second * jnp.sqrt(1 + jnp.exp(x))], 1
-    )
 
 
 def _normals(first: Array, second: Array, offset: Array, x: Array) -> Array:
@@ -67,7 +59,7 @@ def _normals(first: Array, second: Array, offset: Array, x: Array) -> Array:
     The first is `(S + t)^+ r`, which guides the search even while `r` is inside and `t` is zero.
     The second is the gap `t (S + t)^-1 r` to the nearest point, with its part off the span.
     """
-    left, s, _ = nearest.axes_of(_mixed(first, second, x))
+    left, s, _ = nearest.axes_of(mixed(first, second, x))
     y = matmul(offset[None], left)
     t, divisor = solve_secular(s * y, s * s)
     within, whole = jnp.where(s > 0, y / divisor, 0), y * jnp.where(s > 0, t / divisor, 1)
@@ -88,15 +80,12 @@ def _imbalance(first: Array, second: Array, normal: Array, x: Array) -> Array:
 def _gap(data: tuple[Array, Array, Array], x: Array) -> Array:
     """Return the vector from the mixture's nearest point to the offset, as a smooth function."""
     first, second, offset = data
-    return nearest.foot(square_factor(_mixed(first, second, x)), offset[None]).e[0]
+    return nearest.foot(square_factor(mixed(first, second, x)), offset[None]).e[0]
 
 
-def _balanced(data: tuple[Array, Array, Array], x: Array, _: None) -> tuple[Array, Any]:
+def _balanced(data: tuple[Array, Array, Array], x: Array) -> Array:
     """Return the equation for `x` without logarithms, so that it stays finite for flat shapes."""
-    gap = _gap(data, x[0])
+    gap = _gap(data, x)
     normal = gap / power_of_two(abs(gap).max())
     one, other = (jnp.square(matmul(normal, factor)).sum() for factor in data[:2])
-    return one * jnp.exp(-x) - other * jnp.exp(x), None
-
-
-_BALANCED = Conditions(_balanced)
+    return one * jnp.exp(-x) - other * jnp.exp(x)

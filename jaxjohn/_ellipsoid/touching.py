@@ -52,7 +52,7 @@ def overlaps(*ellipsoids: Array) -> Array:
 
 
 def pair_of(
-    center: Array, first: Array, other_center: Array, second: Array, roundings: int = 4
+    center: Array, first: Array, other_center: Array, second: Array, *, roundings: int = 4
 ) -> Pair:
     """Prepare two ellipsoids, and find the peak of `f`. `roundings` is as for `Pencil.of`."""
     units = shared_units(center, first, other_center, second)
@@ -64,8 +64,8 @@ def pair_of(
     pencil, fixed = Pencil.of(first, second, roundings), lax.stop_gradient(offset)
     p = _peak(pencil, jnp.square(matmul(fixed, pencil.basis)))
     sizes = abs(fixed) + jnp.maximum(abs(center), abs(other_center)) / units / reach
-    grain = 8 * flat_tolerance(first, len(first))
-    grain *= matmul(abs(pencil.off_span), sizes) + safe_norm(fixed)
+    noise = matmul(abs(pencil.off_span), sizes) + safe_norm(fixed)
+    grain = 8 * flat_tolerance(first, len(first)) * noise
     never = (abs(matmul(pencil.off_span, fixed)) > grain).any()
     return Pair(first, second, offset, reach, pencil, p, never)
 

@@ -23,7 +23,7 @@ from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._unions.driver import Answer, answer
 from jaxjohn._unions.members import Members, Slice, homogeneous, unit_where_inactive
-from jaxjohn._unions.semidefinite import Point, Scaled, newton_solver
+from jaxjohn._unions.semidefinite import Point, Scaled, moments_of, newton_solver
 
 _SOLVES = 16  # the most steps of `_solve`; each wins a digit or so in float32
 
@@ -38,7 +38,7 @@ class _Base(NamedTuple):
 def differentiable_answer(
     members: Members, origin: Array, lifted: bool, settings: Settings
 ) -> Answer:
-    """Solve the problem, so that JAX can differentiate the answer in the members to any order."""
+    """Solve the problem, so that JAX can differentiate the answer in the members."""
     solver = functools.partial(answer, lifted=lifted, max_steps=settings.method.max_steps)
     return differentiable_newton(
         solver, _model, "center factor weights", (members, origin), settings
@@ -80,7 +80,7 @@ def _model(data: tuple[Members, Array], answer: Answer) -> dict[str, Array]:
     # If the union is flat, its hull moves too. That is the part of the moves which the frame cannot
     # express, and it is an affine function of the coordinates.
     off_hull = homogeneous(moves - matmul(white, frame.factor.T), jnp.zeros_like(touches))
-    moments = Scaled(G, G).push(Z)
+    moments = moments_of(G, Z)
     whitener = inverse_cholesky(unit_where_inactive(moments, diagonal(moments) > 0))
     tilt = matmul(matmul(matmul(matmul(off_hull, Z), G.mT).sum(0), whitener), whitener.T)[1:]
     tilt = jnp.where(frame.active.all(), 0, tilt)
@@ -162,9 +162,8 @@ def _solve(aux: tuple[Scaled, _Base], right: Array, _: Any) -> Array:
     matrices, numbers = _unpacked(right, base)
     right = _packed(matrices[0], matrices[1:], numbers) / sizes
     first, floor = roughly(right), roundoff(right) * jnp.linalg.norm(right)
-    return (
-        first + conjugate_residuals(multiply, right - multiply(first), floor, _SOLVES, roughly)[0]
-    )
+    rest = right - multiply(first)
+    return first + conjugate_residuals(multiply, rest, floor, _SOLVES, roughly)[0]
 
 
 _CENTRAL = Conditions(_residuals, _solve)

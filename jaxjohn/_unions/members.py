@@ -10,7 +10,7 @@ from jaxjohn._ellipsoid.farthest import tips, within
 from jaxjohn._ellipsoid.membership import Gauge
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.clouds import Cloud
-from jaxjohn._kernels.floats import power_of_two, roundoff
+from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
 from jaxjohn._kernels.rows import take
@@ -42,23 +42,6 @@ class Members(NamedTuple):
         return Cloud(points.reshape(-1, len(origin)), origin, mask, lifted)
 
 
-class Frame(NamedTuple):
-    """The map `y -> center + factor @ y`. Its columns are zero where they are not `active`."""
-
-    center: Array
-    factor: Array
-    active: Array
-
-    def gauge(self) -> Gauge:
-        shape = self.factor / (scale := row_scale(self.factor))
-        return Gauge(self.center[None], scale.T, shape.T, left_inverse(shape, self.active))
-
-    def coordinates(self, members: Members) -> tuple[Array, Array]:
-        """Return the members in this frame as `within` does, with zeros for the masked ones."""
-        rows, errors = within(self.gauge(), members.offsets, members.factors)
-        return jnp.where(members.mask[:, None, None], rows, 0), jnp.where(members.mask, errors, 0)
-
-
 class Slice(NamedTuple):
     """An ellipsoid in the coordinates of a `Frame`, with an upper triangular factor."""
 
@@ -72,6 +55,29 @@ class Slice(NamedTuple):
         return cls(-matmul(factor, matmul(H[0, 1:], factor)), factor)
 
 
+class Frame(NamedTuple):
+    """The map `y -> center + factor @ y`. Its columns are zero where they are not `active`."""
+
+    center: Array
+    factor: Array
+    active: Array
+
+    def gauge(self) -> Gauge:
+        shape = self.factor / (scale := row_scale(self.factor))
+        return Gauge(self.center[None], scale.T, shape.T, left_inverse(shape, self.active))
+
+    def placed(self, ellipsoid: Slice) -> "Frame":
+        """Return the frame in which an `ellipsoid` of this frame is the unit ball."""
+        factor = jnp.where(self.active, accurate_matmul(self.factor, ellipsoid.factor), 0)
+        shift = accurate_matmul(self.factor, ellipsoid.center[:, None])[:, 0]
+        return Frame(self.center + shift, factor, self.active)
+
+    def coordinates(self, members: Members) -> tuple[Array, Array]:
+        """Return the members in this frame as `within` does, with zeros for the masked ones."""
+        rows, errors = within(self.gauge(), members.offsets, members.factors)
+        return jnp.where(members.mask[:, None, None], rows, 0), jnp.where(members.mask, errors, 0)
+
+
 def homogeneous(rows: Array, lift: Array) -> Array:
     """Turn members from the rows `[a, B]'` into the matrices `G = [[lift, 0], [a, B]]`."""
     top = jnp.pad(lift.astype(rows.dtype)[:, None, None], ((0, 0), (0, 0), (0, rows.shape[1] - 1)))
@@ -82,7 +88,8 @@ def first_frame(members: Members, origin: Array, lifted: bool, seed: Array) -> t
     """Return the frame of the covariance of all tips, and some members that span the hull.
 
     A centre far from zero has been rounded at that size, and a factor only at its own. So for
-    judging the rank, the factors are magnified until they are as large.
+    judging the rank, the factors are magnified until they are as large. That is limited to the
+    root of the precision, which leaves the centres half of their digits.
     """
     reach = abs(members.factors).max((0, 2))
     extents = jnp.maximum(reach, abs(members.offsets).max(0))

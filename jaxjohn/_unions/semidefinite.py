@@ -51,6 +51,12 @@ class Point(NamedTuple):
         return matmul(self.scalings * self.values[:, None], self.scalings.mT)
 
 
+def moments_of(G: Array, Z: Array) -> Array:
+    """Return `sum(G Z G')`."""
+    left, right = (x.swapaxes(0, 1).reshape(G.shape[1], -1) for x in (matmul(G, Z), G))
+    return matmul(left, right.T)
+
+
 class Scaled(NamedTuple):
     """The members in the scaling of a `Point`: `R' G R` and `R' J R`."""
 
@@ -68,10 +74,7 @@ class Scaled(NamedTuple):
         return matmul(self.G.mT, matmul(H, self.G))
 
     def push(self, Z: Array) -> Array:
-        """Return `sum(G Z G')`."""
-        k = self.G.shape[1]
-        left, right = (x.swapaxes(0, 1).reshape(k, -1) for x in (matmul(self.G, Z), self.G))
-        return matmul(left, right.T)
+        return moments_of(self.G, Z)
 
     def traces(self, Z: Array) -> Array:
         """Return each `tr(J Z)`."""
@@ -135,8 +138,8 @@ class _State(NamedTuple):
 def solve_members(G: Array, active: Array, tolerance: Array) -> Point:
     """Return a point on the central path whose duality gap is `tolerance` for each coordinate.
 
-    The members `G`, of shape (n, k, k), should be within the unit ball and fill it. Coordinates
-    that are not `active` must be zero, and get `H = 1`.
+    The members `G`, of shape (n, k, k), should be well conditioned together. Coordinates that are
+    not `active` must be zero, and get `H = 1`.
     """
     n, k, _ = G.shape
     identity, prior = jnp.eye(k, dtype=G.dtype), diagonal_matrix((~active).astype(G.dtype))
@@ -148,9 +151,8 @@ def solve_members(G: Array, active: Array, tolerance: Array) -> Point:
         point, misfit = _step(G, prior, old.point, old.misfit, final)
         ratios = jnp.square(point.values) / jnp.where(first, 1, final)
         infeasible = jnp.minimum((abs(misfit) / point.values[1:, None]).max(), 1)
-        error = jnp.where(
-            all_finite(point.scalings[:, 0]), abs(jnp.log(ratios)).max() + infeasible, jnp.inf
-        )
+        error = abs(jnp.log(ratios)).max() + infeasible
+        error = jnp.where(all_finite(point.scalings[:, 0]), error, jnp.inf)
         best = tree_where(error < old.error, point, old.best)
         better = error < old.error - jnp.minimum(old.error, 1) / 100
         idle = jnp.where(better, 0, old.idle + 1 + _PATIENCE * jnp.isinf(error))
@@ -165,7 +167,7 @@ def solve_members(G: Array, active: Array, tolerance: Array) -> Point:
     corner = identity[0] > 0
     Z, S = jnp.where(corner, 1, 1 / (k - 1)) * rank / n, jnp.where(corner, 1, k - 1) / k
     R = jnp.broadcast_to(identity * (Z / S) ** 0.25, G.shape)
-    moments = Scaled(G, G).push(jnp.broadcast_to(identity * Z, G.shape)) + prior
+    moments = moments_of(G, identity * Z) + prior
     values, axes = lapack.eigh(moments)
     scalings = jnp.concatenate([(axes * lax.rsqrt(values))[None], R]).astype(G.dtype)
     start = Point(scalings, jnp.where(first, 1, jnp.sqrt(Z * S)).astype(G.dtype))

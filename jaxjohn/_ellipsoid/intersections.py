@@ -1,28 +1,30 @@
-"""Ellipsoids around the sum and the intersection of two ellipsoids.
+"""An ellipsoid around the intersection of two ellipsoids.
 
-Each comes from a family of mixtures of the two shapes `S = F F'`, in the ratio `p = exp(x)`. Every
-member of the family is safe, and the search for `x` only makes the volume least. If the result is
-flat, that is its volume within its own span.
+Write a point of both as `c_1 + F_1 u = c_2 + F_2 v`, and take any weights `w = (1, p) / (1 + p)`
+with `p = exp(x)`. Then `z = (sqrt(w_1) u, sqrt(w_2) v)` lies in the unit ball, and solves
+
+    N z = r,    where    N = [F_1 / sqrt(w_1), -F_2 / sqrt(w_2)]    and    r = c_2 - c_1.
+
+That slice of the ball is a ball again, and the result is its image. This is the update of a
+set-membership filter (Schweppe, 1968), in a form that needs no inverse of a shape. The search for
+`x` makes the volume least, within the result's own span.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjohn._core.implicit import Conditions, Optimum, stationary
 from jaxjohn._ellipsoid.factors import enlarged_factor, squared_up
-from jaxjohn._ellipsoid.pairs import Pencil, over_pairs, shared_units
-from jaxjohn._ellipsoid.roots import solve_mixture
+from jaxjohn._ellipsoid.pairs import Pencil, mixed, over_pairs, shared_units
+from jaxjohn._ellipsoid.roots import moving_root, solve_mixture
 from jaxjohn._ellipsoid.stand_ins import where_valid
 from jaxjohn._ellipsoid.touching import are_apart, pair_of
 from jaxjohn._kernels.floats import accurate_matmul, extra_bits, roundoff, two_sum
 from jaxjohn._kernels.linalg import (
     diagonal_matrix,
     inverse_cholesky,
-    inverse_cholesky_at_identity,
     matmul,
 )
 
@@ -31,83 +33,17 @@ from jaxjohn._kernels.linalg import (
 _TILT_ROUNDINGS = 64
 
 
-def outer_sum(*ellipsoids: Array) -> tuple[Array, Array]:
-    found, valid = over_pairs(_sum, *ellipsoids)
-    return where_valid(valid, found[0]), where_valid(valid, found[1])
-
-
-def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]:
-    """Return the sum with a ball, which is NaN if its `radius` is negative."""
-    ball = jnp.where(radius >= 0, radius, jnp.nan)[..., None, None]
-    ball = jnp.where(jnp.eye(center.shape[-1], dtype=bool), ball, 0)
-    return outer_sum(center, factor, jnp.zeros_like(ball[..., 0]), ball)
-
-
-def _sum(center: Array, first: Array, other_center: Array, second: Array) -> tuple[Array, Array]:
-    """The shape is `C = (1 + 1 / p) S_1 + (1 + p) S_2`.
-
-    Its volume is least where `p^2 = tr(C^+ S_1) / tr(C^+ S_2)` (Durieu, Walter and Polyak, 2001).
-    """
-    units = shared_units(center, first, other_center, second)[:, None]
-    pencil = Pencil.of(first / units, second / units)
-
-    def equation(x: Array) -> Array:
-        return pencil.imbalance(jnp.exp(x), 1 / pencil.diagonal(jnp.exp(x)))
-
-    # Beyond these ends, the larger shape grows by less than a roundoff.
-    widest = -math.log(roundoff(first)) + 2
-    x = solve_mixture(equation, jnp.log(pencil.balance), -widest, widest)
-    basis = pencil.basis * lax.rsqrt(pencil.diagonal(jnp.exp(x))) / units
-    data = matmul(basis.T, first), matmul(basis.T, second)
-    x = _best(_LEAST_SUM, data, x, first.any() & second.any() & (abs(x) < widest - 1))
-    wide = jnp.concatenate(
-        [first * jnp.sqrt(1 + jnp.exp(-x)), second * jnp.sqrt(1 + jnp.exp(x))], 1
-    )
-
-    center, rest = two_sum(center, other_center)
-    # An upright ellipsoid, such as a ball, is solid however small it is.
-    solid = _is_upright(first) | _is_upright(second)
-    factor = enlarged_factor(wide, rest[:, None], abs(center), solid)
-    # A shift by a point needs no margin, if it is exact.
-    return center, jnp.where(second.any() | rest.any(), factor, squared_up(first))
-
-
-def _is_upright(factor: Array) -> Array:
-    return ((factor != 0) == jnp.eye(*factor.shape, dtype=bool)).all() & factor.any(1).all()
-
-
-def _sum_equation(data: tuple[Array, Array], x: Array) -> Array:
-    """Return the equation of `_sum`, for two factors in a basis where its root has `C = I`."""
-    first, second = (matmul(factor, factor.T) for factor in data)
-    whitener = inverse_cholesky_at_identity((1 + jnp.exp(-x)) * first + (1 + jnp.exp(x)) * second)
-    one, other = (jnp.square(matmul(whitener.T, factor)).sum() for factor in data)
-    return one * jnp.exp(-x) - other * jnp.exp(x)
-
-
-def _best(conditions: Conditions, data: Any, x: Array, free: Array) -> Array:
-    """Return `x`, with the derivative that keeps it the best mixture if it is `free` to move."""
-    return stationary(conditions, data, Optimum(x[None], free[None], jnp.zeros_like(x)))[0]
-
-
-def _conditions(equation: Any) -> Conditions:
-    return Conditions(lambda data, x, _: (equation(data, x[0])[None], None))
-
-
 def outer_intersection(*ellipsoids: Array) -> tuple[Array, Array]:
     (center, factor, apart), valid = over_pairs(_intersection, *ellipsoids)
     return where_valid(valid & ~apart, center), where_valid(valid & ~apart, factor)
 
 
-def _intersection(*ellipsoids: Array) -> tuple[Array, Array, Array]:
-    """Write a point of both as `c_1 + F_1 u = c_2 + F_2 v`, and mix the bounds on `u` and `v`.
-
-    For the weights `w = (1, p) / (1 + p)`, the vector `z = (sqrt(w_1) u, sqrt(w_2) v)` lies in the
-    unit ball. It also solves `N z = c_2 - c_1`, with `N = [F_1 / sqrt(w_1), -F_2 / sqrt(w_2)]`.
-    That slice of the ball is a ball again, and the result is its image. This is the update of a
-    set-membership filter (Schweppe, 1968), in a form that needs no inverse of a shape.
-    """
-    center, first, other_center, second = ellipsoids
-    pair = pair_of(*lax.stop_gradient(ellipsoids), _TILT_ROUNDINGS)
+def _intersection(
+    center: Array, first: Array, other_center: Array, second: Array
+) -> tuple[Array, Array, Array]:
+    """Return the centre and the factor for one pair, and whether the two are proved to be apart."""
+    ellipsoids = center, first, other_center, second
+    pair = pair_of(*lax.stop_gradient(ellipsoids), roundings=_TILT_ROUNDINGS)
     apart, units = are_apart(pair), shared_units(*ellipsoids)
     offset, rest = (jnp.where(apart, 0, x / units) for x in two_sum(other_center, -center))
     factors = [squared_up(x) / units[:, None] for x in (first, second)]
@@ -118,14 +54,18 @@ def _intersection(*ellipsoids: Array) -> tuple[Array, Array, Array]:
     basis = pencil.basis * lax.rsqrt(pencil.diagonal(jnp.exp(-x)))
     data, error = _in_basis(basis, pencil, factors, offset, rest)
     both = (pencil.first > 0) & (pencil.second > 0)
-    x = _best(_LEAST_SLICE, (*data, pencil.live, both), x, free & ~apart)
+    x = moving_root(_slice_equation, (*data, pencil.live, both), x, free & ~apart)
     rows, right = _constraint(*data, pencil.live, x)
 
     # The result is written as a part of the one with more weight, whose `1 / sqrt(w)` is below 2.
     d, heavy = len(center), x <= 0
-    base = jnp.where(heavy, *factors) * jnp.sqrt(1 + jnp.exp(-abs(x))) * units[:, None]
+    base = (
+        jnp.where(heavy, factors[0], factors[1]) * jnp.sqrt(1 + jnp.exp(-abs(x))) * units[:, None]
+    )
     own = jnp.where(heavy, rows[:, :d], rows[:, d:])
-    identity = jnp.where(heavy, *(jnp.eye(d, 2 * d, k, dtype=x.dtype) for k in (0, d)))
+    identity = jnp.where(heavy, jnp.eye(d, 2 * d, dtype=bool), jnp.eye(d, 2 * d, d, bool)).astype(
+        x.dtype
+    )
     nearest, unit = matmul(right, own), roundoff(x)
     middle, rounded = two_sum(jnp.where(heavy, center, other_center), matmul(base, nearest))
     # The plane `N z = r` is off by `error`, so it may cut the ball that much nearer to its centre.
@@ -135,9 +75,10 @@ def _intersection(*ellipsoids: Array) -> tuple[Array, Array, Array]:
     wide = matmul(base, identity - matmul(own.T, rows)) * jnp.sqrt(jnp.maximum(room, unit))
 
     products = 4 * unit * jnp.linalg.norm(base / units[:, None], axis=1) * units
-    errors = [error * base, diagonal_matrix(products), rounded[:, None]]
-    errors = jnp.concatenate(errors, 1) * math.sqrt(len(errors))
-    # A coordinate that is constant in one of the two is that constant in the result.
+    # The sum of three ellipsoids lies in the one of their factors side by side, times `sqrt(3)`.
+    errors = math.sqrt(3) * jnp.hstack([error * base, diagonal_matrix(products), rounded[:, None]])
+    # A coordinate that is constant in one of the two is that constant in the result. Only the
+    # values are set, so that the derivatives stay.
     for fixed, factor in (center, first), (other_center, second):
         pinned = ~factor.any(1)
         middle += jnp.where(pinned, -lax.stop_gradient(middle), 0)
@@ -187,7 +128,7 @@ def _best_slice(pencil: Pencil, y: Array) -> tuple[Array, Array]:
 
 def _in_basis(
     basis: Array, pencil: Pencil, factors: list[Array], offset: Array, rest: Array
-) -> tuple[list[Array], Array]:
+) -> tuple[tuple[Array, Array, Array], Array]:
     """Return both factors and the offset in the `basis`, and a bound on the error of `N z - r`.
 
     The rows in which a factor is flat are set to zero, but keep their derivatives.
@@ -202,16 +143,14 @@ def _in_basis(
         2 * abs(fixed) + 2.0 ** (2 - extra_bits(basis.T)) * terms
     )
     first, second, right = jnp.split(images - noise, [d, 2 * d], 1)
-    return [first, second, right[:, 0]], sum(map(jnp.linalg.norm, jnp.split(errors, [d, 2 * d], 1)))
+    return (first, second, right[:, 0]), sum(map(jnp.linalg.norm, jnp.split(errors, [d, 2 * d], 1)))
 
 
 def _constraint(
     first: Array, second: Array, offset: Array, live: Array, x: Array
 ) -> tuple[Array, Array]:
     """Write `N z = r` with orthonormal rows. Return those, and the right-hand side."""
-    rows = jnp.concatenate(
-        [first * jnp.sqrt(1 + jnp.exp(x)), -second * jnp.sqrt(1 + jnp.exp(-x))], 1
-    )
+    rows = mixed(first, -second, -x)
     whitener = inverse_cholesky(matmul(rows, rows.T) + diagonal_matrix((~live).astype(x.dtype)))
     return matmul(whitener.T, rows), matmul(offset, whitener)
 
@@ -231,6 +170,3 @@ def _slice_equation(data: tuple[Array, ...], x: Array) -> Array:
     rank = jnp.maximum(both.sum(dtype=x.dtype), 1)
     rising, falling = (rank * depths[i] + room * shares[1 - i] for i in range(2))
     return falling * jax.nn.sigmoid(-x) - rising * jax.nn.sigmoid(x)
-
-
-_LEAST_SUM, _LEAST_SLICE = _conditions(_sum_equation), _conditions(_slice_equation)
