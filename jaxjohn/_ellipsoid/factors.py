@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxjohn._core.margins import MATRIX_NOISE
 from jaxjohn._kernels import lapack
+from jaxjohn._kernels.control import batch_max
 from jaxjohn._kernels.flatness import flat_tolerance
 from jaxjohn._kernels.floats import power_of_two, roundoff
 from jaxjohn._kernels.linalg import diagonal, diagonal_matrix, matmul
 from jaxjohn._kernels.pseudoinverse import pseudoinverse, row_scale
 from jaxjohn._kernels.rows import all_finite
-from jaxjohn._kernels.tracing import for_any_trace
+from jaxjohn._kernels.tracing import cond, for_any_trace
 
 # Each row of a factor is off by at most this many roundoffs of its norm, after a scaling, a product
 # with a rotation and a QR factorisation.
@@ -108,10 +109,14 @@ def _enlarged(wide: Array, errors: Array, grain: Array, solid: Array) -> Array:
     g = jnp.clip(jnp.minimum(best, jnp.exp(2 / 3 * typical)), unit, 1)
     both = jnp.concatenate([shape, errors / jnp.sqrt(g)], 1) * jnp.sqrt(1 + g)
 
-    # Turning the columns to the principal axes lets a flat factor end in columns of zeros.
-    turned = matmul(both, lapack.thin_svd(both)[2].T) * live
-    spare = (0, 0), (0, both.shape[1] - d)
-    return square_factor(jnp.where(live.all(), both, jnp.pad(turned, spare))) * scale
+    lower = square_factor(both)
+
+    def trimmed() -> Array:
+        """Turning the columns to the principal axes lets a flat factor end in columns of zeros."""
+        turned = matmul(lower, lapack.thin_svd(lower)[2].T) * live
+        return jnp.where(live.all(), lower, square_factor(turned))
+
+    return cond(batch_max(~live.all()), trimmed, lambda: lower) * scale
 
 
 @for_any_trace

@@ -197,7 +197,7 @@ def test_derivatives_of_axes(center, factor, disc):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda e: Ellipsoid([0, 0], np.eye(3)), r"\(..., d, d\)"),
+        (lambda e: Ellipsoid([0, 0], np.eye(3)), r"\(..., d, m\)"),
         (lambda e: Ellipsoid(0, 1), r"\(..., d\)"),
         (lambda e: e.contains([1, 2]), r"x must have shape \(..., 3\)"),
         (lambda e: e.contains(1), "x must have shape"),
