@@ -155,7 +155,8 @@ def pair(rng: np.random.Generator, d: int, setting: Setting) -> Trial:
     assert distance <= gap + noise, "too far"
     near = gap - noise - distance <= (200 * unit * d + unit**0.75) * (extent + gap)
     condition = solids.condition(*one)
-    reach = solids.reach(one, part) if condition < 0.1 / unit else 0
+    # One that is thinner than its rounding counts as flat, and so as that thick.
+    reach = solids.reach(one, part) if condition < 0.01 / unit else 0
     assert not inside or reach <= 1 + solids.judges_error(one), "not inside"
     sharp = inside or reach > 1 - 100 * d * unit * condition
     tight = _judge_sum(rng, solids.arrays(total), one, other, total.factor.dtype)

@@ -46,7 +46,12 @@ _SMALL_ENTRIES = 2**11
 _HOT_OPTIONS = {"xla_cpu_prefer_vector_width": 512, **_IN_ORDER}
 # On a GPU, XLA compiles many kernels for each of a solver's products, and times them all. That is
 # most of a first call, and cuBLAS's own choices run as fast (`benchmarks/accelerator.py`).
-GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+# cuBLAS then expects aligned operands, and fails if XLA hands it a slice of an array in place.
+GPU_OPTIONS = {
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,
+    "xla_gpu_enable_dynamic_slice_fusion": False,
+}
 _refused: set[str] = set()  # options that XLA has refused; it only grows, so it needs no lock
 
 

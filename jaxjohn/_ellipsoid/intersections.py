@@ -94,7 +94,10 @@ def _without_noise(pencil: Pencil, factors: list[Array]) -> Pencil:
     kept = []
     for shares, factor in zip((pencil.first, pencil.second), factors, strict=True):
         size = abs(lax.stop_gradient(factor)).max() * jnp.linalg.norm(pencil.basis, axis=0)
-        kept.append(jnp.where(jnp.sqrt(shares) > noise * size, shares, 0))
+        # A GPU's SVD leaves more noise, but no factor spans more directions than it has columns.
+        relative = jnp.sqrt(shares) / jnp.where(size > 0, size, 1)
+        among_first = (relative > relative[:, None]).sum(1) < factor.any(0).sum()
+        kept.append(jnp.where((relative > noise) & among_first, shares, 0))
     basis = jnp.where(kept[0] + kept[1] > 0, pencil.basis, 0)
     return pencil._replace(basis=basis, first=kept[0], second=kept[1])
 

@@ -55,7 +55,7 @@ class Pencil(NamedTuple):
     balance: Array  # the first one's size over the second's
 
     @classmethod
-    def of(cls, first: Array, second: Array, roundings: int = 4) -> "Pencil":
+    def of(cls, first: Array, second: Array, roundings: int = 4, sharp: bool = True) -> "Pencil":
         """Diagonalise both shapes at once, without squaring either factor.
 
         It takes the SVD of both factors side by side, and then diagonalises the two parts of its
@@ -67,12 +67,12 @@ class Pencil(NamedTuple):
         left, values, right = lapack.thin_svd(jnp.concatenate([first / a, second / b], 1))
         live = values > roundings * math.sqrt(d) * unit * values[0]
         halves = jnp.split(jnp.where(live[:, None], right, 0), [first.shape[1]], axis=1)
-        # An SVD tells small values apart, but not those near 1. So the second part is used where it
-        # is the smaller.
+        # An SVD tells small values apart, but not those near 1. So a `sharp` basis uses the
+        # second part where that is the smaller.
         turn = _left_vectors(halves[0], ~live)
-        rest = matmul(turn.T, halves[1])
-        done = jnp.square(matmul(turn.T, halves[0])).sum(1) < 0.5
-        turn = matmul(turn, _left_vectors(rest, done))
+        if sharp:
+            done = jnp.square(matmul(turn.T, halves[0])).sum(1) < 0.5
+            turn = matmul(turn, _left_vectors(matmul(turn.T, halves[1]), done))
         shares = [jnp.square(matmul(turn.T, half)).sum(1) for half in halves]
         shares = [jnp.where(shares[0] + shares[1] > 0.5, x, 0) for x in shares]
         basis = matmul(jnp.where(live, left / values, 0), turn)

@@ -35,7 +35,7 @@ def inflated(center: Array, factor: Array, radius: Array) -> tuple[Array, Array]
 
 def _sum(center: Array, first: Array, other_center: Array, second: Array) -> tuple[Array, Array]:
     units = shared_units(center, first, other_center, second)[:, None]
-    pencil = Pencil.of(first / units, second / units)
+    pencil = Pencil.of(first / units, second / units, sharp=False)
 
     def equation(x: Array) -> Array:
         return pencil.imbalance(jnp.exp(x), 1 / pencil.diagonal(jnp.exp(x)))

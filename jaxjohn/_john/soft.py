@@ -39,7 +39,7 @@ from jaxjohn._working_set.capped import Aim, CappedProblem, Standing, capped_gra
 # it is left out up to this width. A floor `r` leaves the points so far inside the surface that the
 # margin's bound then lacks at most `32 (u d size / r)^2`, for the roundoff `u`. In float32 that is
 # allowed down to a floor of 1 / 500 of the cloud's size.
-_WIDEST_UNMEASURED = 64
+WIDEST_UNMEASURED = 64
 _MOST_POLISHING_STEPS = 4  # each may take hundreds of gradient steps
 
 
@@ -145,7 +145,7 @@ def soft_answer(
     squares = squares if problem.prior is None else squares + jnp.square(problem.prior)
     whitening = Whitening(scale, diagonal_matrix(squares), None, whitener, False, gap < jnp.inf)
     outcome = outcome._replace(best=Certificate(dense_weighting(held), whitening, gap, error))
-    measures = outside is None or min_radius is None or cloud.points.shape[1] > _WIDEST_UNMEASURED
+    measures = outside is None or min_radius is None or cloud.points.shape[1] > WIDEST_UNMEASURED
     leeway = Leeway(jnp.minimum(highest + problem.lift / rank, 1 + gap), min_radius)
     answer = finish(cloud, span, outcome, eps, measures, leeway)
     if polished is None:

@@ -21,7 +21,7 @@ from jaxjohn._core.implicit import (
 )
 from jaxjohn._core.method import Settings
 from jaxjohn._john.answer import Answer
-from jaxjohn._john.soft import Softness, batched_soft_answer, cap_of, prior_of
+from jaxjohn._john.soft import WIDEST_UNMEASURED, Softness, batched_soft_answer, cap_of, prior_of
 from jaxjohn._kernels import selection
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.floats import roundoff
@@ -63,6 +63,8 @@ def _model(data: tuple[Cloud, Softness], answer: Answer) -> dict[str, Array]:
     rows = jnp.where(held[:, None] > 0, cloud.rows(), 0)
     prior = prior_of(cloud, jnp.where(found, 0 if min_radius is None else min_radius, 0))
     white, white_prior = matmul(rows, basis), prior[:, None] * basis
+    if cloud.points.shape[1] > WIDEST_UNMEASURED:
+        white, white_prior = _rewhitened(white, white_prior, held)
     known = matmul(white_prior.T, white_prior)
 
     outside = None if outside is None else jnp.where(found, outside, 0)
@@ -89,6 +91,18 @@ def _model(data: tuple[Cloud, Softness], answer: Answer) -> dict[str, Array]:
     root = change + matmul(matrix - constant(matrix), change)
     radii = jnp.where(found, diagonal(basis) * diagonal(outer), 1)
     return {"weights": weights, "outer": matmul(outer / radii, root) * radii}
+
+
+def _rewhitened(white: Array, white_prior: Array, weights: Array) -> tuple[Array, Array]:
+    """Take one Newton step towards coordinates in which the Gram matrix is `I`, as the model needs.
+
+    Across a thin cloud, a gradient multiplies that matrix's error by the cloud's size over the
+    floor. Narrow clouds do without this step, which keeps their training steps quick to compile.
+    """
+    identity = jnp.eye(white.shape[1], dtype=white.dtype)
+    error = constant(gram(white, weights) + matmul(white_prior.T, white_prior)) - identity
+    error = jnp.where(weights.any(), error * (jnp.triu(jnp.ones_like(error)) - identity / 2), 0)
+    return white - matmul(white, error), white_prior - matmul(white_prior, error)
 
 
 @jax.custom_jvp

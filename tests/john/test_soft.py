@@ -145,6 +145,15 @@ def test_without_a_floor_a_flat_cloud_stays_flat(rng):
     assert_close(turn @ shape(result) @ turn.T, shape(fit(plane, outside=0.2, eps=1e-9)), 1e-4)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_few_wide_points_stays_in_their_span(rng, defaults):
+    X, r = rng.standard_normal((64, 768), np.float32), 0.3
+    weights = np.asarray(fit(X, outside=0.1, min_radius=r).weights, float)
+    Y = X - np.average(X, 0, weights)
+    expected = weights[:, None] * Y @ np.linalg.inv(Y.T * weights @ Y + r**2 / 768 * np.eye(768))
+    assert_close(np.asarray(loss_and_gradient(X, 0.1, r)[1]), expected, 5e-4)
+
+
 @pytest.mark.parametrize(("n", "d"), [(128, 8), slow(40, 64), slow(600, 128), slow(64, 768)])
 def test_loss_and_gradient_are_continuous_as_a_turned_cloud_goes_flat(rng, n, d, defaults):
     Z, turn, found = rng.standard_normal((n, d)), rotation(rng, d), []
