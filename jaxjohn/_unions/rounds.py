@@ -25,7 +25,6 @@ from jaxjohn._working_set.rounds import priority
 # set is solved to this `mu`, whatever the gap asks. A Newton step has the condition number
 # `1 / mu`, so in float32 this is about as far as it goes.
 _LAST_MU = {"float32": 4e-7, "float64": 1e-10}
-_COPY = 1e-3  # moments, which are of size 1, count as alike within the root of this
 
 
 class Solved(NamedTuple):
@@ -67,9 +66,9 @@ def next_round(
     tolerance = jnp.maximum(jnp.minimum(target / 3, finest), 16 * roundoff(target))
     if size < len(scores):
         # The worst violators may be copies of one member. So if the last step has not helped, they
-        # are drawn at random, and the members that stay are those with the fewest copies.
+        # are drawn at random, and the members that stay are the hardest to replace.
         slow = started & ~(last.gap < old.gap_before / 2)
-        weights = batch_cond(slow, lambda: _distinctness(old), lambda: last.weights)
+        weights = batch_cond(slow, lambda: _importance(old), lambda: last.weights)
         stay = selection.largest(weights / selection.noise(size, seed), size * 3 // 4)
         marks = jnp.where(take(weights, stay) > 0, jnp.inf, -jnp.inf).astype(jnp.float32)
         ranks = priority(scores, slow, selection.noise(len(scores), seed))
@@ -86,14 +85,17 @@ def next_round(
     return Solved(indices, frame, G, point, tolerance, last.gap, seed)
 
 
-def _distinctness(solved: Solved) -> Array:
-    """Return a number for each member that nearly touches, which m copies of one have 1 / m of.
+def _importance(solved: Solved) -> Array:
+    """Return how hard it is to replace each member that nearly touches, from 0 to 1.
 
-    It is the leverage score of the member's moments `G Z G'`, among those of the others.
+    That is the weighted leverage score of its moments `G Z G'` among those of the others. Copies
+    share one score, and a light member has a high one only if no heavy ones can stand in for it.
     """
-    Z, v = solved.point.matrices()[1:], solved.point.values[1:, :1, None]
+    Z, v = solved.point.matrices()[1:], solved.point.values[1:].mean()
     weights = Z[:, :1, :1]  # on the central path, their slacks are `v^2 / weights`
-    moments = matmul(solved.G, matmul(jnp.where(10 * weights > v, Z / weights, 0), solved.G.mT))
-    rows = moments.reshape(len(Z), -1)
-    whitener = inverse_cholesky(matmul(rows, rows.T) + _COPY * jnp.eye(len(Z), dtype=Z.dtype))
-    return jnp.where(rows.any(1), 1 - _COPY * jnp.square(whitener).sum(1), 0)
+    Z = jnp.where(10 * weights > v, Z * lax.rsqrt(weights), 0)
+    rows = matmul(solved.G, matmul(Z, solved.G.mT)).reshape(len(Z), -1)
+    # The ridge is below the least of those weights, and above the rounding of their sum.
+    ridge = v / 30 + 16 * roundoff(v) * jnp.square(rows).sum()
+    whitener = inverse_cholesky(matmul(rows, rows.T) + ridge * jnp.eye(len(Z), dtype=Z.dtype))
+    return jnp.where(rows.any(1), 1 - ridge * jnp.square(whitener).sum(1), 0)

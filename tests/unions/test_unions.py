@@ -137,17 +137,18 @@ def test_masked_and_failed_members(rng, precision):
         assert np.isnan(failed.ellipsoid.center).all() and np.isnan(failed.ellipsoid.factor).all()
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "copies", "sphere", "lone"])
+@pytest.mark.parametrize("kind", ["gaussian", "copies", "sphere", "shell", "lone"])
 def test_many_members_take_few_steps(rng, defaults, kind):
     centers, factors = members(rng, 3000, size=0.1)
     if kind == "copies":
         centers, factors = rng.integers(-1, 2, centers.shape), 0 * factors + np.eye(D) / 9
-    if kind == "sphere":
-        centers, factors = solids.unit(centers), 0 * factors + np.eye(D) / 9
+    if kind in ("sphere", "shell"):
+        radii = 1 + 1e-3 * rng.random((3000, 1)) * (kind == "shell")
+        centers, factors = solids.unit(centers) * radii, 0 * factors + np.eye(D) / 9
     if kind == "lone":
         centers[1:, 0], factors[:, 0] = 0, 0
     result = solved(centers, factors)
-    assert result.rank == D and result.steps <= 15
+    assert result.rank == D and result.steps <= (30 if kind == "shell" else 15)
 
 
 @pytest.mark.slow
