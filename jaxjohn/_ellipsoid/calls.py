@@ -15,11 +15,7 @@ from jaxjohn._calls import Digits, Field, Given, limits, narrowing, padding, run
 from jaxjohn._calls.arrays import needs_double, real_array
 from jaxjohn._calls.results import warn
 from jaxjohn._core.records import Record
-from jaxjohn._ellipsoid import (
-    arguments,
-    membership,
-    precision,
-)
+from jaxjohn._ellipsoid import arguments, membership, precision
 from jaxjohn._ellipsoid.columns import by_rank, used_columns
 
 _NEEDS_DOUBLE = (

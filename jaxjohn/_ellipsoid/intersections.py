@@ -22,11 +22,7 @@ from jaxjohn._ellipsoid.roots import moving_root, solve_mixture
 from jaxjohn._ellipsoid.stand_ins import where_valid
 from jaxjohn._ellipsoid.touching import are_apart, pair_of
 from jaxjohn._kernels.floats import accurate_matmul, extra_bits, roundoff, two_sum
-from jaxjohn._kernels.linalg import (
-    diagonal_matrix,
-    inverse_cholesky,
-    matmul,
-)
+from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
 
 # Two flat ellipsoids count as lying in one plane if so many roundings could have tilted them apart.
 # It is what `contains` allows for a point, so the intersection holds what both of them contain.
@@ -59,13 +55,10 @@ def _intersection(
 
     # The result is written as a part of the one with more weight, whose `1 / sqrt(w)` is below 2.
     d, heavy = len(center), x <= 0
-    base = (
-        jnp.where(heavy, factors[0], factors[1]) * jnp.sqrt(1 + jnp.exp(-abs(x))) * units[:, None]
-    )
+    stretch = jnp.sqrt(1 + jnp.exp(-abs(x))) * units[:, None]
+    base, halves = jnp.where(heavy, factors[0], factors[1]) * stretch, jnp.eye(2 * d, dtype=x.dtype)
     own = jnp.where(heavy, rows[:, :d], rows[:, d:])
-    identity = jnp.where(heavy, jnp.eye(d, 2 * d, dtype=bool), jnp.eye(d, 2 * d, d, bool)).astype(
-        x.dtype
-    )
+    identity = jnp.where(heavy, halves[:d], halves[d:])
     nearest, unit = matmul(right, own), roundoff(x)
     middle, rounded = two_sum(jnp.where(heavy, center, other_center), matmul(base, nearest))
     # The plane `N z = r` is off by `error`, so it may cut the ball that much nearer to its centre.
@@ -142,9 +135,8 @@ def _in_basis(
     shares = [jnp.tile(x[:, None], (1, d)) for x in (pencil.first, pencil.second)]
     noise = jnp.where(jnp.concatenate([*shares, jnp.ones_like(fixed[:, :1])], 1) > 0, 0, fixed)
     terms = matmul(abs(basis.T), abs(lax.stop_gradient(given)))
-    errors = abs(noise) + roundoff(basis) * (
-        2 * abs(fixed) + 2.0 ** (2 - extra_bits(basis.T)) * terms
-    )
+    rounding = 2 * abs(fixed) + 2.0 ** (2 - extra_bits(basis.T)) * terms
+    errors = abs(noise) + roundoff(basis) * rounding
     first, second, right = jnp.split(images - noise, [d, 2 * d], 1)
     return (first, second, right[:, 0]), sum(map(jnp.linalg.norm, jnp.split(errors, [d, 2 * d], 1)))
 

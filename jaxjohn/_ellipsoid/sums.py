@@ -15,10 +15,7 @@ from jaxjohn._ellipsoid.pairs import Pencil, mixed, over_pairs, shared_units
 from jaxjohn._ellipsoid.roots import moving_root, solve_mixture
 from jaxjohn._ellipsoid.stand_ins import where_valid
 from jaxjohn._kernels.floats import roundoff, two_sum
-from jaxjohn._kernels.linalg import (
-    inverse_cholesky_at_identity,
-    matmul,
-)
+from jaxjohn._kernels.linalg import inverse_cholesky_at_identity, matmul
 
 
 def outer_sum(*ellipsoids: Array) -> tuple[Array, Array]:

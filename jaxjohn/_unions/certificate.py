@@ -17,12 +17,7 @@ from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, invert_upper, matmul
 from jaxjohn._kernels.rows import IN_RANGE, safe_max, take
 from jaxjohn._newton.primal_dual import may_end
-from jaxjohn._unions.members import (
-    Members,
-    Slice,
-    homogeneous,
-    unit_where_inactive,
-)
+from jaxjohn._unions.members import Members, Slice, homogeneous, unit_where_inactive
 from jaxjohn._unions.rounds import Solved
 from jaxjohn._unions.semidefinite import moments_of
 

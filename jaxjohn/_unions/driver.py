@@ -17,11 +17,7 @@ from jaxjohn._kernels.linalg import matmul
 from jaxjohn._kernels.rows import IN_RANGE, all_finite, scatter_add
 from jaxjohn._kernels.tracing import for_any_trace
 from jaxjohn._unions.certificate import Certificate, certify
-from jaxjohn._unions.members import (
-    Members,
-    Slice,
-    first_frame,
-)
+from jaxjohn._unions.members import Members, Slice, first_frame
 from jaxjohn._unions.rounds import Solved, capacity, next_round, no_round
 
 

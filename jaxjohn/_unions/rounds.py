@@ -13,11 +13,7 @@ from jaxjohn._kernels.control import batch_cond
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.rows import IN_RANGE, take
-from jaxjohn._unions.members import (
-    Frame,
-    Members,
-    homogeneous,
-)
+from jaxjohn._unions.members import Frame, Members, homogeneous
 from jaxjohn._unions.semidefinite import Point, solve_members
 from jaxjohn._working_set.rounds import priority
 
