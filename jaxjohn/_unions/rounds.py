@@ -20,7 +20,7 @@ from jaxjohn._working_set.rounds import priority
 # A derivative is off by about `mu / z^2`, for the least part `z` of a weight. So the last working
 # set is solved to this `mu`, whatever the gap asks. A Newton step has the condition number
 # `1 / mu`, so in float32 this is about as far as it goes.
-_LAST_MU = {"float32": 4e-7, "float64": 1e-10}
+_LAST_MU = {"float32": 4e-7, "float64": 1e-13}
 
 
 class Solved(NamedTuple):
