@@ -394,8 +394,8 @@ class Ellipsoid(EllipsoidCalls):
 
         >>> from jaxjohn import Ellipsoid
         >>> across, up = Ellipsoid([0, 0], [[1], [0]]), Ellipsoid([0, 0], [[0], [1]])
-        >>> print(across.outer_sum(up).axes.lengths.round(3))
-        [1.414 1.414]
+        >>> print(*(f"{x:.3f}" for x in across.outer_sum(up).axes.lengths))
+        1.414 1.414
         """
         return self._unchecked(*self._against(sums.outer_sum, other, builds=True))
 
@@ -413,8 +413,8 @@ class Ellipsoid(EllipsoidCalls):
 
         >>> from jaxjohn import Ellipsoid
         >>> wide, tall = Ellipsoid([0, 0], [[2, 0], [0, 1]]), Ellipsoid([0, 0], [[1, 0], [0, 2]])
-        >>> print(wide.outer_intersection(tall).axes.lengths.round(3))
-        [1.265 1.265]
+        >>> print(*(f"{x:.3f}" for x in wide.outer_intersection(tall).axes.lengths))
+        1.265 1.265
         """
         found = self._unchecked(
             *self._against(intersections.outer_intersection, other, builds=True)

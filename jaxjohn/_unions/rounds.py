@@ -31,7 +31,7 @@ class Solved(NamedTuple):
     G: Array
     point: Point
     tolerance: Array  # to which it was solved
-    gap_before: Array
+    best_gap: Array  # of all earlier rounds
     seed: Array
 
 
@@ -61,9 +61,9 @@ def next_round(
     indices, finest = old.indices, min(_LAST_MU[target.dtype.name] * size, NEARLY_SOLVED_GAP / 4)
     tolerance = jnp.maximum(jnp.minimum(target / 3, finest), 16 * roundoff(target))
     if size < len(scores):
-        # The worst violators may be copies of one member. So if the last step has not helped, they
-        # are drawn at random, and the members that stay are the hardest to replace.
-        slow = started & ~(last.gap < old.gap_before / 2)
+        # The worst violators may be copies of one member. So unless the best gap has just been
+        # halved, they are drawn at random, and the members that stay are the hardest to replace.
+        slow = started & ~(last.gap < old.best_gap / 2)
         weights = batch_cond(slow, lambda: _importance(old), lambda: last.weights)
         stay = selection.largest(weights / selection.noise(size, seed), size * 3 // 4)
         marks = jnp.where(take(weights, stay) > 0, jnp.inf, -jnp.inf).astype(jnp.float32)
@@ -78,7 +78,7 @@ def next_round(
     frame, chosen = old.frame.placed(last.ellipsoid), members.picked(indices)
     G = homogeneous(frame.coordinates(chosen)[0], chosen.mask & lifted)
     point = solve_members(G, jnp.pad(frame.active, (1, 0), constant_values=lifted), tolerance)
-    return Solved(indices, frame, G, point, tolerance, last.gap, seed)
+    return Solved(indices, frame, G, point, tolerance, jnp.minimum(last.gap, old.best_gap), seed)
 
 
 def _importance(solved: Solved) -> Array:
