@@ -131,15 +131,16 @@ def polytope(args: Any, units: Any, exact: bool) -> Any:
     return s.gap, {"weights": s.weights, **measures(s.ellipsoid, units, exact)}
 
 
-def polytope_case(rng: np.random.Generator, fixed: bool) -> Case:
-    case = with_more(rows(rng, 18, 3, "plain padding ties"), rng, rng.uniform(1, 2, 18))
+def polytope_case(rng: np.random.Generator, fixed: bool, d: int = 3) -> Case:
+    case = with_more(rows(rng, 6 * d, d, "plain padding ties"), rng, rng.uniform(1, 2, 6 * d))
     (A, b), (_, way) = case.args, case.ways
-    A[:4] = np.vstack([-np.eye(3), np.ones(3)]) / 2
+    A[: d + 1] = np.vstack([-np.eye(d), np.ones(d)]) / 2
     if case.kind == "ties":
-        A[12:], b[12:], way[12:] = A[:6], b[:6], way[:6]
+        for x in A, b, way:
+            x[4 * d :] = x[: 2 * d]
     if case.kind == "padding":
         b[-3:] = np.inf
-    return with_more(case, rng, rng.standard_normal(3) / 20) if fixed else case
+    return with_more(case, rng, rng.standard_normal(d) / 20) if fixed else case
 
 
 def design(criterion: str, args: Any, units: Any, exact: bool) -> Any:
@@ -151,8 +152,8 @@ def design(criterion: str, args: Any, units: Any, exact: bool) -> Any:
     return s.gap, {"weights": s.weights, "information": s.information / units / units[:, None]}
 
 
-def design_case(rng: np.random.Generator) -> Case:
-    case = with_more(rows(rng, 30, 4, "plain padding ties"), rng, rng.standard_normal((2, 4)) / 3)
+def design_case(rng: np.random.Generator, n: int = 30, d: int = 4) -> Case:
+    case = with_more(rows(rng, n, d, "plain padding ties"), rng, rng.standard_normal((2, d)) / 3)
     return with_more(case, rng, np.array(rng.choice([0.9, 0.23, 0.07])), size=0.02)
 
 
@@ -285,4 +286,9 @@ SUBJECTS = {
     "union of 3": Subject(union, lambda rng: union_case(rng, 3, 4), UNION_BLUR),
     "union of 45": Subject(union, lambda rng: union_case(rng, 45, 3), UNION_BLUR),
     "union, fixed centre": Subject(union, lambda rng: union_case(rng, 6, 3, True), UNION_BLUR),
+    "wide solve": Subject(solve, lambda rng: rows(rng, 64, 24)),
+    "wide cloud": Subject(cloud, lambda rng: cloud_case(rng, 80, 32)),
+    "wide soft": soft_subject("outside min_radius", 96, 32),
+    "wide polytope": Subject(polytope, lambda rng: polytope_case(rng, False, 24)),
+    "wide design": Subject(functools.partial(design, "A"), lambda rng: design_case(rng, 60, 24)),
 }

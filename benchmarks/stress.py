@@ -4,6 +4,7 @@ import argparse
 import collections
 import faulthandler
 import functools
+import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -50,6 +51,8 @@ def verdict(outcome: Trial | AssertionError, label: str) -> str:
 
 
 def tally(name: str, setting: str, count: int, seed: int) -> Tally:
+    """How many problems got each verdict, and the `seconds` that all took."""
+    began = time.perf_counter()
     warnings.filterwarnings("ignore", "jaxjohn")
     jax.config.update("jax_enable_x64", ALL_SETTINGS[setting].name == "x64")
     reference.AS_GIVEN = setting == "default"
@@ -66,7 +69,7 @@ def tally(name: str, setting: str, count: int, seed: int) -> Tally:
         for number, outcome in zip(chunk, outcomes, strict=True):
             found[verdict(outcome, f"{name} {setting} {shape} number {number}")] += 1
     faulthandler.cancel_dump_traceback_later()
-    return found
+    return found + Tally(seconds=round(time.perf_counter() - began))
 
 
 def plan(options: argparse.Namespace) -> Iterator[tuple[str, str, int]]:
@@ -85,10 +88,12 @@ def plan(options: argparse.Namespace) -> Iterator[tuple[str, str, int]]:
 
 
 def report(heading: str, tallies: dict[str, Tally]) -> None:
-    print_header(heading, "Problems", "Well posed", "Of those, not converged", "Wrong")
-    for label, x in tallies.items():
-        counts = x.total(), x["converged"] + x["unconverged"], x["unconverged"], x["wrong"]
-        print_row(label, *(f"{count:,}" for count in counts))
+    total = sum(tallies.values(), Tally())
+    print_header(heading, "Problems", "Well posed", "Of those, not converged", "Wrong", "Time")
+    for label, x in (tallies | {"all": total}).items():
+        well_posed = x["converged"] + x["unconverged"]
+        counts = well_posed + x["other"] + x["wrong"], well_posed, x["unconverged"], x["wrong"]
+        print_row(label, *(f"{n:,}" for n in counts), f"{x['seconds'] / total['seconds']:.0%}")
 
 
 if __name__ == "__main__":
@@ -103,7 +108,8 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--details", action="store_true", help="add a table of the entry points")
     options = parser.parse_args()
-    require(set(options.names) <= set(NARROW), f"The entry points are {list(NARROW)}.")
+    known = list(NARROW | ALL_WIDE)
+    require(set(options.names) <= set(known), f"The entry points are {known}.")
     by_name, by_setting = collections.defaultdict(Tally), collections.defaultdict(Tally)
     with in_processes(options.jobs) as pool:
         tasks = {task[:2]: pool.submit(tally, *task, options.seed) for task in plan(options)}
@@ -111,10 +117,8 @@ if __name__ == "__main__":
             by_name[name] += task.result()
             by_setting[setting] += task.result()
             print(f"finished {name} {setting}: {dict(task.result())}", flush=True)
-    total = sum(by_setting.values(), Tally())
     if options.details:
         report("Entry point", by_name)
-    for heading, names in ("Setting", SETTINGS), ("Wide setting", WIDE_SETTINGS):
-        if tallies := {name: x for name, x in by_setting.items() if name in names}:
-            report(heading, tallies | {"all": sum(tallies.values(), Tally())})
-    require(not total["wrong"], f"{total['wrong']} answers were wrong.")
+    report("Setting", by_setting)
+    wrong = sum(x["wrong"] for x in by_setting.values())
+    require(not wrong, f"{wrong} answers were wrong.")

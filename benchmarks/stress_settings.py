@@ -25,6 +25,10 @@ class Setting(NamedTuple):
         """The dtype whose limits the input explores. With x64 off, it is either one."""
         return np.float64 if self.name == "x64" or rng.random() < 0.5 else np.float32
 
+    def given(self, x: np.ndarray) -> np.ndarray:
+        """A trace rounds float64 by itself, but a plain call is in float32 only if its input is."""
+        return x.astype(np.float32) if self.name == "single" else x
+
     def affords(self, condition: float) -> bool:
         return condition <= (1e10 if self.dtype is np.float64 else 1e3)
 

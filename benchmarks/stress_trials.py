@@ -294,7 +294,7 @@ def covariance(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tr
 
 def inscribed(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     A, b, inside, expected, condition, kind = inputs.polytope(rng, n, d, setting.hardness(rng))
-    fixed, clear = n == 41, setting.affords(condition)
+    A, b, fixed, clear = setting.given(A), setting.given(b), n == 41, setting.affords(condition)
     result = setting.call(jaxjohn.inscribed_ellipsoid)(A, b, center=inside if fixed else None)
     if np.isfinite(result.ellipsoid.center).all():
         reference.assert_inside(A, b, result.ellipsoid)
@@ -480,6 +480,7 @@ def rounding(rng: np.random.Generator, species: int, setting: Setting) -> Trial:
 def sampling(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Trial:
     """For a uniform point, its share of the way from an inner point to the rim is `U^(1/d)`."""
     A, b, inside, expected, condition, kind = inputs.polytope(rng, n, d, setting.hardness(rng))
+    A, b = setting.given(A), setting.given(b)
     result = setting.call(jaxjohn.sample_polytope)((A, b), inputs.key(rng))
     clear, points = setting.affords(condition), np.asarray(result.points, float)
     if result.converged:
