@@ -101,6 +101,8 @@ def _width_of_mode(ordered: Array, firsts: Array, n: Array) -> Array:
     second, apart = _longest(jnp.where(distances > 0, runs, 0), distances)
     paired = (second >= 3) & (10 * second >= others)
     width = jnp.where(paired, jnp.minimum(width, apart), width)
+    # But a pile far beyond the distinct values is a code, and must stay outside the cell.
+    width = jnp.minimum(width, jnp.abs(value) + 3 * reach)
     blurred = (3 * count <= 2 * n) | (3 * levels <= others) | paired
     return jnp.where((count >= 3) & (10 * count >= n) & (others > 0) & blurred, width, 0)
 

@@ -65,6 +65,13 @@ def test_a_code_for_missing_is_no_level(share, rng):
 
 
 @pytest.mark.slow
+def test_a_code_for_missing_is_no_level_of_a_column_that_is_mostly_zero(rng):
+    rain = rng.choice([0, 1, -999], 1000, p=[0.66, 0.08, 0.26])
+    table = np.c_[np.where(rain == 1, rng.exponential(size=1000), rain), rng.normal(size=(1000, 4))]
+    result = robust_covariance(table)
+    assert result.outliers[rain < 0].all() and result.outliers[rain == 0].mean() < 0.05
+
+
 def test_two_classes_that_shade_into_each_other_beat_one_that_is_mixed_with_strays(rng):
     both_kept = []
     for table in rng.normal(size=(20, 1000, 12)):
