@@ -50,7 +50,7 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
     def advance(old: _State) -> _State:
         center = old.affine.center
         true, noise = b - matmul(A, center), slack_error(A, b, jnp.abs(center))
-        entered = old.entered | ((old.shift == 0) & (true > 2 * noise).all())
+        entered = old.entered | ((old.shift == 0) & (true > 2 * noise)).all()
         factor, move, slack_change, dual_change = _newton(A, true, old, active, entered)
         lost = ~(old.slack > noise + 4 * unit * old.shift + floor).all() | jnp.isnan(
             slack_change.sum()
@@ -99,7 +99,7 @@ def find_interior(A: Array, b: Array, active: Array, wanted: Array) -> tuple[Aff
 
 
 def _first_shift(b: Array, live: Array) -> tuple[Array, Array]:
-    """Return a shift of `b` that puts the origin safely inside, and the least size in `b`."""
+    """Return shifts of `b` that put the origin safely inside, and the least size in `b`."""
     sized = live & (b != 0)
     logs = jnp.log(jnp.where(sized, jnp.abs(b), 1))
     typical = jnp.exp(logs.sum() / jnp.maximum(sized.sum(dtype=b.dtype), 1))
@@ -107,7 +107,11 @@ def _first_shift(b: Array, live: Array) -> tuple[Array, Array]:
     # A step can shrink a slack twentyfold, but only double it. So too large a shift costs less.
     inside = nearest > roundoff(b) ** 0.5 * typical
     shift = jnp.where(inside, 0, jnp.maximum(-2 * nearest, typical / 4))
-    return shift, jnp.minimum(shift, jnp.where(sized, jnp.abs(b), jnp.inf).min())
+    # The centre drifts along any ray by about the shift, and a narrow polytope looks flat from far
+    # off. So the rows do not share the shift of a distant one, beyond half of the dtype's digits.
+    shared = jnp.minimum(shift, typical / roundoff(b) ** 0.5)
+    least = jnp.minimum(shift, jnp.where(sized, jnp.abs(b), jnp.inf).min())
+    return jnp.maximum(shared, -2 * b), least
 
 
 def _newton(

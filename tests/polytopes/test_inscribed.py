@@ -169,6 +169,15 @@ def test_a_ray_from_a_distant_start(rng):
         assert status(thin, b + 100 * A @ rng.standard_normal(12)) == Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("far", [1e7, 1e10])
+def test_a_narrow_ray_does_not_look_flat_beside_a_distant_constraint(far):
+    """The tube |x - y| <= 1, |y - z| <= 1 runs on for x >= -1, and w is at least `far`."""
+    tube = np.float32([[1, -1, 0, 0], [0, 1, -1, 0]])
+    A = np.r_[tube, -tube, -np.eye(4, dtype="f")]
+    b = np.float32([1, 1, 1, 1, 1, 1, 1, -far])
+    assert jax.jit(jaxjohn.inscribed_ellipsoid)(A, b).status == Status.UNBOUNDED
+
+
 @pytest.mark.optimised
 def test_a_pair_of_rows_that_only_rational_arithmetic_tells_apart():
     t = np.arange(-3.0, 33)[:, None] ** np.arange(1, 7)
