@@ -45,17 +45,17 @@ def _sum(center: Array, first: Array, other_center: Array, second: Array) -> tup
     x = moving_root(_sum_equation, data, x, first.any() & second.any() & (abs(x) < widest - 1))
 
     center, rest = two_sum(center, other_center)
-    # An upright ellipsoid, such as a ball, is solid however small it is.
-    solid = _is_upright(first) | _is_upright(second)
+    # A diagonal factor, such as a ball's, has no rounding noise, so it is solid however small.
+    solid = _is_diagonal(first) | _is_diagonal(second)
     factor = enlarged_factor(mixed(first, second, x), rest[:, None], abs(center), solid)
     # A shift by a point needs no margin, if it is exact.
     return center, jnp.where(second.any() | rest.any(), factor, squared_up(first))
 
 
-def _is_upright(factor: Array) -> Array:
-    return ((factor != 0) == jnp.eye(len(factor), factor.shape[1], dtype=bool)).all() & factor.any(
-        1
-    ).all()
+def _is_diagonal(factor: Array) -> Array:
+    """Return whether `factor` is a diagonal matrix of full rank."""
+    diagonal = jnp.eye(*factor.shape, dtype=bool)
+    return ((factor != 0) == diagonal).all() & factor.any(1).all()
 
 
 def _sum_equation(data: tuple[Array, Array], x: Array) -> Array:

@@ -182,7 +182,10 @@ def _enclose_members(
     members = Members(centers - origin, factors, mask).only(mask)
     found = unions.differentiable_answer(members, origin, center is None, settings)
     middle = jnp.where(jnp.isnan(found.center), jnp.nan, origin + found.center)
-    return EnclosingSolution(Ellipsoid._unchecked(middle, found.factor), *found[2:-1])
+    ellipsoid = Ellipsoid._unchecked(middle, found.factor)
+    return EnclosingSolution(
+        ellipsoid, found.weights, found.gap, found.rank, found.steps, found.status
+    )
 
 
 @on_any_mesh

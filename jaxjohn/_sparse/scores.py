@@ -22,7 +22,8 @@ Rows = Products | Network
 
 TOO_THIN = (
     "The normal equations square the condition number of A, so they cannot resolve columns that "
-    "are nearly dependent. Only a network is free of that, if its rows span under 200 orders."
+    "are nearly dependent, as dependent ones are after rounding to float32 or to a few digits. "
+    "Only a network is free of that, if its rows span under 200 orders."
 )
 # On the diagonal, this removes a column exactly: those of the scaled `Q` are below 2^32.
 _REMOVED = 2.0**100

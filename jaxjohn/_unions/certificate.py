@@ -16,8 +16,9 @@ from jaxjohn._kernels import lapack, selection
 from jaxjohn._kernels.floats import roundoff
 from jaxjohn._kernels.linalg import diagonal, invert_upper, matmul
 from jaxjohn._kernels.rows import IN_RANGE, safe_max, take
+from jaxjohn._kernels.whitening import regularise
 from jaxjohn._newton.primal_dual import may_end
-from jaxjohn._unions.members import Members, Slice, homogeneous, unit_where_inactive
+from jaxjohn._unions.members import Members, Slice, homogeneous
 from jaxjohn._unions.rounds import Solved
 from jaxjohn._unions.semidefinite import moments_of
 
@@ -81,7 +82,7 @@ def _lower_bound(
     Z = jnp.where(touches[:, None, None], Z.at[:, 0, 0].set(weights) / total, 0)
     moments = moments_of(homogeneous(rows, live & lifted), Z)
     covariance = moments[1:, 1:] - moments[1:, :1] * moments[0, 1:]
-    root = diagonal(lapack.cholesky(unit_where_inactive(rank * covariance, active)))
+    root = diagonal(lapack.cholesky(regularise(rank * covariance, active, 0)))
     return Z[:, 0, 0], 2 * jnp.log(root).sum() / rank
 
 

@@ -21,8 +21,9 @@ from jaxjohn._kernels.linalg import diagonal, inverse_cholesky, matmul
 from jaxjohn._kernels.rows import scatter_add, take
 from jaxjohn._kernels.shards import on_any_mesh
 from jaxjohn._kernels.tracing import for_any_trace
+from jaxjohn._kernels.whitening import regularise
 from jaxjohn._unions.driver import Answer, answer
-from jaxjohn._unions.members import Members, Slice, homogeneous, unit_where_inactive
+from jaxjohn._unions.members import Members, Slice, homogeneous
 from jaxjohn._unions.semidefinite import Point, Scaled, moments_of, newton_solver
 
 _SOLVES = 16  # the most steps of `_solve`; each wins a digit or so in float32
@@ -81,7 +82,7 @@ def _model(data: tuple[Members, Array], answer: Answer) -> dict[str, Array]:
     # express, and it is an affine function of the coordinates.
     off_hull = homogeneous(moves - matmul(white, frame.factor.T), jnp.zeros_like(touches))
     moments = moments_of(G, Z)
-    whitener = inverse_cholesky(unit_where_inactive(moments, diagonal(moments) > 0))
+    whitener = inverse_cholesky(regularise(moments, diagonal(moments) > 0, 0))
     tilt = matmul(matmul(matmul(matmul(off_hull, Z), G.mT).sum(0), whitener), whitener.T)[1:]
     tilt = jnp.where(frame.active.all(), 0, tilt)
     image = frame.factor + tilt[:, 1:]

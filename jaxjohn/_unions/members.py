@@ -11,7 +11,7 @@ from jaxjohn._ellipsoid.membership import Gauge
 from jaxjohn._kernels import lapack
 from jaxjohn._kernels.clouds import Cloud
 from jaxjohn._kernels.floats import accurate_matmul, power_of_two, roundoff
-from jaxjohn._kernels.linalg import diagonal_matrix, inverse_cholesky, matmul
+from jaxjohn._kernels.linalg import inverse_cholesky, matmul
 from jaxjohn._kernels.pseudoinverse import left_inverse, row_scale
 from jaxjohn._kernels.rows import take
 from jaxjohn._kernels.span import find_span
@@ -106,7 +106,3 @@ def first_frame(members: Members, origin: Array, lifted: bool, seed: Array) -> t
     pivots = lapack.row_order_of_lu(jnp.where(span.active, take(cloud, span.anchors), 0))
     spanning = take(span.anchors, pivots[: len(span.active)])
     return frame, spanning // (len(cloud) // len(members.mask))
-
-
-def unit_where_inactive(matrix: Array, active: Array) -> Array:
-    return matrix + diagonal_matrix((~active).astype(matrix.dtype))
