@@ -36,16 +36,21 @@ def find_resolution(sample: Array, live: Array, units: Units) -> Resolution:
     ordered, n = jnp.sort(jnp.where(live, sample, jnp.inf)), live.sum(dtype=jnp.int32)
     gaps = jnp.diff(ordered, prepend=-jnp.inf)  # to the last value
     firsts = (gaps > units.noise[:, None]) & (ordered < jnp.inf)  # of each run of equal values
-    step = _grid_step(ordered, jnp.where(firsts, gaps, 0), units)
+    # A pile beyond three times the median size of the distinct values is a code, such as one for
+    # "missing". It is no level of the column, so no cell may be as wide as that.
+    distinct = firsts & (ordered != 0)
+    levels = distinct.sum(1, jnp.int32)
+    reach = 3 * smallest_at(jnp.abs(ordered), distinct, levels // 2 + 1)
+    step = _grid_step(ordered, jnp.where(firsts, gaps, 0), reach, units)
     # An error that is uniform over one step has the variance `step^2 / 12` (Sheppard, 1898). That
     # holds where the values spread over several steps; their median deviation is 1 to 2 here.
     beside = (live & (jnp.abs(sample) < 1.5 * step[:, None])).sum(1)
     rounding = jnp.where(2 * beside < n, step / 12**0.5, 0)
-    width = jnp.maximum(step, _width_of_mode(ordered, firsts, n))
+    width = jnp.maximum(step, _width_of_mode(ordered, firsts, levels, reach, n))
     return Resolution(width, rounding, (step > 0).all())
 
 
-def _grid_step(ordered: Array, gaps: Array, units: Units) -> Array:
+def _grid_step(ordered: Array, gaps: Array, reach: Array, units: Units) -> Array:
     """Return the spacing of the grid that each sorted column lies on, or 0 if there is none.
 
     It is the largest step that three quarters of the rows off the median keep to. It may be a power
@@ -77,32 +82,26 @@ def _grid_step(ordered: Array, gaps: Array, units: Units) -> Array:
     lengths = both[:, :, None] / steps[..., None]
     keeps = ((jnp.abs(lengths - jnp.round(lengths)) < _NEAR) & (lengths > 0.5)).any(0)
     valid = (4 * keeps.sum(2) >= 3 * _CHECKED) & (count >= 3) & (steps > units.noise[:, None])
-    return jnp.where(valid, steps, 0).max(1)
+    return jnp.where(valid & (steps <= reach[:, None]), steps, 0).max(1)
 
 
-def _width_of_mode(ordered: Array, firsts: Array, n: Array) -> Array:
+def _width_of_mode(ordered: Array, firsts: Array, levels: Array, reach: Array, n: Array) -> Array:
     """Return the width of the cell around each column's most frequent value, such as 0.
 
     The cell reaches to a third as many other rows, or to a third of them if that is less. A value
-    with under a tenth of the rows has none, and nor has one far from the distinct values, such as a
-    code for "missing". Beside one with over two thirds, the others are outliers unless they repeat
-    too.
+    with under a tenth of the rows has none, and nor has one beyond the `reach`. Beside one with
+    over two thirds, the others are outliers unless they repeat too. `levels` counts the distinct
+    values other than 0.
     """
     places, live = lax.iota(jnp.int32, ordered.shape[1]), ordered < jnp.inf
-    sizes = jnp.abs(ordered)
-    distinct = firsts & (sizes > 0)
-    levels = distinct.sum(1, jnp.int32)
-    reach = smallest_at(sizes, distinct, levels // 2 + 1)
     runs = jnp.where(live, places + 1 - lax.cummax(jnp.where(firsts, places, 0), 1), 0)
-    count, value = _longest(jnp.where(sizes <= 3 * reach[:, None], runs, 0), ordered)
+    count, value = _longest(jnp.where(jnp.abs(ordered) <= reach[:, None], runs, 0), ordered)
     distances, others = jnp.abs(ordered - value[:, None]), n - count
     width = smallest_at(distances, live, count + 1 + jnp.minimum(count, others) // 3)
     # A second pile, as in a column of 0 and 1, ends the cell however many stray values there are.
     second, apart = _longest(jnp.where(distances > 0, runs, 0), distances)
     paired = (second >= 3) & (10 * second >= others)
-    width = jnp.where(paired, jnp.minimum(width, apart), width)
-    # But a pile far beyond the distinct values is a code, and must stay outside the cell.
-    width = jnp.minimum(width, jnp.abs(value) + 3 * reach)
+    width = jnp.minimum(jnp.where(paired, jnp.minimum(width, apart), width), jnp.abs(value) + reach)
     blurred = (3 * count <= 2 * n) | (3 * levels <= others) | paired
     return jnp.where((count >= 3) & (10 * count >= n) & (others > 0) & blurred, width, 0)
 

@@ -68,7 +68,8 @@ def test_a_code_for_missing_is_no_level(share, rng):
 def test_a_code_for_missing_is_no_level_of_a_column_that_is_mostly_zero(rng):
     rain = rng.choice([0, 1, -999], 1000, p=[0.66, 0.08, 0.26])
     table = np.c_[np.where(rain == 1, rng.exponential(size=1000), rain), rng.normal(size=(1000, 4))]
-    result = robust_covariance(table)
+    with pytest.warns(RuntimeWarning, match="column 0 has one value"):
+        result = robust_covariance(table)
     assert result.outliers[rain < 0].all() and result.outliers[rain == 0].mean() < 0.05
 
 
