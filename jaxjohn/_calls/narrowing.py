@@ -20,6 +20,9 @@ _SMALLEST, _LARGEST = 1e-30, 1e37
 # Rounding the weights moves the gap by 2 roundoffs, and rounding the gap itself by less than one.
 # The solver leaves room for a fourth, so that the gap as reported stays below `eps`.
 _GAP_ROUNDING, _GAP_ROOM = 3 * _UNIT, 4 * _UNIT
+# A loose `eps` would allow a margin of the ellipsoid's whole size, but the bounds on rounding are
+# of first order. Up to this margin, their second order is within a hundredth of them.
+_LARGEST_MARGIN = 0.01
 
 
 def working_eps(eps: float) -> float:
@@ -133,7 +136,8 @@ def narrow_ellipsoid(ellipsoid: Any, side: int, eps: float = 0.0, polar: Any = N
     spread = np.hypot.reduce(reach.sum(-1), -1)
     offset = np.hypot.reduce((reach * (sizes / norms)[..., None, :]).sum(-1), -1)
     # A hundredth of the allowance is left for the margin that the solver took in float64.
-    allowed = 0.99 * allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, rank)
+    allowed = allowed_margin(max(eps, DEFAULT_EPS[SINGLE]), d, rank)
+    allowed = 0.99 * np.minimum(allowed, _LARGEST_MARGIN)
     # A caller's check sums squares, which is off by 4 roundoffs. The offset is rounded twice, in
     # the centre and in the point. In a constraint's slack it is rounded twice more, in the bound
     # and in the product.

@@ -225,6 +225,15 @@ def test_the_advice_for_missing_values_fits_the_function(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("thickness", [1e-5, 3e-7, 1e-7, 3e-8])
+def test_a_loose_eps_does_not_let_rounding_to_float32_spoil_a_thin_ellipsoid(thickness, rng):
+    A = rng.standard_normal((100, 3)) * [1, 1, thickness] @ rotation(rng, 3)
+    symmetric = jaxjohn.solve(A, eps=0.5).inscribed
+    for found in symmetric, jaxjohn.inscribed_ellipsoid(A, np.ones(100), eps=0.5).ellipsoid:
+        center, factor = np.float64(found.center), np.float64(found.factor)
+        assert 0.98 < (A @ center + np.linalg.norm(A @ factor, axis=1)).max() <= 1
+
+
 def test_float32_that_stalls_is_finished_in_float64():
     """These boxes are exact in float32, and so far away that it cannot hold their ellipsoids."""
     low, sides = np.array([30000, -20000, 50000]), np.array([1, 2, 1])
