@@ -1,4 +1,4 @@
-"""Time `enclosing_ellipsoid` against `solve`, and its gradient against cvxpylayers with Moreau."""
+"""Time the gradient of `enclosing_ellipsoid` against cvxpylayers with Moreau."""
 
 from collections.abc import Callable
 
@@ -8,19 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from cases import gaussian
 from cvxpylayers.jax import CvxpyLayer
-from timing import in_turns, once, print_header, print_row, require, warm
+from timing import once, print_header, print_row, require, warm
 
 import jaxjohn
 
 jax.config.update("jax_enable_x64", True)
-
-
-def lifting_cells(points: np.ndarray) -> list[str]:
-    cloud, lifted = jnp.asarray(points), jnp.column_stack([jnp.ones(len(points)), points])
-    first, (core, ours) = in_turns(
-        lambda: jaxjohn.solve(lifted), lambda: jaxjohn.enclosing_ellipsoid(cloud), turns=31
-    )
-    return [f"{first[1]:.1f} s", f"{1e3 * ours:.1f} ms", f"{ours / core:.2f}"]
 
 
 def our_loss(clouds: jax.Array) -> jax.Array:
@@ -50,13 +42,10 @@ def layer_cells(size: int, n: int, d: int) -> list[str]:
     require(difference < 1e-2, f"The gradients differ by {difference:.0e}.")
     time, their_time = warm(lambda: ours(clouds)), once(lambda: theirs(clouds))[0]
     times = [f"{first:.1f} s", f"{1e3 * time:.1f} ms", f"{1e3 * their_time:,.0f} ms"]
-    return [*times, f"{their_time / time:.0f}", f"{difference:.0e}"]
+    return [*times, f"{their_time / time:.0f}"]
 
 
 if __name__ == "__main__":
-    print_header("Cloud", "First call", "Warm", "Over `solve` on the lifted rows")
-    for n, d in [(1000, 9), (10**6, 3), (10**5, 19), (10**6, 19), (10**5, 99)]:
-        print_row(f"{n:,} x {d}", *lifting_cells(gaussian(n, d)))
-    print_header("Batch", "First call", "Warm", "cvxpylayers", "Speed-up", "Gradients differ by")
+    print_header("Batch", "First call", "Warm", "cvxpylayers", "Speed-up")
     for size, n, d in [(256, 64, 3), (32, 256, 8)]:
         print_row(f"{size} of {n} x {d}", *layer_cells(size, n, d))

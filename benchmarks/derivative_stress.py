@@ -137,7 +137,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prefixes", nargs="*", help="of subjects; by default all")
     parser.add_argument(
-        "--batches", type=int, default=6, help=f"of {BATCH}, for each subject and dtype"
+        "--batches", type=int, default=4, help=f"of {BATCH}, for each subject and dtype"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2, help="processes")

@@ -1,4 +1,4 @@
-"""Print what a gradient costs next to the solve itself."""
+"""Print what a gradient costs next to the solve itself, in float32."""
 
 import functools
 import math
@@ -10,8 +10,11 @@ from timing import in_turns, print_header, print_row
 
 import jaxjohn
 
-jax.config.update("jax_enable_x64", True)
-SHAPES = {"1e5 x 20": (10**5, 20), "1e5 x 100": (10**5, 100), "4,096 of 64 x 3": (4096, 64, 3)}
+SHAPES = {
+    "100,000 x 20": (10**5, 20),
+    "100,000 x 100": (10**5, 100),
+    "4,096 of 64 x 3": (4096, 64, 3),
+}
 
 
 def solve(A: jax.Array) -> jaxjohn.Solution:
@@ -36,8 +39,6 @@ def cells(A: jax.Array) -> list[str]:
 
 
 if __name__ == "__main__":
-    print_header("Input", "dtype", "Function of `Q`", "`log_volume`", "First gradient")
-    for dtype in ("float64", "float32"):
-        for name, (*batch, d) in SHAPES.items():
-            rows = gaussian(math.prod(batch), d).reshape(*batch, d)
-            print_row(name, dtype, *cells(jnp.asarray(rows, dtype)))
+    print_header("Input", "Function of `Q`", "`log_volume`", "First gradient")
+    for name, (*batch, d) in SHAPES.items():
+        print_row(name, *cells(jnp.asarray(gaussian(math.prod(batch), d).reshape(*batch, d))))

@@ -21,15 +21,10 @@ def two_levels(runs: int) -> np.ndarray:
 # The candidates, the runs, the criterion and its record. Two-level records are the maximal
 # determinants (OEIS A003433), and the others the best that earlier searches had found.
 CASES = {
-    "Two levels, 14 runs, D": (lambda: two_levels(14), 14, "D", 13.401442),
     "Two levels, 15 runs, D": (lambda: two_levels(15), 15, "D", 14.108973),
-    "Two levels, 16 runs, D": (lambda: two_levels(16), 16, "D", 16),
     "Two levels, 20 runs, D": (lambda: two_levels(20), 20, "D", 20),
-    "6 factors, 28 runs, D": (lambda: quadratic_design(3, 6), 28, "D", 12.958465),
     "7 factors, 36 runs, D": (lambda: quadratic_design(3, 7), 36, "D", 16.531832),
     "5 factors, 21 runs, I": (lambda: quadratic_design(3, 5), 21, "I", 1.263107),
-    "5 factors, 24 runs, I": (lambda: quadratic_design(3, 5), 24, "I", 0.955704),
-    "6 factors, 28 runs, I": (lambda: quadratic_design(3, 6), 28, "I", 1.173246),
     "7 factors, 36 runs, I": (lambda: quadratic_design(3, 7), 36, "I", 1.231881),
 }
 

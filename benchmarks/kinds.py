@@ -1,4 +1,4 @@
-"""Time the input that is hard to be fast on: tiny clouds, ties, and wide or tall polytopes."""
+"""Time the input that is hard to be fast on: rows that nearly tie, and wide polytopes."""
 
 import functools
 
@@ -31,7 +31,7 @@ def grid(side: int) -> tuple[np.ndarray]:
     return (np.r_[np.kron(path, nodes), np.kron(nodes, path)][:, 1:],)
 
 
-def cut_box(n: int, d: int, copies: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def cut_box(n: int, d: int, copies: int) -> tuple[np.ndarray, np.ndarray]:
     """A box, and random planes near its middle."""
     A = np.r_[np.eye(d), -np.eye(d), unit_rows(n - 2 * d, d)]
     b = np.r_[np.full(2 * d, 3), np.random.default_rng(2).uniform(0.2, 1.5, n - 2 * d)]
@@ -46,26 +46,21 @@ def order_polytope(d: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 CASES = {
-    "Cloud 20 x 2": (jaxjohn.enclosing_ellipsoid, lambda: (gaussian(20, 2),)),
-    "Chebyshev basis 2,001 x 12": (jaxjohn.solve, lambda: chebyshev(2001, 12)),
     "Chebyshev basis 20,001 x 21": (jaxjohn.solve, lambda: chebyshev(20_001, 21)),
     "Noisy sphere 20,000 x 30": (jaxjohn.solve, lambda: noisy_sphere(20_000, 30)),
-    "Cloud 6,000 x 18 on a noisy sphere": (
-        jaxjohn.enclosing_ellipsoid,
-        lambda: noisy_sphere(6000, 18),
-    ),
-    "Grid 924 x 483, to a gap of 1e-4": (
+    "Grid network 924 x 483, to a gap of 1e-4": (
         functools.partial(jaxjohn.solve, eps=1e-4),
         lambda: grid(22),
     ),
-    "Cut box 1,000 x 100": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(1000, 100)),
-    "The same, every row three times": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(1000, 100, 3)),
-    "Cut box 8,000 x 60": (jaxjohn.inscribed_ellipsoid, lambda: cut_box(8000, 60)),
+    "Cut box 1,000 x 100, every side three times": (
+        jaxjohn.inscribed_ellipsoid,
+        lambda: cut_box(1000, 100, 3),
+    ),
     "Order polytope 1,500 x 300": (jaxjohn.inscribed_ellipsoid, lambda: order_polytope(300)),
 }
 
 if __name__ == "__main__":
-    print_header("Input", "First call", "Warm")
+    print_header("Hard input", "First call", "Warm")
     for name, (solver, build) in CASES.items():
         run = functools.partial(solver, *build())
         first, result = once(run)

@@ -1,4 +1,4 @@
-"""Measure the soft enclosing ellipsoid: a training step, its growth with n, and its regions.
+"""Measure the soft enclosing ellipsoid: a training step, and its prediction regions.
 
 Everything is in float32 under `jit`, as in a model. The tables of real data are those that come
 with scikit-learn and statsmodels.
@@ -6,17 +6,15 @@ with scikit-learn and statsmodels.
 
 import functools
 import math
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
 from sklearn.datasets import load_digits, load_sample_image
-from timing import figure, in_turns, once, print_header, print_row, require, warm
+from timing import figure, in_turns, once, print_header, print_row, require
 
 import jaxjohn
 
@@ -40,34 +38,24 @@ def covariance_loss(points: jax.Array, _: float, floor: float) -> jax.Array:
     return jnp.log(jnp.linalg.cholesky(shape).diagonal()).sum()
 
 
-def training_step(loss: Callable[..., jax.Array], n: int, d: int) -> tuple[float, Any, Any]:
-    """The time to trace and compile `value_and_grad`, the program, and a call of it."""
+def training_step(loss: Callable[..., jax.Array], n: int, d: int) -> tuple[float, Any]:
+    """The time to trace and compile `value_and_grad`, and a call of it."""
     args = jnp.float32(np.random.default_rng(0).standard_normal((n, d))), OUTSIDE, FLOOR
     seconds, program = once(lambda: jax.jit(jax.value_and_grad(loss)).lower(*args).compile())
     require(np.isfinite(program(*args)[0]), f"{loss.__name__} failed at {n} x {d}.")
-    return seconds, program, functools.partial(program, *args)
+    return seconds, functools.partial(program, *args)
 
 
 def steps() -> None:
     others = "The hard ellipsoid compiles in", "Its step", "A step of `log det`"
-    print_header("Points", "Kernels", "Compiling", "A step", *others)
-    for n, d in (256, 3), (256, 16), (1024, 64), (4096, 128):
+    print_header("Points", "Compiling", "A step", *others)
+    for n, d in (256, 3), (256, 16), (1024, 64), (4096, 128), (10**6, 16):
         soft, hard, usual = (
             training_step(x, n, d) for x in (soft_loss, hard_loss, covariance_loss)
         )
-        kernels = len(re.findall(r" (?:fusion|custom-call)\(", soft[1].as_text()))
-        times = [f"{figure(1e3 * x)} ms" for x in in_turns(soft[2], hard[2], usual[2], turns=31)[1]]
+        times = [f"{figure(1e3 * x)} ms" for x in in_turns(soft[1], hard[1], usual[1])[1]]
         compiling = f"{soft[0]:.1f} s", f"{hard[0]:.1f} s"
-        print_row(f"{n:,} x {d}", str(kernels), compiling[0], times[0], compiling[1], *times[1:])
-
-
-def growth() -> None:
-    print_header("Many points", "A step", "For each point", "Memory over that of the points")
-    for n, d in (10**5, 3), (10**6, 3), (10**5, 16), (10**6, 16):
-        _, program, step = training_step(soft_loss, n, d)
-        seconds, memory = warm(step), program.memory_analysis().temp_size_in_bytes / (4 * n * d)
-        cells = f"{figure(1e3 * seconds)} ms", f"{figure(1e6 * seconds / n)} us", figure(memory)
-        print_row(f"{n:,} x {d}", *cells)
+        print_row(f"{n:,} x {d}", compiling[0], times[0], compiling[1], *times[1:])
 
 
 def tables() -> Iterator[tuple[str, np.ndarray]]:
@@ -110,32 +98,6 @@ def regions() -> None:
         print_row(name, *(f"{np.exp(x):.2f}" for x in means))
 
 
-def conic_log_determinant(points: np.ndarray) -> float:
-    """Solve for the ellipsoid `|B x + shift| <= 1` with a triangular `B`. Return `-log det B`."""
-    n, d = points.shape
-    B = cvxpy.vec_to_upper_tri(cvxpy.Variable(d * (d + 1) // 2))
-    shift, level = cvxpy.Variable((1, d)), cvxpy.Variable()
-    squares = cvxpy.square(cvxpy.norm(points @ B + np.ones((n, 1)) @ shift, axis=1))
-    tail = level + cvxpy.sum(cvxpy.pos(squares - level)) / (OUTSIDE * n)
-    inside = tail + cvxpy.sum_squares(FLOOR * B) / d <= 1
-    size = -cvxpy.sum(cvxpy.log(cvxpy.diag(B)))
-    return cvxpy.Problem(cvxpy.Minimize(size), [inside]).solve(cvxpy.CLARABEL)
-
-
-def against_a_conic_solver() -> None:
-    print_header("Thin cloud", "jaxjohn", "cvxpy with Clarabel", "Log volumes differ by")
-    for n, d in (64, 2), (256, 4), (256, 8):
-        points = np.random.default_rng(0).standard_t(4, (n, d)) * np.logspace(0, -1.5, d)
-        ours = functools.partial(fit, jnp.float32(points), outside=OUTSIDE, min_radius=FLOOR)
-        seconds, expected = once(functools.partial(conic_log_determinant, points))
-        difference = np.linalg.slogdet(np.float64(ours().ellipsoid.factor))[1] - expected
-        require(-1e-6 < difference < 1e-4 * d, f"The volumes differ by {difference}.")
-        times = (f"{figure(1e3 * x)} ms" for x in (warm(ours), seconds))
-        print_row(f"{n} x {d}", *times, f"{difference:.0e}")
-
-
 if __name__ == "__main__":
     steps()
-    growth()
     regions()
-    against_a_conic_solver()

@@ -1,4 +1,4 @@
-"""Time the paper's methods against the default, and draw their two plots."""
+"""Time the paper's methods against the default, and plot their cost against the width."""
 
 import argparse
 import pathlib
@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from baseline import gap
 from cases import gaussian, heavy_tailed
-from timing import once, print_header, print_row, warm
+from timing import once, print_header, print_row, require, warm
 
 import jaxjohn
 from jaxjohn._core.certificate import certify
@@ -23,34 +23,30 @@ KEY = jax.random.key(0)
 METHODS = [jaxjohn.FixedPoint(), jaxjohn.LazyUpdates(), jaxjohn.WorkingSet()]
 # The rows, and the values of eps at which all methods are timed.
 INPUTS = {
-    "Gaussian 100,000 x 20": (lambda: gaussian(100_000, 20), [0.5, 0.2, 0.05, 0.01]),
-    "Student 50,000 x 128": (lambda: heavy_tailed(50_000, 128), [0.5, 0.2, 0.05, 0.01]),
-    "Gaussian 200,000 x 512": (lambda: gaussian(200_000, 512), [0.2, 0.1]),
+    "Gaussian 100,000 x 20": (lambda: gaussian(100_000, 20), [0.2, 0.01]),
+    "Student 50,000 x 128": (lambda: heavy_tailed(50_000, 128), [0.2, 0.01]),
+    "Gaussian 200,000 x 512": (lambda: gaussian(200_000, 512), [0.2]),
 }
 
 
-def measure(A: jax.Array, method: object, eps: float) -> tuple[float, float]:
-    """The time of a compiled solve, and its gap as NumPy sees it."""
+def measure(A: jax.Array, method: object, eps: float) -> float:
+    """The time of a compiled solve, whose gap NumPy checks."""
     run = jax.jit(lambda A: jaxjohn.solve(A, KEY, eps=eps, method=method)).lower(A).compile()
     seconds, solution = once(lambda: run(A))
     if seconds < 0.5:
         seconds = warm(lambda: run(A))
     found = gap(np.asarray(A, float), solution.weights)
-    if not found <= eps:
-        raise SystemExit(f"{method} stopped at a gap of {found:.1e}.")
-    return seconds, found
+    require(found <= eps, f"{method} stopped at a gap of {found:.1e}.")
+    return seconds
 
 
 def cost_against_width() -> None:
     """A fixed number of iterations of each method, without the certificate that ends them."""
     widths, costs = [64, 128, 256, 512, 1024, 2048], []
-    print_header("d", "Rows", "Exact iteration", "Lazy round", "Exact over lazy")
     for d in widths:
         n = max(100_000, 64 * d)
         A = jax.random.normal(KEY, (n, d))
         costs.append([iteration_seconds(A, method) / n for method in METHODS[:2]])
-        times = (f"{1e6 * cost:.2f} us" for cost in costs[-1])
-        print_row(f"{d:,}", f"{n:,}", *times, f"{costs[-1][0] / costs[-1][1]:.1f}")
     figure, panel = plt.subplots(figsize=(5.5, 3.6), layout="tight")
     panel.loglog(widths, 1e6 * np.array(costs), "o-", label=["exact iteration", "lazy round"])
     panel.set_xticks(widths, map(str, widths))
@@ -83,31 +79,12 @@ def iteration_seconds(A: jax.Array, method: Multiplicative) -> float:
 
 
 def methods() -> None:
-    figure, panels = plt.subplots(1, len(INPUTS), figsize=(11, 3.4), sharey=True, layout="tight")
-    names = [type(method).__name__ for method in METHODS]
-    print_header("Input", "eps", *(f"`{name}`" for name in names), "Exact over lazy")
-    for panel, (title, (build, tolerances)) in zip(panels, INPUTS.items(), strict=True):
+    print_header("Input", "eps", *(f"`{type(x).__name__}`" for x in METHODS), "Exact over lazy")
+    for title, (build, tolerances) in INPUTS.items():
         A = jnp.asarray(build(), jnp.float32)
-        curves = []
         for eps in tolerances:
-            curves.append([measure(A, method, eps) for method in METHODS])
-            times = [seconds for seconds, _ in curves[-1]]
+            times = [measure(A, method, eps) for method in METHODS]
             print_row(title, f"{eps}", *(f"{t:.3g} s" for t in times), f"{times[0] / times[1]:.1f}")
-        for name, points in zip(names, zip(*curves, strict=True), strict=True):
-            tight = [measure(A, None, 1e-4)] if name == "WorkingSet" else []
-            panel.loglog(*zip(*points, *tight, strict=True), "o-", label=name)
-        panel.set(title=title, xlabel="seconds")
-        panel.tick_params(which="minor", labelbottom=False)
-    panels[0].set(ylabel="gap")
-    panels[0].legend()
-    figure.savefig(DOCS / "gap_against_time.png", dpi=90)
-
-
-def default_method() -> None:
-    print_header("Default method to 1e-4", "Time")
-    for n, d in [(100_000, 256), (200_000, 512)]:
-        seconds, _ = measure(jnp.asarray(gaussian(n, d), jnp.float32), None, 1e-4)
-        print_row(f"Gaussian {n:,} x {d}", f"{seconds:.2g} s")
 
 
 def leverage() -> None:
@@ -121,7 +98,7 @@ def leverage() -> None:
 
 
 if __name__ == "__main__":
-    parts = {x.__name__: x for x in (leverage, default_method, methods, cost_against_width)}
+    parts = {x.__name__: x for x in (leverage, methods, cost_against_width)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     for name in parser.parse_args().parts or parts:

@@ -1,8 +1,7 @@
-"""Time, detection and false alarms of the robust functions, with `MinCovDet` in brackets."""
+"""Time, detection and false alarms of `robust_covariance`, with `MinCovDet` in brackets."""
 
 import argparse
 import functools
-import itertools
 import warnings
 from collections.abc import Callable
 
@@ -11,12 +10,14 @@ from cases import gaussian
 from scipy.stats import chi2
 from sklearn import datasets
 from sklearn.covariance import MinCovDet
-from timing import in_turns, print_header, print_row, warm
+from timing import in_turns, print_header, print_row
 
 import jaxjohn
 
 Rule = Callable[[np.ndarray], np.ndarray]  # which of some points it flags
 DISTANCES = 1.25, 1.5, 2, 4  # of a cluster, as multiples of the cutoff's in a large table
+# A table's rows and columns, and the cluster's share of it.
+CLUSTERS = (20, 5, 0.1), (50, 5, 0.3), (200, 20, 0.3), (1000, 2, 0.4), (500, 50, 0.4)
 
 
 def ours(points: np.ndarray) -> Rule:
@@ -36,35 +37,22 @@ def with_cluster(n: int, d: int) -> np.ndarray:
 
 
 def speed() -> None:
-    points, functions = (
-        with_cluster(10_000, 10),
-        (jaxjohn.robust_covariance, jaxjohn.robust_ellipsoid),
-    )
-    calls = [functools.partial(f, points) for f in (*functions, theirs)]
+    points = with_cluster(10_000, 10)
+    calls = [functools.partial(f, points) for f in (jaxjohn.robust_covariance, theirs)]
     first, later = in_turns(*calls, turns=5)
-    flags = [np.asarray(f(points).outliers) for f in functions] + [theirs(points)(points)]
     print_header("Solver", "First call", "Warm", "Speed-up", "Cluster flagged", "Others flagged")
-    for i, name in enumerate(["robust_covariance", "robust_ellipsoid", "MinCovDet"]):
-        shares = (f"{part.mean():.1%}" for part in np.split(flags[i], [3000]))
-        times = f"{first[i]:.1f} s", f"{later[i]:.3f} s", f"{later[-1] / later[i]:.0f}"
+    for i, (name, fit) in enumerate({"robust_covariance": ours, "MinCovDet": theirs}.items()):
+        shares = (f"{part.mean():.1%}" for part in np.split(fit(points)(points), [3000]))
+        times = f"{first[i]:.1f} s", f"{1e3 * later[i]:,.0f} ms", f"{later[-1] / later[i]:.0f}"
         print_row(f"`{name}`", *times, *shares)
-    print_header("Rows", *(f"`{f.__name__}`" for f in functions))
-    for n in (10**5, 10**6):
-        calls = [functools.partial(f, with_cluster(n, 10)) for f in functions]
-        print_row(f"{n:,}", *(f"{warm(call):.2f} s" for call in calls))
 
 
 def detection() -> None:
     """Each cell has clusters of three spreads, in tables whose columns are mixed at random."""
-    rng, shapes = (
-        np.random.default_rng(0),
-        [(20, 2), (20, 5), (50, 5), (200, 20), (1000, 2), (1000, 20)],
-    )
+    rng = np.random.default_rng(0)
     print_header("Table", "Cluster", *(f"At {far:g}" for far in DISTANCES))
-    for (n, d), share in itertools.product([*shapes, (500, 50)], (0.1, 0.3, 0.4)):
-        if (k := round(share * n)) > (n - d - 1) // 2:
-            continue
-        cells = []
+    for n, d, share in CLUSTERS:
+        k, cells = round(share * n), []
         for far in DISTANCES:
             found = []
             for spread in [0.1, 0.5, 1] * (10 if n < 100 else 2):
@@ -80,7 +68,7 @@ def detection() -> None:
 def false_alarms() -> None:
     rng = np.random.default_rng(0)
     print_header("Table", "Its own points", "New points")
-    for n, d in [(10, 2), (20, 2), (20, 5), (50, 5), (60, 40), (100, 5), (100, 25), (1000, 5)]:
+    for n, d in (20, 5), (60, 40), (100, 5), (1000, 5):
         rates = []
         for points, new in rng.normal(size=(20_000 // n, 2, n, d)):
             rules = [fit(points) for fit in (ours, theirs)]

@@ -61,5 +61,5 @@ def cells(size: int, n: int, d: int) -> list[str]:
 if __name__ == "__main__":
     ours = "First call", "Solve", "With gradient", "Plain calls"
     print_header("Batch", *ours, "cvxpylayers", "With its gradient")
-    for size, n, d in [(4096, 12, 2), (4096, 30, 3), (1024, 60, 7)]:
+    for size, n, d in [(4096, 30, 3), (1024, 60, 7)]:
         print_row(f"{size:,} of {n} x {d}", *cells(size, n, d))

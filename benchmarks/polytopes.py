@@ -73,10 +73,5 @@ if __name__ == "__main__":
     )
     for path in files:
         print_row(path.stem, *cells(*read_ine(path)))
-    for size in [(1000, 100), (2000, 20), (10**5, 20), (10**6, 20)]:
+    for size in [(1000, 100), (2000, 20), (10**6, 20)]:
         print_row("random", *cells(*random_polytope(*size)))
-    print_header("Polytope", "Temporaries, over the size of `A`")
-    for n in (10**5, 10**6):
-        program = jax.jit(jaxjohn.inscribed_ellipsoid).lower(*random_polytope(n, 20)).compile()
-        share = program.memory_analysis().temp_size_in_bytes / (n * 20 * 8)
-        print_row(f"random, {n:,} x 20", f"{share:.1f}")

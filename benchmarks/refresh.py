@@ -17,10 +17,9 @@ HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
 TABLE = re.compile(r"^(\|.*\|)\n\| ---.*\n(?:\|.*\n)*", re.MULTILINE)
 SCRIPTS = [
-    *("scripts", "scripts --long", "run", "kinds", "routes", "derivatives", "clouds", "layer"),
+    *("stress", "derivative_stress", "scripts", "run", "kinds", "derivatives", "clouds", "layer"),
     *("unions", "polytopes", "polytope_batches", "rounding", "sampling", "outliers", "designs"),
     *("exact_designs", "streams", "sparse", "methods"),
-    *("stress --seed 2", "derivative_stress --seed 11"),
 ]
 
 
@@ -33,9 +32,8 @@ def with_tables(page: str, printed: str) -> str:
 
 
 def refresh(script: str, files: list[str]) -> None:
-    name, *options = script.split()
     start = time.perf_counter()
-    command = [sys.executable, str(HERE / f"{name}.py"), *options, *files]
+    command = [sys.executable, str(HERE / f"{script}.py"), *files]
     run = subprocess.run(command, stdout=subprocess.PIPE, text=True)
     print(f"{run.stdout}\n{script} took {time.perf_counter() - start:.0f} s", flush=True)
     require(not run.returncode, f"{script} failed.")
@@ -46,8 +44,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="of scripts; by default all")
     parser.add_argument("--polytopes", nargs="*", default=[], help=".ine files for that script")
-    parser.add_argument("--designs", nargs="*", default=[], help=".npy files for that script")
     given = parser.parse_args()
     for script in SCRIPTS:
-        if not given.names or script.split()[0] in given.names:
+        if not given.names or script in given.names:
             refresh(script, vars(given).get(script, []))

@@ -52,7 +52,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=["textbook", "iJO1366"])
     logging.disable(logging.WARNING)
-    ours, theirs = ["Time", "Result", "log det"], ["PolyRound", "Its result", "Its log det"]
+    ours, theirs = ["First call", "Result", "log det"], ["PolyRound", "Its result", "Its log det"]
     print_header("Model", "S", *ours, *theirs, "Speed-up")
     for name in parser.parse_args().models:
         print_row(name, *cells(name))

@@ -10,45 +10,56 @@ import jax.numpy as jnp
 import numpy as np
 from baseline import gap, wolfe_atwood
 from cases import CASES, gaussian
-from timing import figure, in_new_process, once, print_header, print_row, require, warm
+from embeddings import sentence_model_rows
+from timing import compiling, figure, in_new_process, once, print_header, print_row, require, warm
 
 import jaxjohn
 
 jax.config.update("jax_enable_x64", True)
 EPS = 1e-6
+COLUMNS = "First call", "Compiling under `jit`", "Warm", "Wolfe-Atwood", "Speed-up"
 
 
-def check(A: np.ndarray, weights: np.ndarray) -> None:
+def check(A: np.ndarray, weights: np.ndarray, eps: float = EPS) -> None:
     found = gap(A, weights)
-    require(found <= 1.001 * EPS, f"A solver stopped at a gap of {found:.1e}.")
+    require(found <= 1.001 * eps, f"A solver stopped at a gap of {found:.1e}.")
 
 
 def single() -> None:
     """One problem at a time."""
-    print_header("Input", "First call", "Warm", "Baseline", "Speed-up", "Passes")
+    print_header("Input", *COLUMNS)
     for name, build in CASES.items():
-        print_row(name, *_single_cells(build()))
+        print_row(name, *against_the_baseline(build(), EPS))
 
 
-def _single_cells(A: np.ndarray) -> list[str]:
+def embeddings() -> None:
+    """A real model's rows, with JAX's default settings."""
+    print_header("Embeddings", *COLUMNS)
+    with jax.enable_x64(False):
+        for name, A in sentence_model_rows().items():
+            print_row("{} {:,} x {}".format(name, *A.shape), *against_the_baseline(A, 1e-4))
+
+
+def against_the_baseline(A: np.ndarray, eps: float) -> list[str]:
+    """We get the rows as they are. The baseline gets them in float64, with columns of one size."""
+    rows, key, clean = jnp.asarray(A), jax.random.key(0), np.float64(A) / abs(A).max(0)
+    traced = compiling(jaxjohn.solve, rows, key)
     jax.clear_caches()
-    rows, key, square = jnp.asarray(A), jax.random.key(0), jnp.eye(A.shape[1])
     first, solution = once(lambda: jaxjohn.solve(rows, key))
     ours = warm(lambda: jaxjohn.solve(rows, key))
-    score = jax.jit(lambda rows, square: jnp.square(rows @ square).sum(1))
-    one_pass = warm(lambda: score(rows, square), 0.3)
-    theirs, weights = once(lambda: wolfe_atwood(A, EPS))
+    theirs, weights = once(lambda: wolfe_atwood(clean, eps))
     if theirs < 0.3:
-        theirs = warm(lambda: wolfe_atwood(A, EPS))
-    check(A, solution.weights)
-    check(A, weights)
-    times = [f"{first:.1f} s", *(f"{figure(1e3 * x)} ms" for x in (ours, theirs))]
-    return [*times, figure(theirs / ours), f"{ours / one_pass:.1f}"]
+        theirs = warm(lambda: wolfe_atwood(clean, eps))
+    require(solution.converged, f"No answer: {solution}")
+    check(clean, solution.weights, eps)
+    check(clean, weights, eps)
+    times = (f"{figure(1e3 * x)} ms" for x in (ours, theirs))
+    return [f"{first:.1f} s", f"{traced:.1f} s", *times, figure(theirs / ours)]
 
 
 def batched() -> None:
     """`jit(vmap(solve))` against a loop of the baseline."""
-    print_header("Batch", "First call", "Warm, each", "Baseline, each", "Speed-up")
+    print_header("Batch", "First call", "Warm, each", "Wolfe-Atwood, each", "Speed-up")
     for size, n, d in [(4096, 64, 3), (1024, 256, 8)]:
         print_row(
             f"{size:,} of {n} x {d}", *_batch_cells(gaussian(size * n, d).reshape(size, n, d))
@@ -68,10 +79,9 @@ def _batch_cells(A: np.ndarray) -> list[str]:
 
 
 def scaling() -> None:
-    """Time and memory as n grows, each size in a process of its own."""
+    """Time and memory for very many rows, in a process of its own."""
     print_header("Input", "Size of A", "Warm", "Solve's buffers", "Peak of the process")
-    for n in 2 * 10**6, 10**7:
-        print_row(f"Gaussian {n:,} x 20", *in_new_process(_tall, n))
+    print_row("Gaussian 10,000,000 x 20", *in_new_process(_tall, 10**7))
 
 
 def _tall(n: int) -> list[str]:
@@ -112,7 +122,7 @@ def _first_call(cache: str) -> float:
 
 if __name__ == "__main__":
     # Scaling goes first because a child process inherits its parent's peak memory.
-    tables = {table.__name__: table for table in (scaling, cached, single, batched)}
+    tables = {table.__name__: table for table in (scaling, cached, single, embeddings, batched)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=tables, help="print one table")
     only = parser.parse_args().only

@@ -2,12 +2,10 @@
 
 Both get the same rounded polytope and two cores, and ArviZ judges both over the original variables
 that vary. Our time includes the warm-up and the diagnostics. hopsy starts from our samples, so it
-needs no warm-up, and its time includes only the map back. Its coordinate walk gains from the
-triangular frame that `round_polytope` gives, so it is also timed in a frame turned at random.
+needs no warm-up, and its time includes only the map back.
 """
 
 import argparse
-import dataclasses
 import functools
 import logging
 import multiprocessing
@@ -84,22 +82,15 @@ def hopsy_rate(pool, rounded, starts: np.ndarray, walk: str, setting: float) -> 
     return ess / seconds, r_hat
 
 
-def turned_rate(pool, rounded: jaxjohn.RoundedPolytope, starts: np.ndarray) -> tuple[float, float]:
-    d, walk = int(rounded.rank), "coordinate hit-and-run"
-    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((d, d)))[0]
-    turned = dataclasses.replace(rounded, A=rounded.A @ turn, transform=rounded.transform @ turn)
-    return hopsy_rate(pool, turned, starts @ turn, walk, d * d // 6)
-
-
 def our_rate(rounded: jaxjohn.RoundedPolytope, size: int, seed: int) -> tuple:
     seconds, samples = once(lambda: jaxjohn.sample_polytope(rounded, jax.random.key(seed), size))
     require(samples.converged, f"No answer: {samples}")
     return seconds, *judge(rounded, samples.by_chain), samples
 
 
-def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> tuple[tuple[str, ...], ...]:
+def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> tuple[str, ...]:
     first = our_rate(rounded, size, 0)[0]
-    seconds, ess, r_hat, samples = our_rate(rounded, size, 1)
+    seconds, ess, _, samples = our_rate(rounded, size, 1)
     ends = (samples.by_chain[:2, -1] - rounded.shift).T
     scale = np.maximum(np.linalg.norm(rounded.transform, axis=1, keepdims=True), 1e-6)
     starts = 0.999 * np.linalg.lstsq(rounded.transform / scale, ends / scale)[0].T
@@ -107,12 +98,10 @@ def compare(pool, rounded: jaxjohn.RoundedPolytope, size: int) -> tuple[tuple[st
         walk: max(hopsy_rate(pool, rounded, starts, walk, k) for k in settings(int(rounded.rank)))
         for walk, (_, settings) in WALKS.items()
     }
-    turned = turned_rate(pool, rounded, starts)
     best = max(rates, key=rates.__getitem__)
     times = f"{size:,}", f"{first:.1f} s", f"{seconds:.1f} s"
-    ours = "{:,} x {}".format(*rounded.A.shape), *times, f"{ess:,.0f}", f"{r_hat:.3f}"
-    speed_up = figure(ess / seconds / rates[best][0])
-    return ours, (figure(ess / seconds), shown(*rates[best]), best, speed_up, shown(*turned))
+    shape, speed_up = "{:,} x {}".format(*rounded.A.shape), figure(ess / seconds / rates[best][0])
+    return shape, *times, figure(ess / seconds), shown(*rates[best]), best, speed_up
 
 
 def shown(rate: float, r_hat: float) -> str:
@@ -143,11 +132,8 @@ if __name__ == "__main__":
         for name, (build, size) in CASES.items():
             print_row(name, *sweep_constants(build(), size))
     else:
+        rates = "Effective samples a second", "hopsy", "Its best walk", "Speed-up"
+        print_header("Polytope", "Size", "Points", "First call", "Warm", *rates)
         with multiprocessing.get_context("spawn").Pool(2) as pool:
-            rows = {name: compare(pool, build(), size) for name, (build, size) in CASES.items()}
-        ours = "Size", "Points", "First call", "Warm", "Least effective size", "R-hat"
-        theirs = "`sample_polytope`", "hopsy", "Its best walk", "Speed-up", "hopsy, turned"
-        for table, header in enumerate([ours, theirs]):
-            print_header("Polytope", *header)
-            for name, cells in rows.items():
-                print_row(name, *cells[table])
+            for name, (build, size) in CASES.items():
+                print_row(name, *compare(pool, build(), size))

@@ -3,7 +3,6 @@
 Each runs in a fresh process, plainly and then under `jax.jit`, where every new shape compiles.
 """
 
-import argparse
 import subprocess
 import sys
 import time
@@ -12,33 +11,29 @@ from pathlib import Path
 import numpy as np
 from timing import print_header, print_row, require
 
+_SIZES = np.geomspace(5, 299_500, 500).astype(int) + range(500)
 # The solver, and the shapes that it is given in turn.
 SCRIPTS = {
     "One cloud of 200 x 3": ("enclosing_ellipsoid", [(200, 3)]),
     "One polytope of 30 x 3": ("inscribed_ellipsoid", [(30, 3)]),
-    "`solve`, 200,000 x 12": ("solve", [(200_000, 12)]),
     "11 clouds of 30 to 230 x 2": ("enclosing_ellipsoid", [(n, 2) for n in range(30, 250, 20)]),
-    "11 polytopes of 30 to 50 x 7": ("inscribed_ellipsoid", [(n, 7) for n in range(30, 52, 2)]),
+    "500 clouds of 5 to 300,000 x 3": (
+        "enclosing_ellipsoid",
+        [(n, 3) for n in np.random.default_rng(0).permutation(_SIZES)],
+    ),
 }
-# Under `jax.jit` these would run out of memory maps.
-_SIZES = np.random.default_rng(0).permutation(
-    np.geomspace(5, 299_500, 500).astype(int) + range(500)
-)
-LONG_SCRIPTS = {
-    "500 clouds of 5 to 300,000 x 3": ("enclosing_ellipsoid", [(n, 3) for n in _SIZES]),
-    "150 clouds of 400 x 1 to 150": ("enclosing_ellipsoid", [(400, d) for d in range(1, 151)]),
-}
+_MOST_TRACED = 50  # shapes; hundreds would run out of memory maps
 
 
 def script(name: str, traced: bool) -> None:
-    """Prints the seconds of the first answer and of all, and the most memory maps in use."""
+    """Prints the seconds that all answers take."""
     import jax
 
     import jaxjohn
 
-    solver, shapes = (SCRIPTS | LONG_SCRIPTS)[name]
+    solver, shapes = SCRIPTS[name]
     solve = jax.jit(getattr(jaxjohn, solver)) if traced else getattr(jaxjohn, solver)
-    rng, times, maps = np.random.default_rng(1), [], 0
+    rng, seconds = np.random.default_rng(1), 0.0
     for n, d in shapes:
         X, start = rng.standard_normal((n, d)), time.perf_counter()
         if solver == "inscribed_ellipsoid":
@@ -49,34 +44,22 @@ def script(name: str, traced: bool) -> None:
             right = X @ np.asarray(ellipsoid.center) + reach <= 1
         else:
             result = solve(X)
-            right = (result.enclosing if solver == "solve" else result.ellipsoid).contains(X)
+            right = result.ellipsoid.contains(X)
         require(np.asarray(right).all() and not np.asarray(result.status), f"{name}: {result}")
-        times.append(time.perf_counter() - start)
-        if (listing := Path("/proc/self/maps")).exists():
-            maps = max(maps, listing.read_text().count("\n"))
-    print(times[0], sum(times), maps)
+        seconds += time.perf_counter() - start
+    print(seconds)
 
 
-def measured(name: str, traced: bool) -> tuple[float, ...]:
+def cells(name: str, traced: bool) -> tuple[str, str]:
+    """The time of all answers, and of the whole process."""
     command = [sys.executable, "-c", f"import scripts; scripts.script({name!r}, {traced})"]
     start = time.perf_counter()
     printed = subprocess.check_output(command, cwd=Path(__file__).parent)
-    return *map(float, printed.split()), time.perf_counter() - start
+    return f"{float(printed):.1f} s", f"{time.perf_counter() - start:.1f} s"
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--long", action="store_true", help="the loops that take minutes")
-    if parser.parse_args().long:
-        print_header("Script", "All answers", "Most memory maps")
-        for name in LONG_SCRIPTS:
-            _, total, maps, _ = measured(name, False)
-            print_row(name, f"{total:.0f} s", f"{maps:,.0f}")
-    else:
-        print_header(
-            "Script", "First answer", "All answers", "Whole process", "All under `jit`", "Speed-up"
-        )
-        for name in SCRIPTS:
-            (first, total, _, process), traced = measured(name, False), measured(name, True)[1]
-            times = (f"{x:.1f} s" for x in (first, total, process, traced))
-            print_row(name, *times, f"{traced / total:.1f}")
+    print_header("Script", "Plain calls", "Whole process", "Under `jit`")
+    for name, (_, shapes) in SCRIPTS.items():
+        traced = cells(name, True)[0] if len(shapes) <= _MOST_TRACED else ""
+        print_row(name, *cells(name, False), traced)

@@ -18,7 +18,6 @@ CHUNK, CHUNKS, D = 2**16, 400, 20
 KINDS = {
     "Gaussian": lambda rows, t: rows,
     "Sorted by norm": lambda rows, t: rows * (1 + t) / np.linalg.norm(rows, axis=1)[:, None],
-    "Drifting": lambda rows, t: rows + 10 * np.sin(np.arange(1, D + 1) * t),
 }
 
 
@@ -64,13 +63,12 @@ def file_cells(path: Path, shape: Callable[[np.ndarray, np.ndarray], np.ndarray]
     check = functools.partial(plain_pass, rows, solution.inscribed.factor)
     seconds, plain = in_turns(lambda: jaxjohn.solve_stream(rows), check, turns=3)[1]
     require(solution.converged and check() <= 1, f"No answer: {solution}")
-    ratio = seconds / int(solution.passes) / plain
     times = [f"{first:.1f} s", f"{seconds:.1f} s", str(solution.passes)]
-    return [*times, f"{plain:.2f} s", f"{ratio:.2f}", f"{peak / 1e6:.0f} MB"]
+    return [*times, f"{plain:.2f} s", f"{peak / 1e6:.0f} MB"]
 
 
 if __name__ == "__main__":
-    print_header("Rows", "First call", "Warm", "Passes", "Plain pass", "Pass over plain", "Memory")
+    print_header("Rows", "First call", "Warm", "Passes", "Plain pass", "Memory")
     with tempfile.TemporaryDirectory() as folder:
         for name, shape in KINDS.items():
             print_row(name, *file_cells(Path(folder) / "rows.npy", shape))

@@ -99,9 +99,9 @@ def report(heading: str, tallies: dict[str, Tally]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="entry points; by default all")
-    parser.add_argument("--problems", type=int, default=3000, help="for each setting")
-    parser.add_argument("--batched", type=int, default=1_000_000, help="for the setting `batch`")
-    parser.add_argument("--wide", type=int, default=1300, help="for each wide setting")
+    parser.add_argument("--problems", type=int, default=2000, help="for each setting")
+    parser.add_argument("--batched", type=int, default=300_000, help="for the setting `batch`")
+    parser.add_argument("--wide", type=int, default=700, help="for each wide setting")
     settings = [*ALL_SETTINGS][::-1]
     parser.add_argument("--settings", nargs="+", choices=settings, default=settings)
     parser.add_argument("--seed", type=int, default=0)

@@ -169,7 +169,8 @@ def enclosing(rng: np.random.Generator, n: int, d: int, setting: Setting) -> Tri
 
 def soft_options(rng: np.random.Generator, points: np.ndarray, which: int) -> dict[str, float]:
     """`outside` if `which` is 0, `min_radius` if it is 1, and otherwise both."""
-    size = np.linalg.norm(points - points.mean(0), axis=1).max()
+    with np.errstate(invalid="ignore"):  # a point may be infinite
+        size = np.linalg.norm(points - points.mean(0), axis=1).max()
     size = (size if np.isfinite(size) else 0) or 1
     shares = 0, 1, rng.integers(len(points) + 1) / len(points), *10 ** rng.uniform([-3, -1.5], 0)
     floor = size * 10 ** rng.uniform(rng.choice([-2, -2, -6]), rng.choice([-1, 1]))

@@ -17,6 +17,12 @@ def once(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def compiling(function: Callable[..., Any], *args: Any) -> float:
+    """The seconds that tracing and compiling take under a caller's `jit`, with no cache."""
+    jax.clear_caches()
+    return once(lambda: jax.jit(function).lower(*args).compile())[0]
+
+
 def warm(function: Callable[[], Any], budget: float = 1.0) -> float:
     """The median of 5 to 200 calls, as many as fit in `budget` seconds, after one to warm up."""
     once(function)

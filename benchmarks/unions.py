@@ -1,6 +1,5 @@
-"""Time the ellipsoid around ellipsoids against Clarabel, and the questions about two of them."""
+"""Time the ellipsoid around ellipsoids against Clarabel."""
 
-import functools
 import sys
 from pathlib import Path
 
@@ -14,14 +13,13 @@ from jaxjohn import Ellipsoid
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import solids
 
-SHAPES = [(10, 3), (100, 3), (100, 6), (1000, 3), (10_000, 3), (100_000, 3), (200, 12), (20, 30)]
-QUESTIONS = "contains", "distance", "outer_sum", "outer_intersection"
+SHAPES = [(10, 3), (100, 6), (1000, 3), (100_000, 3), (200, 12), (20, 30)]
 
 
-def members(n: int, d: int, spread: float = 1, seed: int = 0) -> Ellipsoid:
-    rng = np.random.default_rng(seed)
+def members(n: int, d: int) -> Ellipsoid:
+    rng = np.random.default_rng(0)
     centers, factors = rng.standard_normal((n, d)), rng.standard_normal((n, d, d))
-    return Ellipsoid(np.float32(spread * centers), np.float32(0.3 / d**0.5 * factors))
+    return Ellipsoid(np.float32(centers), np.float32(0.3 / d**0.5 * factors))
 
 
 def union_cells(n: int, d: int) -> list[str]:
@@ -30,32 +28,16 @@ def union_cells(n: int, d: int) -> list[str]:
     ours, arrays = solids.arrays(result.ellipsoid), solids.arrays(given)
     require(result.converged and solids.reach(ours, arrays).max() <= 1, "A member is outside.")
     time = warm(lambda: enclose(given))
-    cells = [f"{first:.1f} s", f"{figure(1e3 * time)} ms", f"{figure(1e6 * time / n)} us"]
+    cells = [f"{first:.1f} s", f"{figure(1e3 * time)} ms"]
     if n > 1000 or d > 12:  # Clarabel would take minutes
-        return [*cells, "", "", ""]
+        return [*cells, "", ""]
     theirs, their_time = solids.conic_union(*arrays)
     difference = abs(np.linalg.slogdet(ours[1])[1] - np.linalg.slogdet(theirs[1])[1]) / d
     require(difference < 1e-4, "The volumes differ.")
-    return [
-        *cells,
-        f"{figure(1e3 * their_time)} ms",
-        figure(their_time / time),
-        f"{difference:.0e}",
-    ]
-
-
-def pair_cell(name: str, d: int, count: int = 1000) -> str:
-    """The pairs are near enough to overlap, except for their distance."""
-    spread = 1 if name == "distance" else 0.02
-    ask, pair = jax.jit(getattr(Ellipsoid, name)), [members(count, d, spread, i) for i in range(2)]
-    return f"{figure(1e6 * warm(functools.partial(ask, *pair)) / count)} us"
+    return [*cells, f"{figure(1e3 * their_time)} ms", figure(their_time / time)]
 
 
 if __name__ == "__main__":
-    columns = "First call", "Warm", "For each member", "Clarabel", "Speed-up", "Radii differ by"
-    print_header("Members", *columns)
+    print_header("Members", "First call", "Warm", "Clarabel", "Speed-up")
     for n, d in SHAPES:
         print_row(f"{n:,} in {d}-D", *union_cells(n, d))
-    print_header("Dimensions", *(f"`{name}`" for name in QUESTIONS))
-    for d in (3, 12):
-        print_row(str(d), *(pair_cell(name, d) for name in QUESTIONS))

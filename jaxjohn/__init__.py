@@ -35,7 +35,7 @@ from jaxjohn.paper._fixed_point import FixedPoint
 from jaxjohn.paper._lazy_updates import LazyUpdates
 from jaxjohn.paper._leverage import approx_leverage_scores, leverage_scores
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Ellipsoid",

@@ -40,6 +40,9 @@ def objects():
     if hasattr(jaxjohn, "robust_covariance"):  # the third
         trees += [jaxjohn.robust_covariance(ROWS), jaxjohn.sample_polytope((ROWS, [1] * 4), key)]
         trees += [jaxjohn.solve_sparse(ROWS)]
+    if hasattr(jaxjohn.Ellipsoid, "outer_sum"):  # the fourth
+        trees += [jaxjohn.enclosing_ellipsoid(ROWS, outside=0.5, min_radius=0.1).ellipsoid]
+        trees += [jaxjohn.enclosing_ellipsoid([ellipsoid, ellipsoid.affine(ROWS[:2])])]
     functions = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if inspect.isfunction(x)]
     methods = jaxjohn.WorkingSet(max_steps=7), jaxjohn.FixedPoint(), jaxjohn.LazyUpdates()
     return [*jax.device_get(trees), *methods, *jaxjohn.Status, *functions]

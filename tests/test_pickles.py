@@ -10,11 +10,14 @@ import jax
 import numpy as np
 import pytest
 from reference import assert_certified
+from scipy.sparse import issparse
 from stored import ROWS, leaves
 
 import jaxjohn
 
-OLD, SECOND = (Path(__file__).parent / f"stored_by_{x}.pickle" for x in ("0_1_0", "c9ab375"))
+OLD, SECOND, THIRD, FOURTH = (
+    Path(__file__).parent / f"stored_by_{x}.pickle" for x in ("0_1_0", "c9ab375", "0_2_0", "0_3_0")
+)
 COVARIANCE, SAMPLES, SPARSE = (
     Path(__file__).parent / f"stored_{x}.pickle" for x in ("covariance", "samples", "sparse")
 )
@@ -22,7 +25,14 @@ CLASSES = [x for x in map(vars(jaxjohn).get, jaxjohn.__all__) if isinstance(x, t
 LATER = [jaxjohn.EnclosingStreamSolution, jaxjohn.RobustSolution, jaxjohn.RoundedPolytope]
 
 
-@pytest.fixture(params=[OLD, SECOND], ids=lambda path: path.stem)
+def assert_same_leaves(value, stored):
+    def dense(found):
+        return [(path, x.toarray() if issparse(x) else x) for path, x in found]
+
+    np.testing.assert_equal(dense(leaves(value)), dense(stored))
+
+
+@pytest.fixture(params=[OLD, SECOND, THIRD, FOURTH], ids=lambda path: path.stem)
 def loaded(request):
     return pickle.loads(request.param.read_bytes())
 
@@ -32,6 +42,7 @@ def test_every_class_has_been_stored():
     first, second, *newer = ({type(x) for x, _ in pickle.loads(p.read_bytes())} for p in paths)
     third = set().union(*newer)
     assert set(CLASSES) - first == set(LATER) | third and set(CLASSES) - second == third
+    assert set(CLASSES) <= {type(x) for x, _ in pickle.loads(FOURTH.read_bytes())}
 
 
 def test_a_stored_covariance_keeps_its_leaves_and_works():
@@ -48,23 +59,23 @@ def test_stored_samples_keep_their_leaves_and_work():
 
 def test_a_stored_sparse_solution_keeps_its_leaves_and_works():
     ((solution, stored),) = pickle.loads(SPARSE.read_bytes())
-    (path, Q), *others = leaves(solution)
-    assert path == stored[0][0] and not (stored[0][1] != Q).nnz
-    np.testing.assert_equal(others, stored[1:])
-    assert "CONVERGED" in repr(solution) and np.allclose(Q.toarray(), [[5, 3], [3, 5]], atol=1e-2)
+    assert_same_leaves(solution, stored)
+    assert "CONVERGED" in repr(solution)
+    np.testing.assert_allclose(solution.Q.toarray(), [[5, 3], [3, 5]], atol=1e-2)
 
 
 def test_old_objects_keep_their_leaves(loaded):
     for value, stored in loaded:
-        np.testing.assert_equal(leaves(value), stored)
+        assert_same_leaves(value, stored)
 
 
 def test_old_objects_work(loaded):
-    by_class = {type(x): x for x, _ in loaded}
+    by_class = {type(x): x for x, _ in reversed(loaded)}
     assert_certified(ROWS, by_class[jaxjohn.Solution])
     assert by_class[jaxjohn.Ellipsoid].volume == pytest.approx(2 * np.pi)
     assert by_class[jaxjohn.WorkingSet] == jaxjohn.WorkingSet(max_steps=7)
-    assert by_class[jaxjohn.Status] is jaxjohn.Status.ONE_PASS
+    statuses = [x for x, _ in loaded if isinstance(x, jaxjohn.Status)]
+    assert len(statuses) >= 8 and statuses == list(jaxjohn.Status)[: len(statuses)]
     functions = [x for x, _ in loaded if inspect.isfunction(x)]
     assert functions and all(x is getattr(jaxjohn, x.__name__) for x in functions)
 
@@ -79,6 +90,14 @@ def test_the_second_releases_own_results_work():
     assert by_class[jaxjohn.EnclosingSolution].ellipsoid.contains(ROWS + 5e6).all()
 
 
+def test_a_stored_soft_ellipsoid_and_union_work():
+    by_class = {type(x): x for x, _ in pickle.loads(FOURTH.read_bytes())}
+    soft, union = by_class[jaxjohn.Ellipsoid], by_class[jaxjohn.EnclosingSolution]
+    assert soft.volume == pytest.approx(np.pi * abs(np.linalg.det(soft.factor)))
+    assert soft.contains(ROWS).sum() >= 2
+    assert union.converged and union.ellipsoid.contains([[3, 0], [-3, -3]]).all()
+
+
 @pytest.mark.slow
 def test_an_old_pickle_loads_before_the_package_is_imported():
     code = f"import pickle; pickle.load(open({str(OLD)!r}, 'rb'))"
@@ -88,7 +107,7 @@ def test_an_old_pickle_loads_before_the_package_is_imported():
 def test_new_pickles_name_the_public_path(loaded):
     for value, stored in loaded:
         data = pickle.dumps(value)
-        np.testing.assert_equal(leaves(pickle.loads(data)), stored)
+        assert_same_leaves(pickle.loads(data), stored)
         assert type(value) not in CLASSES or b"jaxjohn." not in data
     structures = [jax.tree.structure(x) for x, _ in loaded if type(x) in CLASSES]
     for kinds in (CLASSES, structures):
