@@ -236,7 +236,10 @@ def _judge(problem: _Problem, proposal: _Proposal) -> loop.Judgement:
     error *= jnp.sqrt(jnp.maximum(error / accuracy, 1))
     # Even the split product leaves an error in the rows, whose entries are below 2.
     error += 4 * unit * 2.0 ** -extra_bits(rows) * jnp.sqrt(sums_of(jnp.square(coarse))[0])
-    proved = standing.gap, jnp.where(valid, error, 0), standing.highest
+    # With a floor, the margin takes 1.5 times the error, and wide rows are allowed only about
+    # `eps` for it. So an error that better coordinates would lessen counts twice against `eps`.
+    error = jnp.where(valid, error, 0)
+    proved = standing.gap + report.imprecise * error, error, standing.highest
     certificate = _Certificate(last.weights, matmul(coarse, fine), *proved)
     return loop.Judgement(certificate, report, valid, problem.finite)
 

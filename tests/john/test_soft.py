@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from features import features
 from hypothesis import given
 from hypothesis import strategies as st
 from programs import assert_close, assert_derivatives, assert_exports, flat, member, slow
@@ -167,6 +168,14 @@ def test_loss_and_gradient_are_continuous_as_a_turned_cloud_goes_flat(rng, n, d,
         found.append((loss, gradient))
     assert abs(found[-3][0] - found[-1][0]) < 3e-4 * d
     assert_close(found[-2][1], found[-1][1], 1e-2)
+
+
+@pytest.mark.slow
+def test_a_wide_cloud_converges_whatever_error_its_first_coordinates_leave(defaults):
+    """As the floor falls, the first step's error passes through every share of `eps`."""
+    X = features("low_rank", 817621854, 50, 200, np.float64).values
+    for r in np.geomspace(0.2, 0.8, 20):
+        assert jaxjohn.enclosing_ellipsoid(X, min_radius=r).converged
 
 
 def test_the_floor_holds_when_it_is_far_too_low_for_float32(rng, defaults):
