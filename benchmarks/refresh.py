@@ -1,6 +1,6 @@
 """Run the benchmarks one after another, and put their tables into docs/benchmarks.md.
 
-A table replaces the one that has the same header. The whole run takes about two hours on
+A table replaces the one that has the same header. The whole run takes about 80 minutes on
 two cores, and nothing else should use them meanwhile.
 """
 
