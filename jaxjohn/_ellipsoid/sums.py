@@ -54,7 +54,7 @@ def _sum(center: Array, first: Array, other_center: Array, second: Array) -> tup
 
 def _is_diagonal(factor: Array) -> Array:
     """Return whether `factor` is a diagonal matrix of full rank."""
-    diagonal = jnp.eye(*factor.shape, dtype=bool)
+    diagonal = jnp.eye(len(factor), factor.shape[1], dtype=bool)
     return ((factor != 0) == diagonal).all() & factor.any(1).all()
 
 
