@@ -234,6 +234,7 @@ def test_a_loose_eps_does_not_let_rounding_to_float32_spoil_a_thin_ellipsoid(thi
         assert 0.98 < (A @ center + np.linalg.norm(A @ factor, axis=1)).max() <= 1
 
 
+@pytest.mark.slow
 def test_float32_that_stalls_is_finished_in_float64():
     """These boxes are exact in float32, and so far away that it cannot hold their ellipsoids."""
     low, sides = np.array([30000, -20000, 50000]), np.array([1, 2, 1])

@@ -73,6 +73,7 @@ def test_a_code_for_missing_is_no_level_of_a_column_that_is_mostly_zero(rng):
     assert result.outliers[rain < 0].all() and result.outliers[rain == 0].mean() < 0.05
 
 
+@pytest.mark.slow
 def test_two_classes_that_shade_into_each_other_beat_one_that_is_mixed_with_strays(rng):
     both_kept = []
     for table in rng.normal(size=(20, 1000, 12)):
